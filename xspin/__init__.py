@@ -1,0 +1,45 @@
+"""Fill the gaps in large gridded data with spin models.
+
+Importing the package adds a ``.spin`` accessor to xarray's DataArray and Dataset.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from xspin.accessor import SpinDataArrayAccessor, SpinDatasetAccessor
+from xspin.version import __version__
+
+if TYPE_CHECKING:
+    from xspin.api.classify import classify
+    from xspin.api.discretize import discretize
+    from xspin.api.fill import fill
+    from xspin.api.predict import predict
+    from xspin.api.refine import refine
+    from xspin.api.simulate import simulate
+    from xspin.api.validate import validate
+    from xspin.api.variogram import variogram
+
+__all__ = [
+    "SpinDataArrayAccessor",
+    "SpinDatasetAccessor",
+    "__version__",
+    "classify",
+    "discretize",
+    "fill",
+    "predict",
+    "refine",
+    "simulate",
+    "validate",
+    "variogram",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Verbs load on first use: Dask and Numba would slow every `xspin --help`.
+    if name in __all__:
+        return getattr(import_module(f"xspin.api.{name}"), name)
+    raise AttributeError(f"module 'xspin' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""One module per verb: check the arguments, call down, label the result."""

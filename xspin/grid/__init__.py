@@ -1,0 +1,1 @@
+"""xarray in and out: axes, missing values, classes, CF metadata and files."""
