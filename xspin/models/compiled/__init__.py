@@ -1,0 +1,1 @@
+"""What every Numba kernel stands on: compiler settings, SIMD and random numbers."""

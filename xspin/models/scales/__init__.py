@@ -1,0 +1,1 @@
+"""The block-spin pyramid, by which wide gaps learn from coarse scales."""

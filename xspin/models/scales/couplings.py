@@ -1,0 +1,187 @@
+"""The couplings of the soft-spin energy, fitted to a slice's short-range variogram.
+
+The energy is ``sᵀ(L + κL²)s / (2 scale²)``, where ``L`` sums squared steps east,
+south, southeast and southwest with weights ``j`` that add up to 1.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from xspin.models.compiled.jit import kernel
+from xspin.models.scales.coarse import Cells
+from xspin.models.scales.survey import Survey
+from xspin.models.tile import Array, is_observed
+
+DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
+LAGS = np.array([1, 2, 3, 4, 6, 8])
+MIN_PAIRS = 10
+"""A lag with fewer pairs is left out of the fit."""
+
+DEFAULT_J = np.array([0.4, 0.4, 0.1, 0.1])
+DEFAULT_KAPPA = 2.0
+"""These hold where fewer than ``MIN_LAGS`` lags are left."""
+MIN_LAGS = 6
+
+_LOWEST = np.log([1e-3, 1e-3, 1e-3, 1e-3, 1e-2])
+_HIGHEST = np.log([1, 1, 1, 1, 1e3])
+_CUTOFF = 0.5
+"""The eigenvalue of ``L`` at which the finest octave ends."""
+_PRIOR = 0.05
+"""The default's weight, in pairs: it settles what the data leave open."""
+
+
+class Couplings(NamedTuple):
+    j: Array
+    kappa: float
+    scale: float
+    """In the data's units; 0 for a constant slice."""
+
+    def bands(self, levels: int) -> tuple[float, Array]:
+        """The variance of a lone gap, and the share that each octave adds to it."""
+        floor = 1 / (2 + self.kappa * (4 + 2 * (self.j**2).sum()))
+        steps, weights, _ = _spectrum(finest=2.0**-levels)
+        stiffness = _stiffness(self.j @ steps, self.kappa)
+        cutoffs = _stiffness(_CUTOFF * 4.0 ** -np.arange(levels), self.kappa)
+        reach = (weights / (stiffness + cutoffs[:, None])).sum(axis=1)
+        variances = np.maximum.accumulate(np.append(floor, reach))
+        return floor, (variances[1:] / variances[:-1] - 1).astype(np.float32)
+
+
+def fit(survey: Survey, cells: Cells) -> Couplings:
+    """Match the model's variogram to the sample's, by least squares on logarithms."""
+    mosaic = survey.mosaic(gutter=LAGS[-1])
+    observed = is_observed(mosaic)
+    sample = mosaic[observed].astype(np.float64)
+    spread = np.ptp(sample) or 1.0
+    values = np.full(mosaic.shape, np.nan, np.float32)
+    values[observed] = (sample - sample[0]) / spread
+    squares, pairs = _pair_sums(values).reshape(2, -1)
+    usable = (pairs >= MIN_PAIRS) & (squares > 0)
+    if not usable.any():
+        return _unfitted(sample, cells)
+    target = np.log(squares[usable] / (2 * pairs[usable]))
+    problem = _Problem(target, usable, pairs[usable])
+    theta = problem.default if usable.sum() < MIN_LAGS else problem.solve()
+    variance = np.exp(problem.evaluate(theta)[2])
+    bonds = [0, len(LAGS)]
+    if cells.energy and squares[bonds].any():
+        # The windows give the shape; the whole slice knows the amplitude better.
+        variance *= cells.energy / spread**2 * pairs[bonds].sum() / squares[bonds].sum()
+    return Couplings(*_parameters(theta), spread * np.sqrt(variance))
+
+
+def _unfitted(sample: Array, cells: Cells) -> Couplings:
+    """The default, as wide within a window as the observations are."""
+    default = Couplings(DEFAULT_J, DEFAULT_KAPPA, 1.0)
+    floor, bands = default.bands(4)
+    counts, totals = cells.sums[:2, cells.sums[0] > 0]
+    means = totals / counts
+    varied = np.ptp(means) > 1e-12 * np.abs(means).max()
+    variance = max((sample - sample[0]).var(), means.var() * varied, cells.energy)
+    widest = floor * np.prod(1 + bands, dtype=np.float64)
+    return default._replace(scale=float(np.sqrt(variance / widest)))
+
+
+def _parameters(theta: Array) -> tuple[Array, float]:
+    j = np.exp(theta[:4])
+    return j / j.sum(), float(np.exp(theta[4]))
+
+
+def _stiffness(laplacian: Array, kappa: float) -> Array:
+    return np.asarray(laplacian * (1 + kappa * laplacian))
+
+
+class _Problem:
+    """Levenberg-Marquardt on the logarithms of ``j`` and κ.
+
+    SciPy's takes ten times as long, which hundreds of tiny slices would feel.
+    """
+
+    default = np.log([*DEFAULT_J, DEFAULT_KAPPA])
+
+    def __init__(self, target: Array, usable: Array, pairs: Array) -> None:
+        self._target = target
+        self._steps, _, terms = _spectrum(finest=2.0**-7)
+        self._terms = terms[usable]
+        self._weights = 1 / np.tile(LAGS, 4)[usable]
+        self._prior = np.sqrt(_PRIOR / pairs.mean())
+
+    def evaluate(self, theta: Array) -> tuple[Array, Array, float]:
+        """The residuals, their Jacobian, and the logarithm of the best amplitude."""
+        j, kappa = _parameters(theta)
+        laplacian = j @ self._steps
+        power = 1 / _stiffness(laplacian, kappa)
+        by_j = j[:, None] * (self._steps - laplacian) * (1 + 2 * kappa * laplacian)
+        slopes = np.vstack([by_j, kappa * laplacian**2]) * power**2
+        variogram = self._terms @ power
+        misfit = self._target - np.log(variogram)
+        jacobian = self._terms @ slopes.T / variogram[:, None]
+        share = self._weights**2 / (self._weights**2).sum()
+        amplitude = share @ misfit
+        residuals = np.append(
+            self._weights * (misfit - amplitude), self._prior * (theta - self.default)
+        )
+        jacobian = self._weights[:, None] * (jacobian - share @ jacobian)
+        return residuals, np.vstack([jacobian, self._prior * np.eye(5)]), amplitude
+
+    def solve(self) -> Array:
+        theta, damping = self.default, 1e-3
+        residuals, jacobian, _ = self.evaluate(theta)
+        for _ in range(40):
+            normal = jacobian.T @ jacobian + damping * np.eye(5)
+            move = np.linalg.solve(normal, -jacobian.T @ residuals).clip(-1, 1)
+            trial = np.clip(theta + move, _LOWEST, _HIGHEST)
+            new, slopes, _ = self.evaluate(trial)
+            gain = 1 - (new @ new) / (residuals @ residuals)
+            if gain > 0:
+                theta, residuals, jacobian = trial, new, slopes
+            if abs(gain) < 1e-3:
+                break
+            damping *= 0.25 if gain > 0 else 8
+        return theta
+
+
+@functools.cache
+def _spectrum(finest: float) -> tuple[Array, Array, Array]:
+    """Quadrature over wave vectors, graded towards 0 down to ``finest``.
+
+    Returns each direction's share of ``L`` at the nodes, the nodes' weights, and
+    the weights that give the variogram at each direction and lag.
+    """
+    octaves = 2.0 ** np.arange(np.log2(finest), -1.5, 0.5)
+    edges = np.concatenate([[0], octaves, np.linspace(0.5, np.pi, 14)])
+    k, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    grid = np.stack(np.meshgrid(k, np.append(k, -k))).reshape(2, -1)
+    weights = np.outer(np.tile(widths, 2), widths).ravel() / (2 * np.pi**2)
+    phase = DIRECTIONS @ grid
+    terms = 2 * np.sin(phase[:, None] * LAGS[:, None] / 2) ** 2 * weights
+    return 4 * np.sin(phase / 2) ** 2, weights, terms.reshape(-1, len(weights))
+
+
+@kernel
+def _pair_sums(values: Array) -> Array:
+    """Sum the squared differences, and count them, per direction and lag."""
+    height, width = values.shape
+    sums = np.zeros((2, len(DIRECTIONS), len(LAGS)))
+    squares, pairs = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    for direction in range(len(DIRECTIONS)):
+        for lag in range(len(LAGS)):
+            down = DIRECTIONS[direction, 0] * LAGS[lag]
+            right = DIRECTIONS[direction, 1] * LAGS[lag]
+            for row in range(height - down):
+                line = values[row, max(-right, 0) :]
+                other = values[row + down, max(right, 0) :]
+                for column in range(width - abs(right)):
+                    change = line[column] - other[column]
+                    square = change * change
+                    squares[column] += square if square >= 0 else np.float32(0)
+                    pairs[column] += np.float32(square >= 0)
+            for column in range(width):
+                sums[0, direction, lag] += squares[column]
+                sums[1, direction, lag] += pairs[column]
+                squares[column] = pairs[column] = 0
+    return sums

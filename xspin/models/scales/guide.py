@@ -1,0 +1,75 @@
+"""The smooth field that coarse scales suggest for a tile's gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xspin.models.scales.cascade import Cascade
+from xspin.models.scales.coarse import Cells, in_halo
+from xspin.models.scales.pyramid import Pyramid
+from xspin.models.scales.survey import CELL, LEVELS
+from xspin.models.tile import Array, Box, Tile, is_observed, is_outside
+
+
+class Guide:
+    """Interpolates the values of a slice, or the share of each of its categories.
+
+    Fields are relative to the slice's mean and in units of ``scale``, so that
+    single precision will do. Water takes values from across land only if it has no
+    observation of its own.
+    """
+
+    def __init__(self, cells: Cells, couplings: Array, scale: float = 1.0, categories: bool = False) -> None:
+        self.grid, self.couplings, self.scale = cells.grid, couplings, scale
+        self.categories = categories
+        totals = cells.sums.sum(axis=(1, 2), dtype=np.float64)
+        self.centre = 0.0 if self.categories else totals[1] / totals[0]
+        self.channels = np.flatnonzero(totals[1:]) if categories else np.arange(1)
+        """The fields that are not zero everywhere, counting from 0."""
+        self.blind = self._coarse(cells.sums, linked=False)
+        self.linked = self.blind
+        if self.grid.land:
+            self.linked = self._coarse(cells.linked_sums, linked=True)
+
+    def standardize(self, data: Array) -> Array:
+        """The observations in the guide's units, and 0 elsewhere."""
+        shifted = np.subtract(data, self.centre, dtype=np.float64)
+        shifted /= self.scale
+        return np.where(is_observed(data), shifted.astype(np.float32), np.float32(0))
+
+    def _coarse(self, sums: Array, linked: bool) -> Array:
+        grid = self.grid
+        counts = grid.unroll(sums[0])
+        cascade = Cascade(grid.pyramid(linked), counts, self.couplings, CELL**2)
+        fields = (grid.unroll(sums[1 + channel]) for channel in self.channels)
+        shifted = ((field - self.centre * counts) / self.scale for field in fields)
+        return np.stack([grid.roll(cascade(field)) for field in shifted])
+
+    def __call__(self, tile: Tile, box: Box) -> Array:
+        """The fields, as (channel, row, column), on a box near the tile's core."""
+        return in_halo(tile, box, lambda window: self._solve(tile.read(window), window))
+
+    def _solve(self, data: Array, window: Box) -> Array:
+        inside = ~is_outside(data)
+        fields = self._descend(data, window, Pyramid.of(inside, LEVELS), linked=True)
+        unknown = np.isnan(fields[0])
+        if (unknown & inside).any():
+            pyramid = Pyramid.open(window.shape, LEVELS)
+            blind = self._descend(data, window, pyramid, linked=False)
+            np.copyto(fields, blind, where=unknown)
+        return fields
+
+    def _descend(self, data: Array, box: Box, pyramid: Pyramid, linked: bool) -> Array:
+        cascade = Cascade(pyramid, is_observed(data), self.couplings)
+        tops = self.linked if linked else self.blind
+        fields = np.empty((len(tops), *box.shape), np.float32)
+        for field, sums, top in zip(fields, self._sums(data), tops, strict=True):
+            field[...] = cascade(sums, self.grid.over(top, box, linked))
+        return fields
+
+    def _sums(self, data: Array) -> Iterable[Array]:
+        if self.categories:
+            return (data == data.dtype.type(1 + channel) for channel in self.channels)
+        return [self.standardize(data)]

@@ -1,0 +1,240 @@
+"""A window's grid at every scale, with the bonds that the mask leaves open.
+
+Each level halves the one below. Where land splits a 2×2 cell, the cell stands for
+its largest connected part alone, and two cells are linked only if those parts
+touch. So nothing crosses a barrier at any scale, however thin it is.
+
+All levels share one flat array, with rows padded to whole vectors.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from xspin.models.compiled.jit import inline, kernel, step
+from xspin.models.compiled.lanes import Vector, doubled, evens, load, odds, store, where
+from xspin.models.tile import Array
+
+WIDTH = 16
+"""Lanes of a vector of floats."""
+
+EAST, WEST, SOUTH, NORTH = 1, 2, 4, 8
+SOUTHEAST, NORTHWEST, SOUTHWEST, NORTHEAST = 16, 32, 64, 128
+
+BILINEAR = np.array([2, 2, 1, 1], np.float32) / 16
+"""The couplings for which ``x - L x`` turns 2×2 blocks into bilinear slopes."""
+
+_HALF, _DOUBLE = WIDTH // 2, WIDTH * 2
+
+
+class Pyramid:
+    """Levels 0 to ``depth`` over the pixels that are ``inside``.
+
+    Attributes
+    ----------
+    layout
+        Start, height, width and row stride of each level.
+    area
+        How many pixels each cell stands for.
+    links
+        Bits ``EAST`` to ``NORTHEAST`` of the bonds that exist.
+    member
+        Whether a cell belongs to the part that its parent stands for.
+    """
+
+    def __init__(self, inside: Array, depth: int, links: Array | None = None) -> None:
+        self.depth = depth
+        self.layout = np.empty((depth + 1, 4), np.int64)
+        (height, width), self.size = inside.shape, 0
+        for level in range(depth + 1):
+            stride = -(-width // WIDTH) * WIDTH
+            slack = stride + 4 * WIDTH
+            self.layout[level] = self.size + slack, height, width, stride
+            self.size += height * stride + 2 * slack
+            height, width = -(-height // 2), -(-width // 2)
+        self.area = self.lay(inside)
+        self.links = self.lay(open_links(inside) if links is None else links, np.uint8)
+        self.member = self.new(np.uint8)
+        _coarsen(self.layout, self.area, self.links, self.member)
+
+    @staticmethod
+    @functools.lru_cache(maxsize=12)
+    def open(shape: tuple[int, int], depth: int) -> Pyramid:
+        """The pyramid of a window without land, shared between its users."""
+        return Pyramid(np.ones(shape, bool), depth)
+
+    @classmethod
+    def of(cls, inside: Array, depth: int) -> Pyramid:
+        return cls.open(inside.shape, depth) if inside.all() else cls(inside, depth)
+
+    def new(self, dtype: DTypeLike = np.float32) -> Array:
+        """Zeros for all levels, starting on a cache line."""
+        spare = np.zeros(self.size + 64, dtype)
+        skip = -spare.ctypes.data % 64 // spare.itemsize
+        return spare[skip : skip + self.size]
+
+    def view(self, flat: Array, level: int = 0) -> Array:
+        start, height, width, stride = self.layout[level].tolist()
+        return flat[start : start + height * stride].reshape(height, stride)[:, :width]
+
+    def lay(self, pixels: Array, dtype: DTypeLike = np.float32) -> Array:
+        """Put pixels on level 0 of a new array."""
+        flat = self.new(dtype)
+        self.view(flat)[...] = pixels
+        return flat
+
+    def summed(self, pixels: Array) -> Array:
+        """Put pixels on level 0, and their sums on every level above."""
+        flat = self.lay(pixels)
+        _sum_up(self.layout, self.member, flat)
+        return flat
+
+    def kept(self) -> Array:
+        """Which pixels the cells of the top level stand for."""
+        kept = self.view(self.area, self.depth) > 0
+        for level in reversed(range(self.depth)):
+            member = self.view(self.member, level)
+            height, width = member.shape
+            kept = kept.repeat(2, 0).repeat(2, 1)[:height, :width] & (member > 0)
+        return kept
+
+
+def full_depth(shape: tuple[int, ...]) -> int:
+    """The level at which a window is a single cell."""
+    return (max(shape) - 1).bit_length()
+
+
+def open_links(inside: Array) -> Array:
+    """The ``EAST`` and ``SOUTH`` bonds between pixels that are inside."""
+    links = np.zeros(inside.shape, np.uint8)
+    links[:, :-1] = inside[:, :-1] & inside[:, 1:]
+    links[:-1] |= (inside[:-1] & inside[1:]) * np.uint8(SOUTH)
+    return links
+
+
+@inline
+def laplacian(x: Array, links: Array, i: int, stride: int, j: Array) -> Vector:
+    """``L x`` for one vector, with couplings east, south, southeast and southwest.
+
+    Differences come first, which keeps single precision accurate on smooth fields.
+    """
+    bonds, here = load(links, i, WIDTH), load(x, i, WIDTH)
+    return (
+        j[0] * _pull(x, i, 1, here, bonds, EAST)
+        + j[1] * _pull(x, i, stride, here, bonds, SOUTH)
+    ) + (
+        j[2] * _pull(x, i, stride + 1, here, bonds, SOUTHEAST)
+        + j[3] * _pull(x, i, stride - 1, here, bonds, SOUTHWEST)
+    )
+
+
+@inline
+def _pull(x: Array, i: int, by: int, here: Vector, bonds: Vector, bit: int) -> Vector:
+    ahead = where(bonds & bit != 0, here - load(x, i + by, WIDTH), 0)
+    return ahead + where(bonds & 2 * bit != 0, here - load(x, i - by, WIDTH), 0)
+
+
+@inline
+def children_sum(x: Array, member: Array, child: int, stride: int) -> Vector:
+    """Sum the members of one vector of cells, whose first child is ``child``."""
+    below = child + stride
+    upper = where(load(member, child, _DOUBLE) != 0, load(x, child, _DOUBLE), 0)
+    lower = where(load(member, below, _DOUBLE) != 0, load(x, below, _DOUBLE), 0)
+    columns = upper + lower
+    return evens(columns) + odds(columns)
+
+
+@inline
+def inherited(x: Array, member: Array, i: int, parent: int, default: float) -> Vector:
+    """The parents' values for one vector of cells; ``default`` for non-members."""
+    return where(load(member, i, WIDTH) != 0, doubled(load(x, parent, _HALF)), default)
+
+
+@kernel
+def _sum_up(layout: Array, member: Array, x: Array) -> None:
+    for level in range(1, len(layout)):
+        fine, _, _, fine_stride = layout[level - 1]
+        start, height, _, stride = layout[level]
+        for row in range(height):
+            for column in range(0, stride, WIDTH):
+                child = fine + 2 * (row * fine_stride + column)
+                sums = children_sum(x, member, child, fine_stride)
+                store(x, start + row * stride + column, sums)
+
+
+@kernel
+def _coarsen(layout: Array, area: Array, links: Array, member: Array) -> None:
+    for level in range(len(layout)):
+        start, height, width, stride = layout[level]
+        _complete(links, start, start + height * stride, stride)
+        if level + 1 == len(layout):
+            break
+        coarse, _, _, coarse_stride = layout[level + 1]
+        for row in range(0, height, 2):
+            for column in range(0, width, 2):
+                cell = coarse + row // 2 * coarse_stride + column // 2
+                child = start + row * stride + column
+                area[cell] = _elect(area, links, member, child, stride)
+        for row in range(height):
+            for column in range(width):
+                i = start + row * stride + column
+                cell = coarse + row // 2 * coarse_stride + column // 2
+                if member[i] and column % 2 and member[i + 1]:
+                    links[cell] |= links[i] & EAST
+                if member[i] and row % 2 and member[i + stride]:
+                    links[cell] |= links[i] & SOUTH
+
+
+@step
+def _complete(links: Array, start: int, stop: int, stride: int) -> None:
+    """Derive the other six bonds; a diagonal needs a way round one of its corners."""
+    for i in range(start, stop, WIDTH):
+        here = load(links, i, WIDTH)
+        west, east = load(links, i - 1, WIDTH), load(links, i + 1, WIDTH)
+        north, south = load(links, i - stride, WIDTH), load(links, i + stride, WIDTH)
+        northwest = load(links, i - stride - 1, WIDTH)
+        northeast = load(links, i - stride + 1, WIDTH)
+        southwest = load(links, i + stride - 1, WIDTH)
+        e, w = here & EAST != 0, west & EAST != 0
+        s, n = here & SOUTH != 0, north & SOUTH != 0
+        se = e & (east & SOUTH != 0) | s & (south & EAST != 0)
+        sw = w & (west & SOUTH != 0) | s & (southwest & EAST != 0)
+        ne = e & (northeast & SOUTH != 0) | n & (north & EAST != 0)
+        nw = w & (northwest & SOUTH != 0) | n & (northwest & EAST != 0)
+        here = where(w, here | WEST, here)
+        here = where(n, here | NORTH, here)
+        here = where(se, here | SOUTHEAST, here)
+        here = where(sw, here | SOUTHWEST, here)
+        here = where(ne, here | NORTHEAST, here)
+        store(links, i, where(nw, here | NORTHWEST, here))
+
+
+@inline
+def _elect(area: Array, links: Array, member: Array, first: int, stride: int) -> float:
+    """Make the largest connected part of a 2×2 cell its members; return its area."""
+    children = first, first + 1, first + stride, first + stride + 1
+    best, largest = 0, 0.0
+    for seed in range(4):
+        part = 1 << seed
+        for _ in range(3):
+            if links[first] & EAST and part & 0b0011:
+                part |= 0b0011
+            if links[first] & SOUTH and part & 0b0101:
+                part |= 0b0101
+            if links[first + 1] & SOUTH and part & 0b1010:
+                part |= 0b1010
+            if links[first + stride] & EAST and part & 0b1100:
+                part |= 0b1100
+        size = 0.0
+        for child in range(4):
+            size += area[children[child]] * (part >> child & 1)
+        if size > largest:
+            best, largest = part, size
+        if part == 0b1111:
+            break
+    for child in range(4):
+        member[children[child]] = best >> child & 1
+    return largest

@@ -1,0 +1,1 @@
+"""What the Ising and Potts classifiers share."""

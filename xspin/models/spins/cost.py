@@ -1,0 +1,63 @@
+"""The paper's pseudo-code as printed: accept any change that lowers the cost U."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xspin.models.compiled.hashing import below, draw
+from xspin.models.compiled.jit import kernel, step
+from xspin.models.spins.lattice import CORE, GAP, Frame, position
+from xspin.models.tile import Array
+
+MAX_SWEEPS = 200
+"""A safety net for sweeps that stop by themselves."""
+
+
+def scattered_gaps(flags: Array, frame: Frame, key: int) -> Array:
+    """The core's gaps in random order, so that noise piles up in no row."""
+    sites = np.flatnonzero(flags & (GAP | CORE) == GAP | CORE)
+    return sites[np.argsort(_ranks(sites, frame, key), kind="stable")]
+
+
+@kernel
+def _ranks(sites: Array, frame: Frame, key: int) -> Array:
+    ranks = np.empty_like(sites)
+    for index, site in enumerate(sites):
+        ranks[index] = draw(key, position(frame, site))
+    return ranks
+
+
+@step
+def lower_cost(
+    spins: Array,
+    fixed: Array,
+    flags: Array,
+    sites: Array,
+    frame: Frame,
+    states: int,
+    excess: float,
+    key: int,
+) -> int:
+    """At each site not fixed, propose another spin: 1 to ``states``, or else ±1.
+
+    Both branches of U are a square of the ``excess`` of unlike bonds over the
+    sample's share, so U falls exactly when that excess shrinks. Returns the sweeps.
+    """
+    for sweep in range(1, MAX_SWEEPS + 1):
+        changed = False
+        for site in sites:
+            if fixed[site]:
+                continue
+            old = spins[site]
+            word = draw(draw(key, sweep), position(frame, site))
+            new = (old + below(word, states - 1)) % states + 1 if states else -old
+            change = 0
+            for other in site - 1, site + 1, site - frame.stride, site + frame.stride:
+                if flags[min(site, other)] & CORE:
+                    change += int(spins[other] == old) - int(spins[other] == new)
+            if abs(excess + change) < abs(excess):
+                spins[site], changed = new, True
+                excess += change
+        if not changed:
+            break
+    return sweep
