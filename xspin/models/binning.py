@@ -1,11 +1,21 @@
-"""From values to labels, several times as fast as ``np.searchsorted``."""
+"""From values to thresholds, and from there to labels."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from xspin.models.compiled.hashing import draw
 from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import Vector, convert, full, highest, load, lowest, store, where
+from xspin.models.compiled.lanes import (
+    Vector,
+    convert,
+    full,
+    highest,
+    load,
+    lowest,
+    store,
+    where,
+)
 from xspin.models.tile import Array
 
 MAX_CLASSES = 512
@@ -16,6 +26,58 @@ _WIDTH = 64
 def label_dtype(classes: int) -> np.dtype[np.unsignedinteger]:
     """The type that holds the labels, and above them the code for land."""
     return np.dtype(np.uint8 if classes < 255 else np.uint16)
+
+
+def equal_widths(classes: int, extremes: Array) -> Array:
+    """The paper's thresholds; NaN if there is no observation.
+
+    >>> equal_widths(4, np.array([0.0, 2.0]))
+    array([0.5, 1. , 1.5])
+    """
+    low, high = extremes if extremes[0] <= extremes[1] else (np.nan, np.nan)
+    return np.asarray(low + np.arange(1, classes) * (high / classes - low / classes))
+
+
+def equal_counts(classes: int, sample: Array) -> Array:
+    """Quantiles. A value that would fill several classes, such as no rain, gets one.
+
+    >>> equal_counts(3, np.array([0.0, 0, 0, 0, 0, 0, 0, 1, 2]))
+    array([0. , 1.5])
+    """
+    if not len(sample):
+        return np.full(classes - 1, np.nan)
+    rest, thresholds = np.sort(sample).astype(float), np.empty(0)
+    while len(rest) and (left := classes - len(thresholds)) > 1:
+        cuts = np.quantile(rest, np.arange(1, left) / left)
+        repeats = np.flatnonzero(cuts[1:] == cuts[:-1])
+        thresholds = np.append(
+            thresholds, cuts[: repeats[0] + 1 if len(repeats) else None]
+        )
+        rest = rest[rest > thresholds[-1]]
+    return np.pad(thresholds, (0, classes - 1 - len(thresholds)), "edge")
+
+
+@kernel
+def lowest_ranks(rows: Array, starts: Array, count: int) -> tuple[Array, Array]:
+    """Rank the finite values by a hash of their position; keep ``count`` or more."""
+    ranks = np.empty(min(4 * count, rows.size), np.int64)
+    values = np.empty(len(ranks), rows.dtype)
+    n, limit = 0, 2**63 - 1
+    for row in range(rows.shape[0]):
+        for column in range(rows.shape[1]):
+            rank = draw(0, starts[row] + column)
+            if rank > limit or not np.isfinite(rows[row, column]):
+                continue
+            if n == len(ranks):
+                # Ranks are uniform, so half the limit leaves twice the count.
+                limit, n = limit // 2, 0
+                for old in range(len(ranks)):
+                    ranks[n], values[n] = ranks[old], values[old]
+                    n += ranks[old] <= limit
+            if rank <= limit:
+                ranks[n], values[n] = rank, rows[row, column]
+                n += 1
+    return ranks[:n], values[:n]
 
 
 def bin_values(values: Array, thresholds: Array) -> Array:

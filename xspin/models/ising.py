@@ -83,7 +83,9 @@ def _classify(
             counts[4] = lower_cost(spins, sample, flags, order, frame, 0, excess, ties)
             unlike, _ = energy.count_bonds(spins, flags, frame)
         else:
-            while unlike * sample_bonds > total * sample_unlike and counts[4] < MAX_SWEEPS:
+            while (
+                unlike * sample_bonds > total * sample_unlike and counts[4] < MAX_SWEEPS
+            ):
                 counts[4] += 1
                 if not _sweep(sample, spins, frame, busy[:n]):
                     break

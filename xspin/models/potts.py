@@ -76,8 +76,12 @@ def _classify(
     _start(sample, labels, flags, frame, hints, classes, radius, draw(key, 0))
     if len(order) and classes > 1:
         unlike, total = energy.count_bonds(labels, flags, frame)
-        excess = unlike - (total * counts[2] / counts[3] if counts[3] else total * share)
-        counts[4] = lower_cost(labels, sample, flags, order, frame, classes, excess, key)
+        excess = unlike - (
+            total * counts[2] / counts[3] if counts[3] else total * share
+        )
+        counts[4] = lower_cost(
+            labels, sample, flags, order, frame, classes, excess, key
+        )
     else:
         while counts[4] < MAX_SWEEPS:
             counts[4] += 1
@@ -151,7 +155,9 @@ def _read_ring(
         store(near, (2 * index + 1) * BYTES, two)
         high = maximum(high, maximum(one, two))
         low = minimum(low, minimum(one - 1, two - 1))
-    return np.int64(lowest(where(wanted, low, -1))) + 1, np.int64(highest(where(wanted, high, 0)))
+    return np.int64(lowest(where(wanted, low, -1))) + 1, np.int64(
+        highest(where(wanted, high, 0))
+    )
 
 
 @inline
@@ -193,7 +199,10 @@ def _sweep(labels: Array, flags: Array, frame: Frame, key: int) -> bool:
             if not count(free):
                 continue
             west, east = load(labels, i - 1, BYTES), load(labels, i + 1, BYTES)
-            north, south = load(labels, i - stride, BYTES), load(labels, i + stride, BYTES)
+            north, south = (
+                load(labels, i - stride, BYTES),
+                load(labels, i + stride, BYTES),
+            )
             near, label = (west, east, north, south), load(labels, i, BYTES)
             alike = (
                 _alike(west, near),
@@ -213,7 +222,9 @@ def _sweep(labels: Array, flags: Array, frame: Frame, key: int) -> bool:
             # Among equals the last wins, counting from a random neighbour.
             for turn in range(8):
                 side = turn & 3
-                take = moving & (alike[side] == most) & (load(words, 0, BYTES) + 4 > turn)
+                take = (
+                    moving & (alike[side] == most) & (load(words, 0, BYTES) + 4 > turn)
+                )
                 label = where(take, near[side], label)
             store(labels, i, label)
             changed = True

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from xspin.models.scales.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
 
 QUORUM = 60000
 """The votes that a pixel's classes share. Integers add up the same in any order."""
+
+MAX_MEMBERS = 1024
+
+SUMMARIES = "energy", "sample_energy", "cost", "sweeps"
 
 
 @dataclass(frozen=True)
@@ -23,8 +28,9 @@ class Settings:
     max_stencil: int = 7
     multiscale: bool = True
     k: int = 5
-    bounds: tuple[float | None, float | None] = (None, None)
+    bounds: tuple[float, float] = (-math.inf, math.inf)
     seed: int = 0
+    max_distance: float | None = None
 
 
 class Ballot(NamedTuple):
@@ -39,6 +45,12 @@ class Ballot(NamedTuple):
     votes: Array | None = None
     bonds: Array | None = None
 
+    def join(self, other: Ballot) -> Ballot:
+        """The ballot of both, which are of different members of an ensemble."""
+        return Ballot(
+            *(a if b is None else a + b for a, b in zip(self, other, strict=True))
+        )
+
 
 class Plan(Protocol):
     """A model that has seen the survey of one slice, and can solve its tiles."""
@@ -49,14 +61,29 @@ class Plan(Protocol):
     def realize(self, tile: Tile, members: range) -> Array:
         """One field per member, as (member, row, column), of the data's type."""
 
+    def summarize(self, bonds: Array) -> dict[str, Array]:
+        """The ``SUMMARIES``, per level, that a slice's summed ``bonds`` stand for."""
+
+
+class ValuePlan(Plan, Protocol):
+    """The plan of a model that reads values, and can therefore estimate them."""
+
+    def estimate(self, tile: Tile) -> Array:
+        """The likeliest value of each gap."""
+
+    def standard_error(self, tile: Tile) -> Array:
+        """How far from the truth the estimate is likely to be."""
+
 
 class Model(Protocol):
     reads_values: ClassVar[bool]
     """Whether tiles hold values rather than labels."""
     needs_order: ClassVar[bool]
     """Whether it is meaningless for categories."""
-    group: ClassVar[int | None]
-    """How many members run together; None if votes need no members."""
+    group: ClassVar[int]
+    """How many members it realizes together."""
+    draws_votes: ClassVar[bool]
+    """Whether votes come from members, rather than from a formula."""
     levels: int
     """How many energies it matches: one per threshold, one in all, or none."""
     per_threshold: ClassVar[bool]
@@ -65,9 +92,6 @@ class Model(Protocol):
     def __init__(self, settings: Settings) -> None: ...
 
     def plan(
-        self, survey: Survey, slice: Slice, thresholds: Array | None, members: range
+        self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> Plan:
         """Prepare a slice that has observations, and realizations of ``members``."""
-
-    def summarize(self, bonds: Array, plan: Any) -> dict[str, Array]:
-        """The variables per level that a slice's summed ``bonds`` stand for."""

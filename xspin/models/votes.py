@@ -26,7 +26,9 @@ def vote_normal(
             centre, width = mean[row, column], deviation[row, column]
             label = np.searchsorted(thresholds, centre - _TAIL * width)
             given = 0
-            while label < len(thresholds) and thresholds[label] < centre + _TAIL * width:
+            while (
+                label < len(thresholds) and thresholds[label] < centre + _TAIL * width
+            ):
                 z = (thresholds[label] - centre) / width
                 below = int(QUORUM / 2 * math.erfc(-z / math.sqrt(2)) + 0.5)
                 votes[label, row, column] = below - given

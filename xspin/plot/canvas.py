@@ -65,7 +65,9 @@ def shape(scene: Scene) -> float:
     ratio = np.ptp(y) / np.ptp(x)
     if is_longitude(scene.data[scene.x]) and _placed(scene, scene.y):
         ratio /= max(np.cos(np.radians(y.mean())), 0.2)
-    elif not 0.1 < ratio * x.size / y.size < 10:  # the two axes measure different things
+    elif (
+        not 0.1 < ratio * x.size / y.size < 10
+    ):  # the two axes measure different things
         ratio = y.size / x.size
     return float(np.clip(ratio, 0.25, 2.5))
 

@@ -96,7 +96,9 @@ def _validation(result: xr.Dataset) -> Figure:
     columns = (len(shown) + 1) // 2
     sure = "bin_pixels" in result
     figure = plt.figure(figsize=(3 * columns + 4.6 * sure, 5), layout="constrained")
-    grid = figure.add_gridspec(2, columns + sure, width_ratios=[1] * columns + [1.7] * sure)
+    grid = figure.add_gridspec(
+        2, columns + sure, width_ratios=[1] * columns + [1.7] * sure
+    )
     for index, score in enumerate(shown):
         ax = figure.add_subplot(grid[divmod(index, columns)])
         validation.scores(result, ax, score=score)
@@ -106,7 +108,9 @@ def _validation(result: xr.Dataset) -> Figure:
         means = result[list(validation.VALUE_SCORES)].mean("repeat").to_dataframe()
         lines = [
             f"{model}:  "
-            + ",  ".join(f"{t} {row[s]:.3g}" for s, t in validation.VALUE_SCORES.items())
+            + ",  ".join(
+                f"{t} {row[s]:.3g}" for s, t in validation.VALUE_SCORES.items()
+            )
             for model, row in means.dropna().iterrows()
         ]
         figure.supxlabel("\n".join(lines), fontsize="medium")

@@ -108,7 +108,10 @@ def colour_bar(ax: Axes, scene: Scene, variable: str, image: ScalarMappable) -> 
         ax.figure.colorbar(image, inset, label="chance of a wrong label")
     else:
         values = scene.data[variable]
-        below, above = (values < image.norm.vmin).any(), (values > image.norm.vmax).any()
+        below, above = (
+            (values < image.norm.vmin).any(),
+            (values > image.norm.vmax).any(),
+        )
         extend = [["neither", "max"], ["min", "both"]][bool(below)][bool(above)]
         units = values.attrs.get("units", "")
         ax.figure.colorbar(image, inset, label=units, extend=extend)

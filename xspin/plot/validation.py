@@ -20,7 +20,12 @@ SCORES = {
 }
 
 #: Only a model of values has these, so they are printed rather than compared.
-VALUE_SCORES = {"rmse": "RMSE", "mae": "MAE", "crps": "CRPS", "coverage": "95% coverage"}
+VALUE_SCORES = {
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "crps": "CRPS",
+    "coverage": "95% coverage",
+}
 
 
 def scores(
@@ -54,7 +59,9 @@ def scores(
         end = (float(repeats.max()), row)
         ax.annotate(text, end, (5, 0), textcoords="offset points", va="center")
     ax.set_yticks(range(len(values)), values["model"].values)
-    ax.set(title=title, ylim=(len(values) - 0.4, -0.6), xlim=(0, 1.3 * ax.get_xlim()[1]))
+    ax.set(
+        title=title, ylim=(len(values) - 0.4, -0.6), xlim=(0, 1.3 * ax.get_xlim()[1])
+    )
     ax.locator_params("x", nbins=4)
     if share:
         ax.xaxis.set_major_formatter(PercentFormatter(1))

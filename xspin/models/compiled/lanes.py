@@ -14,7 +14,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, imputils
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -180,6 +180,17 @@ def store(typer: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(args[2], pointer, align=1)
 
     return types.none(array, types.intp, lanes), emit
+
+
+@_primitive
+def dense(typer: Any, line: Any) -> Any:
+    """Promise that a row of a view is contiguous, so that loops over it vectorise."""
+    result = line.copy(layout="C")
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return imputils.impl_ret_borrowed(context, builder, result, args[0])
+
+    return result(line), emit
 
 
 @_primitive

@@ -39,7 +39,9 @@ class Cells:
             self.linked_sums[:, *cells.within(grid)] = shore.sums
             faces[:, *cells.within(grid)] = shore.faces
             whole[cells.within(grid)] = shore.whole
-        self.grid = CoarseGrid(slice, _links(faces, slice.periodic), whole, bool(shores))
+        self.grid = CoarseGrid(
+            slice, _links(faces, slice.periodic), whole, bool(shores)
+        )
 
 
 def _links(faces: Array, periodic: bool) -> Array:
@@ -106,7 +108,9 @@ class CoarseGrid:
         # Where the pyramid has the very same cells, they need no interpolation.
         width = self.slice.width
         lefts = lefts % width
-        same = (lefts % CELL == 0) & ((lefts + CELL <= width) | (not self.slice.periodic))
+        same = (lefts % CELL == 0) & (
+            (lefts + CELL <= width) | (not self.slice.periodic)
+        )
         field[:, same] = cells[top // CELL :][: len(rows), lefts[same] // CELL]
         return field
 
@@ -156,5 +160,7 @@ def _interpolate(
             far_x = x2 if not linked or links[far, west] & EAST else x
             a = cells[y, x] + abs(right) * (cells[y, near_x] - cells[y, x])
             b = cells[far, x] + abs(right) * (cells[far, far_x] - cells[far, x])
-            field[i, j] = a + abs(down) * (b - a) if whole[y, x] or not linked else np.nan
+            field[i, j] = (
+                a + abs(down) * (b - a) if whole[y, x] or not linked else np.nan
+            )
     return field

@@ -21,7 +21,13 @@ class Guide:
     observation of its own.
     """
 
-    def __init__(self, cells: Cells, couplings: Array, scale: float = 1.0, categories: bool = False) -> None:
+    def __init__(
+        self,
+        cells: Cells,
+        couplings: Array,
+        scale: float = 1.0,
+        categories: bool = False,
+    ) -> None:
         self.grid, self.couplings, self.scale = cells.grid, couplings, scale
         self.categories = categories
         totals = cells.sums.sum(axis=(1, 2), dtype=np.float64)
@@ -50,6 +56,14 @@ class Guide:
     def __call__(self, tile: Tile, box: Box) -> Array:
         """The fields, as (channel, row, column), on a box near the tile's core."""
         return in_halo(tile, box, lambda window: self._solve(tile.read(window), window))
+
+    def likeliest(self, fields: Array, classes: int) -> Array:
+        """The label that fields of labels suggest, and any label on land."""
+        if self.categories:
+            return np.asarray((self.channels + 1)[fields.argmax(axis=0)])
+        # Land is NaN, which fmin and fmax replace.
+        rounded = fields[0] + np.float32(self.centre + 0.5)
+        return np.asarray(np.fmin(np.fmax(rounded, 1), classes))
 
     def _solve(self, data: Array, window: Box) -> Array:
         inside = ~is_outside(data)

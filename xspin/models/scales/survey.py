@@ -128,7 +128,9 @@ def _shores(data: Array, box: Box, categories: int) -> Iterable[tuple[Box, Shore
             if inside.all():
                 continue
             kept = Pyramid(inside, LEVELS).kept()
-            sums, _ = _sums(np.where(kept, pixels, outside_code(data.dtype)), categories)
+            sums, _ = _sums(
+                np.where(kept, pixels, outside_code(data.dtype)), categories
+            )
             whole = _by_cell(kept).any((1, 3)) & ~_by_cell(inside & ~kept).any((1, 3))
             yield cells_of(part), Shore(sums, _faces(kept), whole)
 

@@ -16,7 +16,7 @@ from xspin.models.spins.cost import scattered_gaps
 from xspin.models.spins.lattice import COAST, GAP, WIDE, Lattice
 from xspin.models.spins.thermal import GROUP, HeatBath
 from xspin.models.spins.wide import Scales, WideGaps
-from xspin.models.tile import Array, Slice, Tile, is_gap, is_observed
+from xspin.models.tile import Array, Slice, Tile, is_observed
 
 _HIDDEN = 1 / 3
 """The share of gaps that the fit of the coupling needs, and makes if it must."""
@@ -26,7 +26,8 @@ class SpinModel(abc.ABC):
     """A classifier that matches the sample's energy. Subclasses give one run."""
 
     reads_values = False
-    group: ClassVar[int | None] = GROUP
+    group = GROUP
+    draws_votes = True
     needs_order: ClassVar[bool]
     per_threshold: ClassVar[bool]
     max_coupling: ClassVar[float]
@@ -47,7 +48,7 @@ class SpinModel(abc.ABC):
         """
 
     def plan(
-        self, survey: Survey, slice: Slice, thresholds: Array | None, members: range
+        self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> SpinPlan:
         return SpinPlan(self, survey, slice)
 
@@ -78,10 +79,14 @@ class SpinPlan:
             for group, _, bonds in self._heat(lattice, wide, members, flat):
                 counts[group.start : group.stop] = bonds
         else:
-            rows, columns = np.nonzero(lattice.core(lattice.flags) & (GAP | WIDE) == GAP)
+            rows, columns = np.nonzero(
+                lattice.core(lattice.flags) & (GAP | WIDE) == GAP
+            )
             runs = self._members(lattice, wide, members)
             for member, (labels, counts[member]) in zip(members, runs, strict=True):  # noqa: B020
-                votes[labels[rows, columns] - 1, rows, columns] += QUORUM // settings.members
+                votes[labels[rows, columns] - 1, rows, columns] += (
+                    QUORUM // settings.members
+                )
         if wide and 0 in members:
             wide.vote(votes)
         return Ballot(votes=votes, bonds=counts)
@@ -148,7 +153,9 @@ class SpinPlan:
             shares = np.zeros(GROUP, np.float32)
             shares[: len(group)] = QUORUM / settings.members
             couplings = np.full(GROUP, self._coupling)
-            bath.run(state, couplings, stream(self._key, "heat", group.start), votes, shares)
+            bath.run(
+                state, couplings, stream(self._key, "heat", group.start), votes, shares
+            )
             bonds = np.full((len(group), model.levels, 5), thermal.SWEEPS)
             bonds[..., :2] = energy.count_lanes(state, *shape)[: len(group)]
             bonds[..., 2:4] = sample
@@ -179,7 +186,9 @@ class SpinPlan:
         unlike, bonds = energy.count_lanes(state, *shape).T
         energies = np.minimum.accumulate(unlike.sum(axis=0)) / max(bonds[0, 0], 1)
         if energies[0] == energies[-1]:
-            return float(2 * guess if 2 * guess < model.max_coupling else model.max_coupling)
+            return float(
+                2 * guess if 2 * guess < model.max_coupling else model.max_coupling
+            )
         return float(np.exp(np.interp(-target, -energies, np.log(couplings))))
 
     def _narrow_gaps(self, mosaic: Array) -> Lattice:

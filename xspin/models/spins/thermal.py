@@ -181,7 +181,9 @@ def _sweep(
                 n = ends[index + 1] - ends[index]
                 for k in range(n):
                     offered[k] = offers[ends[index] + k]
-                n = _weigh_potts(near, _members(state, site), halvings, n, offered, weights)
+                n = _weigh_potts(
+                    near, _members(state, site), halvings, n, offered, weights
+                )
             if n == 0:
                 if voting and not flags[site] & WIDE:
                     weight = total(load(shares, 0, GROUP))
@@ -223,7 +225,9 @@ def _boltzmann(cost: Vector, halvings: Vector) -> Vector:
 def _distance(near: tuple[Vector, ...], label: Vector) -> Vector:
     """Sum ``|label - neighbour|`` over the neighbours that exist, and a constant."""
     a, b, c, d = near
-    above = maximum(a, label) + maximum(b, label) + maximum(c, label) + maximum(d, label)
+    above = (
+        maximum(a, label) + maximum(b, label) + maximum(c, label) + maximum(d, label)
+    )
     return above + above
 
 

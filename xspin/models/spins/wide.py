@@ -57,12 +57,8 @@ class WideGaps:
         self._flags = lattice.view(lattice.flags)
         self.hints = lattice.new(lattice.labels.dtype)
         """The likeliest label of each such gap, and 0 elsewhere."""
-        if guide.categories:
-            best = (guide.channels + 1)[self._fields.argmax(axis=0)]
-        else:
-            self._fields += np.float32(guide.centre)
-            # Land is NaN, which fmin and fmax replace.
-            best = np.fmin(np.fmax(self._fields[0] + 0.5, 1), scales.settings.classes)
+        best = guide.likeliest(self._fields, scales.settings.classes)
+        self._fields += np.float32(guide.centre)
         guided = self._flags & (WIDE | COAST) != 0
         lattice.view(self.hints)[...] = best.astype(self.hints.dtype) * guided
         if scales.variance is not None:
@@ -78,7 +74,9 @@ class WideGaps:
             _draw_categories(*place, self._fields, scales.guide.channels)
         elif scales.variance is not None:
             bands, classes = scales.variance.bands, scales.settings.classes
-            _draw_classes(*place, self._fields[0], self._gain, self._unit, bands, classes)
+            _draw_classes(
+                *place, self._fields[0], self._gain, self._unit, bands, classes
+            )
 
     def vote(self, votes: Array) -> None:
         """Put the distribution itself into ``votes``, as (class, row, column).
@@ -158,7 +156,10 @@ def _draw_categories(
             y, x = frame.top + row, (frame.left + column) % width
             v = convert(_warp(down, y, x, width) + (y / _PATCH + 8), np.int32)
             u = _warp(right, y, x, width) + (x * patches / width + 8 * patches)
-            u = convert(u - convert(convert(u / patches, np.int32) * patches, np.float32), np.int32)
+            u = convert(
+                u - convert(convert(u / patches, np.int32) * patches, np.float32),
+                np.int32,
+            )
             patch = scramble(members ^ convert(v, np.uint32)) ^ convert(u, np.uint32)
             rest = uniform(scramble(patch))
             label = full(np.int32(0), GROUP)

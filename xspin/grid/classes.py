@@ -1,0 +1,278 @@
+"""The classes of a field: thresholds between ordered ones, or the codes of categories."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any, Literal
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xspin.grid.field import Field
+from xspin.models.binning import MAX_CLASSES, equal_counts, equal_widths
+from xspin.models.tile import Array
+from xspin.tiling.graph import Lazy
+from xspin.tiling.pixels import Pixels
+from xspin.tiling.reductions import distinct, from_range, from_sample
+
+Binning = Literal["width", "quantile"]
+Thresholds = Sequence[float] | Array | float
+Categories = Sequence[int] | Array | Literal["auto"]
+
+DEFAULT_CLASSES = 8
+
+KIND = "xspin_classes"
+"""The attribute that tells labels of ordered classes from those of categories."""
+
+_INTEGERS = [np.dtype(f"{sign}{size}") for size in (1, 2, 4) for sign in "ui"]
+
+
+@dataclass(frozen=True)
+class Classes:
+    """``codes`` are the labels that users see; categories have no ``thresholds``."""
+
+    codes: Array
+    unlabelled: np.integer[Any]
+    meanings: list[str]
+    thresholds: Array | Lazy | None = None
+
+    @classmethod
+    def of(
+        cls,
+        field: Field,
+        classes: int | None = None,
+        thresholds: Thresholds | None = None,
+        categories: Categories | None = None,
+        binning: Binning = "width",
+    ) -> Classes:
+        """Name the classes. Only ``categories="auto"`` computes anything."""
+        if not are_categories(field, classes, thresholds, categories, binning):
+            return cls._ordered(field, classes, thresholds, binning)
+        attrs = field.array.attrs
+        flags = np.ravel(attrs.get("flag_values", []))
+        if categories is None:
+            # A flag for "no data" is often listed among the others.
+            given = flags[~np.isin(flags, field.decoder.sentinels)]
+            codes = _codes("flag_values", given.tolist())
+        elif isinstance(categories, str) and categories == "auto":
+            codes = _found_codes(field)
+        else:
+            codes = _codes("categories", categories)
+        words = str(attrs.get("flag_meanings", "")).split()
+        known = (
+            dict(zip(flags.tolist(), words, strict=False))
+            if len(words) == len(flags)
+            else {}
+        )
+        meanings = [
+            _token(known.get(code, f"category_{code}")) for code in codes.tolist()
+        ]
+        return cls(*_with_fill(codes), meanings)
+
+    @classmethod
+    def _ordered(
+        cls,
+        field: Field,
+        classes: int | None,
+        thresholds: Thresholds | None,
+        binning: Binning,
+    ) -> Classes:
+        attrs = field.array.attrs
+        cuts: Array | Lazy
+        if thresholds is not None:
+            cuts = _thresholds(thresholds)
+        elif (
+            classes is None and attrs.get(KIND) == "ordered" and "flag_values" in attrs
+        ):
+            cuts = np.ravel(attrs["flag_values"])[:-1] + 0.5
+        else:
+            count = _count(DEFAULT_CLASSES if classes is None else classes)
+            reduce, rule = _RULES[binning]
+            cuts = reduce(field.stack, partial(rule, count), count - 1)
+        codes, unlabelled = _with_fill(np.arange(1, len(cuts) + 2))
+        return cls(codes, unlabelled, [f"class_{code}" for code in codes], cuts)
+
+    @property
+    def count(self) -> int:
+        return len(self.codes)
+
+    @property
+    def ordered(self) -> bool:
+        return self.thresholds is not None
+
+    @property
+    def table(self) -> Lazy:
+        """The thresholds as tasks take them; none for categories."""
+        return as_table(self.thresholds)
+
+    def pixels(self, field: Field) -> Pixels:
+        if self.ordered:
+            return Pixels.labels(field.stack, self.table)
+        return Pixels.categories(field.stack, self.codes)
+
+    def coded(self, labels: Lazy) -> Lazy:
+        """Turn labels that count from 1, with 0 or land where none, into codes."""
+        if self.ordered and labels.dtype == self.codes.dtype:
+            return labels
+        table = np.append(self.unlabelled, self.codes)
+        coded: Lazy = labels.map_blocks(
+            table.take, meta=labels._meta.astype(table.dtype), token="codes"
+        )
+        return coded
+
+    def attrs(self) -> dict[str, Any]:
+        return {
+            "flag_values": self.codes,
+            "flag_meanings": " ".join(self.meanings),
+            "unlabelled": self.unlabelled,
+            KIND: "ordered" if self.ordered else "categories",
+        }
+
+    def recorded(self, thresholds: Thresholds | None, binning: str) -> dict[str, Any]:
+        """The arguments that name these classes."""
+        if not self.ordered:
+            return {"categories": self.codes}
+        if thresholds is not None:
+            return {"thresholds": self.thresholds}
+        return {"classes": self.count, "binning": binning}
+
+    def bounds(self) -> dict[str, Lazy]:
+        """``class_lower`` and ``class_upper``, if the classes are ordered."""
+        pads = {"class_lower": (1, 0), "class_upper": (0, 1)} if self.ordered else {}
+        return {
+            name: self.table.map_blocks(
+                partial(np.pad, pad_width=pad, constant_values=(-np.inf, np.inf)),
+                chunks=((self.count,),),
+                meta=np.empty(0),
+                token=name,
+            )
+            for name, pad in pads.items()
+        }
+
+
+_RULES = {"width": (from_range, equal_widths), "quantile": (from_sample, equal_counts)}
+
+
+def as_table(thresholds: Array | Lazy | None) -> Lazy:
+    table: Lazy = dask.array.asarray(np.empty(0) if thresholds is None else thresholds)
+    return table
+
+
+def holds_categories(da: xr.DataArray) -> bool:
+    return "flag_values" in da.attrs and da.attrs.get(KIND) != "ordered"
+
+
+def are_categories(
+    field: Field,
+    classes: int | None,
+    thresholds: Thresholds | None,
+    categories: Categories | None,
+    binning: Binning,
+) -> bool:
+    """Check that the classes are named in one way, and tell whether as categories."""
+    ways: dict[Hashable, object] = {
+        "classes": classes,
+        "thresholds": thresholds,
+        "categories": categories,
+    }
+    given = [
+        f"{name}={value!r:.40}" for name, value in ways.items() if value is not None
+    ]
+    if len(given) > 1:
+        raise ValueError(f"{' and '.join(given)} each name the classes; pass only one")
+    if binning not in tuple(_RULES):
+        raise ValueError(f"binning={binning!r} is unknown; use 'width' or 'quantile'")
+    if binning != "width" and given and classes is None:
+        raise ValueError(
+            f"binning={binning!r} and {given[0]} each name the classes; pass only one"
+        )
+    return categories is not None or (not given and holds_categories(field.array))
+
+
+def _count(classes: int) -> int:
+    if not isinstance(classes, Integral) or not 2 <= classes <= MAX_CLASSES:
+        raise ValueError(
+            f"classes={classes!r} must be a whole number from 2 to {MAX_CLASSES}; "
+            "for the limits of classes use thresholds="
+        )
+    return int(classes)
+
+
+def _numbers(name: str, given: Any) -> Array:
+    numbers = np.atleast_1d(np.asarray(given if np.ndim(given) else [given]))
+    real = numbers.dtype.kind in "biuf" and numbers.ndim == 1
+    if not (real and len(numbers) and np.isfinite(numbers).all()):
+        remedy = ", or 'auto'" if name == "categories" else ""
+        raise ValueError(
+            f"{name}={given!r:.80} must be a list of finite numbers{remedy}"
+        )
+    return numbers
+
+
+def _thresholds(given: Thresholds) -> Array:
+    cuts = _numbers("thresholds", given).astype(float)
+    if len(cuts) >= MAX_CLASSES:
+        raise ValueError(
+            f"thresholds has {len(cuts)} entries; pass at most {MAX_CLASSES - 1}"
+        )
+    if (np.diff(cuts) <= 0).any():
+        raise ValueError(
+            f"thresholds={cuts.tolist()} must increase; sort them and drop repeats"
+        )
+    return cuts
+
+
+def _codes(name: str, given: Any) -> Array:
+    numbers = _numbers(name, given).astype(float)
+    if (numbers != numbers.round()).any() or np.abs(numbers).max() >= 2**53:
+        raise ValueError(
+            f"{name}={numbers.tolist()!r:.80} must be whole numbers; for values that "
+            "are measured use classes= or thresholds="
+        )
+    codes = np.unique(numbers).astype(np.int64)
+    if len(codes) < len(numbers):
+        raise ValueError(f"{name}={given!r:.80} repeats a code; list each once")
+    if len(codes) > MAX_CLASSES:
+        raise ValueError(
+            f"{name} has {len(codes)} codes; merge some to leave at most {MAX_CLASSES}"
+        )
+    return codes
+
+
+def _found_codes(field: Field) -> Array:
+    found = distinct(field.stack, MAX_CLASSES + 1)
+    if len(found) > MAX_CLASSES:
+        raise ValueError(
+            f"categories='auto' found more than {MAX_CLASSES} distinct values, so they "
+            "are hardly codes; use classes= or thresholds= for a continuous field"
+        )
+    if not len(found):
+        raise ValueError(
+            "categories='auto' found no observation; list the codes in categories="
+        )
+    if (found != found.round()).any():
+        raise ValueError(
+            f"categories='auto' found {found[found != found.round()][0]:g}, which is "
+            "no whole number; use classes= or thresholds= for a continuous field"
+        )
+    return _codes("categories", found)
+
+
+def _with_fill(codes: Array) -> tuple[Array, np.integer[Any]]:
+    """The codes in the smallest type that has a number left for no label."""
+    for dtype in [*_INTEGERS, np.dtype(np.int64)]:
+        info = np.iinfo(dtype)
+        spare = [n for n in (0, -1, info.max, info.min) if n not in codes]
+        spare = [n for n in spare if info.min <= n <= info.max]
+        if spare and info.min <= codes[0] and codes[-1] <= info.max:
+            break
+    return codes.astype(dtype), dtype.type(spare[0])
+
+
+def _token(meaning: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_.+@-]", "_", meaning)

@@ -1,0 +1,151 @@
+"""The CF attributes of every result variable, and the record of what made it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspin.grid.field import Field
+from xspin.models.protocol import SUMMARIES
+from xspin.version import __version__
+
+CONVENTIONS = "CF-1.11"
+
+_SAME, _SQUARED = "<the input's>", "<the input's, squared>"
+
+#: The long name and the units of each variable; ``{}`` is what the input measures.
+_VARIABLES: dict[str, tuple[str, str | None]] = {
+    "label": ("class of {}", None),
+    "status": ("whether {} was observed or filled", None),
+    "uncertainty": ("chance that the class of {} is wrong", "1"),
+    "label_std": ("standard deviation of the class of {}", "1"),
+    "probability": ("probability of each class of {}", "1"),
+    "estimate": ("{}, with its gaps filled", _SAME),
+    "standard_error": ("standard error of {}", _SAME),
+    "variogram": ("variogram of the classes of {}", "1"),
+    "sample_variogram": ("variogram of the observed classes of {}", "1"),
+    "value_variogram": ("variogram of {}", _SQUARED),
+    "pairs": ("number of pairs of pixels", "1"),
+    "variogram_pairs": ("number of pairs of labelled pixels", "1"),
+    "sample_variogram_pairs": ("number of pairs of observed pixels", "1"),
+    "energy": ("correlation energy of the members", "1"),
+    "sample_energy": ("correlation energy of the observations", "1"),
+    "cost": ("squared relative misfit of the correlation energy", "1"),
+    "sweeps": ("number of Monte Carlo sweeps", "1"),
+    "class_id": ("label of the class", None),
+    "class_lower": ("lower limit of the class, excluded", _SAME),
+    "class_upper": ("upper limit of the class, included", _SAME),
+    "threshold": ("number of the class whose upper limit splits the spins", None),
+    "direction": ("dimension along which pixels are paired", None),
+    "lag": ("distance between the pixels of a pair, in pixels", "1"),
+    "realization": ("member of the ensemble", "1"),
+}
+
+VARIOGRAMS = "variogram", "sample_variogram"
+
+RESULTS = {
+    "classify": [
+        *("label", "status", "uncertainty", "label_std", "probability"),
+        *VARIOGRAMS,
+        *(f"{name}_pairs" for name in VARIOGRAMS),
+        *SUMMARIES,
+    ],
+    "predict": ["estimate", "standard_error", "status"],
+}
+"""The variables that a verb may return."""
+
+_EXTRAS: dict[str, dict[str, Any]] = {
+    "status": {
+        "standard_name": "status_flag",
+        "flag_values": np.arange(4, dtype=np.int8),
+        "flag_meanings": "observed filled left_unfilled outside_mask",
+    },
+    "realization": {"standard_name": "realization"},
+}
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """Describes the results of one call."""
+
+    field: Field
+    verb: str
+    arguments: Mapping[str, Any]
+
+    def describe(self, name: str) -> dict[str, Any]:
+        """The attributes that say what a variable or coordinate is."""
+        source = self.field.array
+        template, units = _VARIABLES[name]
+        subject = source.attrs.get("long_name") or source.name or "the field"
+        attrs = {"long_name": template.format(subject), **_EXTRAS.get(name, {})}
+        if units in (_SAME, _SQUARED):
+            given = source.attrs.get("units")
+            units = f"({given})^2" if given and units == _SQUARED else given
+        if units:
+            attrs["units"] = units
+        standard = str(source.attrs.get("standard_name", ""))
+        if len(standard.split()) == 1 and name in ("estimate", "standard_error"):
+            attrs["standard_name"] = f"{standard} {name}".removesuffix(" estimate")
+        return attrs
+
+    def record(self, *, gridded: bool) -> dict[str, Any]:
+        """The attributes that say how a variable was made, and where it lies."""
+        attrs = {
+            "xspin_version": __version__,
+            "xspin_verb": self.verb,
+            "xspin_arguments": self._arguments(),
+            "xspin_dims": json.dumps([str(self.field.y), str(self.field.x)]),
+        }
+        # In attrs, since an `encoding=` passed to `to_netcdf` replaces the encoding.
+        if gridded and (mapping := _grid_mapping(self.field.array)):
+            attrs["grid_mapping"] = mapping
+        return attrs
+
+    def coordinate(self, name: str, data: Any, dim: str | None = None) -> xr.Variable:
+        encoding = {"_FillValue": None} if data.dtype.kind == "f" else None
+        return xr.Variable(dim or name, data, self.describe(name), encoding)
+
+    def dataset(
+        self, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]
+    ) -> xr.Dataset:
+        """Put results together; the first one has the other maps as its ancillaries."""
+        source = self.field.array
+        for name, variable in variables.items():
+            record = self.record(gridded=self.field.x in variable.dims)
+            variable.attrs = self.describe(name) | variable.attrs | record
+        main, *others = variables
+        maps = [name for name in others if variables[name].dims == source.dims]
+        variables[main].attrs["ancillary_variables"] = " ".join(maps)
+        attrs = {
+            "Conventions": CONVENTIONS,
+            "title": variables[main].attrs["long_name"],
+            "history": self.history(),
+            **self.record(gridded=False),
+        }
+        return xr.Dataset(variables, source.coords, attrs).assign_coords(coords)
+
+    def history(self) -> str:
+        """A line without a timestamp, so that equal calls give identical results."""
+        return f"xspin {__version__} {self.verb} {self._arguments()}"
+
+    def _arguments(self) -> str:
+        given = {
+            key: value for key, value in self.arguments.items() if value is not None
+        }
+        return json.dumps(given, default=_plain)
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist()
+
+
+def _grid_mapping(da: xr.DataArray) -> str | None:
+    declared = da.attrs.get("grid_mapping") or da.encoding.get("grid_mapping")
+    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+    found = [name for name, coord in da.coords.items() if marks & set(coord.attrs)]
+    return declared or (str(found[0]) if found else None)

@@ -1,0 +1,1 @@
+"""NumPy and Numba only: the models, and what they share."""

@@ -1,0 +1,177 @@
+"""The paper's baseline: a gap takes the commonest class of its k nearest pixels."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from xspin.models.compiled.hashing import below, draw, stream
+from xspin.models.compiled.jit import kernel
+from xspin.models.protocol import QUORUM, Ballot, Settings
+from xspin.models.scales.coarse import Cells
+from xspin.models.scales.couplings import DEFAULT_J
+from xspin.models.scales.guide import Guide
+from xspin.models.scales.survey import Survey
+from xspin.models.tile import HALO, Array, Slice, Tile, is_outside, outside_code
+
+MAX_NEIGHBOURS = 100
+
+
+class Neighbours:
+    reads_values = needs_order = draws_votes = per_threshold = False
+    group = 16
+    levels = 0
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def plan(
+        self, survey: Survey, slice: Slice, thresholds: Array, members: range
+    ) -> NeighboursPlan:
+        return NeighboursPlan(self.settings, survey, slice)
+
+
+class NeighboursPlan:
+    """Searches as far as the halo; a gap with nothing that near asks the pyramid."""
+
+    def __init__(self, settings: Settings, survey: Survey, slice: Slice) -> None:
+        self._settings = settings
+        self._key = stream(settings.seed, slice.number)
+        self._guide = Guide(
+            Cells(survey, slice), DEFAULT_J, categories=not settings.ordered
+        )
+
+    def vote(self, tile: Tile, members: range) -> Ballot:
+        near = self._search(tile)
+        classes = self._settings.classes
+        votes = np.zeros((classes + 1, *tile.core.shape), np.uint16)
+        if self._settings.members > 1:
+            _tally(near, votes)
+            return Ballot(votes=votes[1:])
+        return Ballot(labels=_elect(near, classes))
+
+    def realize(self, tile: Tile, members: range) -> Array:
+        """Each member copies one of the neighbours; a single one, their majority."""
+        near = self._search(tile)
+        if self._settings.members == 1:
+            return _elect(near, self._settings.classes)[None]
+        corner = tile.core.top, tile.core.left, tile.slice.width
+        keys = [stream(self._key, "copy", member) for member in members]
+        return np.stack([_copy(near, *corner, key) for key in keys])
+
+    def summarize(self, bonds: Array) -> dict[str, Array]:
+        return {}
+
+    def _search(self, tile: Tile) -> Array:
+        """The labels of each gap's neighbours, nearest first, as (row, column, k)."""
+        frame, box = tile.core.grow(HALO), tile.around(HALO)
+        data = tile.read(box)
+        labels = np.full(frame.shape, outside_code(data.dtype))
+        labels[box.within(frame)] = data
+        water = np.zeros(frame.shape, np.int32)
+        water[box.within(frame)] = _waters(~is_outside(data))
+        near = np.zeros((*tile.core.shape, self._settings.k), data.dtype)
+        corner = tile.core.top, tile.core.left, tile.slice.width
+        if _gather(labels, water, _spiral(), *corner, self._key, near):
+            first = near[..., 0]
+            fallback = self._guide.likeliest(
+                self._guide(tile, tile.core), self._settings.classes
+            )
+            np.copyto(first, fallback, "unsafe", first == 0)
+        return near
+
+
+def _waters(inside: Array) -> Array | int:
+    """Number the connected parts of the mask."""
+    if inside.all():
+        return 1
+    from scipy.ndimage import label
+
+    return np.asarray(label(inside)[0])
+
+
+@functools.cache
+def _spiral() -> Array:
+    """Steps (down, right) within the halo by distance, one of each four turns."""
+    down, right = np.mgrid[: HALO + 1, 1 : HALO + 1].reshape(2, -1)
+    squares = down**2 + right**2
+    order = np.argsort(squares, kind="stable")[: (squares <= HALO**2).sum()]
+    return np.column_stack([down, right])[order].astype(np.int16)
+
+
+@kernel
+def _gather(
+    labels: Array,
+    water: Array,
+    spiral: Array,
+    top: int,
+    left: int,
+    width: int,
+    key: int,
+    near: Array,
+) -> int:
+    """Fill in ``near``, and count the gaps that found nothing."""
+    lost = 0
+    for row in range(near.shape[0]):
+        for column in range(near.shape[1]):
+            y, x = row + HALO, column + HALO
+            if labels[y, x]:
+                continue
+            # Equally distant pixels take turns from a random side.
+            side = draw(key, (top + row) * width + left + column) & 3
+            found = 0
+            for step in range(4 * len(spiral)):
+                down, right = spiral[step >> 2, 0], spiral[step >> 2, 1]
+                if (step + side) & 1:
+                    down, right = right, -down
+                if (step + side) & 2:
+                    down, right = -down, -right
+                label = labels[y + down, x + right]
+                if label and water[y + down, x + right] == water[y, x]:
+                    near[row, column, found] = label
+                    found += 1
+                    if found == near.shape[2]:
+                        break
+            lost += found == 0
+    return lost
+
+
+@kernel
+def _elect(near: Array, classes: int) -> Array:
+    """The commonest label; of several, the one with the nearest pixel."""
+    winner = np.zeros(near.shape[:2], near.dtype)
+    counts = np.zeros(classes + 1, np.int32)
+    for row in range(near.shape[0]):
+        for column in range(near.shape[1]):
+            line, best = near[row, column], near[row, column, 0]
+            for label in line:
+                counts[label] += label > 0
+            for label in line:
+                best = label if counts[label] > counts[best] else best
+            for label in line:
+                counts[label] = 0
+            winner[row, column] = best
+    return winner
+
+
+@kernel
+def _tally(near: Array, votes: Array) -> None:
+    for row in range(near.shape[0]):
+        for column in range(near.shape[1]):
+            for rank, label in enumerate(near[row, column]):
+                # A trifle less for farther pixels settles ties.
+                votes[label, row, column] += QUORUM // near.shape[2] - min(rank, 5)
+
+
+@kernel
+def _copy(near: Array, top: int, left: int, width: int, key: int) -> Array:
+    labels = np.zeros(near.shape[:2], near.dtype)
+    for row in range(near.shape[0]):
+        for column in range(near.shape[1]):
+            found = 0
+            for label in near[row, column]:
+                found += label > 0
+            word = draw(key, (top + row) * width + left + column)
+            labels[row, column] = near[row, column, below(word, found)]
+    return labels

@@ -1,0 +1,1 @@
+"""The soft-spin model: continuous spins, for values and their errors."""

@@ -1,0 +1,87 @@
+"""A stack in one of the two forms that models read: labels or values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xspin.models.binning import bin_values, label_dtype
+from xspin.models.tile import HALO, Array, outside_code
+from xspin.tiling.graph import Lazy
+from xspin.tiling.layout import Layout
+from xspin.tiling.stack import Stack
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """Blocks with gaps and land marked as :mod:`xspin.models.tile` describes."""
+
+    stack: Stack
+    dtype: np.dtype[Any]
+    encode: Callable[..., Array]
+    tables: tuple[Lazy, ...] = ()
+
+    @classmethod
+    def values(cls, stack: Stack) -> Pixels:
+        return cls(stack, stack.decode(np.empty(0, stack.raw.dtype)).dtype, _values)
+
+    @classmethod
+    def labels(cls, stack: Stack, thresholds: Lazy) -> Pixels:
+        return cls(stack, label_dtype(thresholds.size + 1), _labels, (thresholds,))
+
+    @classmethod
+    def categories(cls, stack: Stack, codes: Array) -> Pixels:
+        """Labels that count the ascending ``codes`` from 1."""
+        return cls(stack, label_dtype(len(codes)), partial(_categories, codes))
+
+    def layout(self, depth: int, output: int) -> Layout:
+        """Blocks for a halo of ``depth``, and ``output`` bytes made per pixel."""
+        return self.stack.layout(
+            max(depth, HALO), self.stack.raw.dtype.itemsize + output
+        )
+
+    def read(
+        self, name: str, layout: Layout | None = None, after: Lazy | None = None
+    ) -> Lazy:
+        """A pass of its own; see :meth:`Stack.read`."""
+        return self.stack.read(
+            self.encode,
+            *self.tables,
+            name=f"{name}-pixels",
+            dtype=self.dtype,
+            layout=layout,
+            after=after,
+        )
+
+
+def _values(values: Array, inside: Array | None) -> Array:
+    if np.isinf(values).any():
+        values = np.where(np.isinf(values), np.nan, values)
+    if inside is not None:
+        values = np.where(inside, values, np.inf)
+    # Kernels walk along rows.
+    return values if values.strides[-1] == values.itemsize else values.copy()
+
+
+def _labels(values: Array, inside: Array | None, thresholds: Array) -> Array:
+    labels = bin_values(values, thresholds)
+    if inside is not None:
+        labels |= ~inside * outside_code(labels.dtype)
+    return labels
+
+
+def _categories(codes: Array, values: Array, inside: Array | None) -> Array:
+    labels = _labels(values, inside, (codes[1:] / 2 + codes[:-1] / 2))
+    table = np.full(np.iinfo(labels.dtype).max + 1, np.nan)
+    table[1 : len(codes) + 1] = codes
+    strays = np.abs(table[labels] - values) > 0
+    if strays.any():
+        raise ValueError(
+            f"the value {values[strays][0]:g} is not among categories={codes.tolist()}; "
+            "add it there, or declare it missing with nodata="
+        )
+    return labels

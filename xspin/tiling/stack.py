@@ -1,0 +1,174 @@
+"""An array of slices as Dask sees it, whether it came as NumPy or as Dask."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array
+import dask.local
+import dask.threaded
+import numpy as np
+from dask.base import get_scheduler, tokenize
+from dask.highlevelgraph import HighLevelGraph
+from numpy.typing import DTypeLike
+
+from xspin.models.tile import HALO, Array
+from xspin.tiling.graph import Chunks, Index, Lazy, edges, regroup
+from xspin.tiling.layout import Layout
+from xspin.tiling.reread import reread
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Slices on the last two axes, as they are stored.
+
+    ``inside`` is the mask, with length 1 on the axes that it does not have.
+    ``decode`` makes floats of a block, which are not finite where it is missing.
+    """
+
+    raw: Any
+    inside: Any | None
+    decode: Callable[[Array], Array]
+    periodic: bool
+
+    @property
+    def lazy(self) -> bool:
+        return isinstance(self.raw, Lazy) or isinstance(self.inside, Lazy)
+
+    @property
+    def chunks(self) -> Chunks:
+        if isinstance(self.raw, Lazy):
+            return tuple(self.raw.chunks)
+        return tuple((size,) for size in self.raw.shape)
+
+    def layout(self, depth: int, weight: int) -> Layout:
+        return Layout.of(self.chunks, self.periodic, depth, weight)
+
+    def read(
+        self,
+        function: Callable[..., Array],
+        *tables: Lazy,
+        name: str,
+        dtype: DTypeLike,
+        layout: Layout | None = None,
+        after: Lazy | None = None,
+    ) -> Lazy:
+        """Map ``function(values, inside, *tables)`` over a reading of its own.
+
+        Passes that shared their input would keep all of it in memory between them.
+        For the same reason no slice is read before its cell of ``after`` is there.
+        Without a ``layout`` the chunks are those that suit the input.
+        """
+        chunks = self.chunks
+        if not isinstance(self.raw, Lazy):
+            chunks = (layout or self.layout(HALO, self.raw.itemsize)).chunks
+        axes = tuple(range(len(chunks)))
+        inputs: list[Any] = []
+        for array in self.raw, self.inside:
+            if array is None:
+                inputs += [None, None]
+                continue
+            if isinstance(array, Lazy):
+                array = reread(array, name)
+            inputs += [_in_chunks(array, chunks), axes]
+        if after is None:
+            inputs += [None, None]
+        else:
+            done = after.map_blocks(_done, meta=np.empty((0,) * len(axes), bool))
+            inputs += [_in_chunks(done, chunks), axes]
+        for number, table in enumerate(tables):
+            inputs += [table, (-1 - number,)]
+        task = partial(_read, self.decode, function)
+        result = dask.array.blockwise(
+            task,
+            axes,
+            *inputs,
+            concatenate=True,
+            align_arrays=False,
+            meta=np.empty((0,) * len(axes), dtype),
+            name=f"{name}-{tokenize(task, inputs)}",
+        )
+        result = dask.array.Array(result.dask, result.name, chunks, meta=result._meta)
+        return regroup(result, layout.chunks) if layout else result
+
+    def deliver(self, arrays: Mapping[str, Lazy]) -> dict[str, Any]:
+        """Leave results lazy if the input is, or else compute them in one go."""
+        return dict(arrays) if self.lazy else _compute_here(arrays)
+
+    def compute(self, arrays: Mapping[str, Lazy]) -> dict[str, Array]:
+        if not self.lazy:
+            return _compute_here(arrays)
+        return dict(zip(arrays, dask.compute(*arrays.values()), strict=True))
+
+    def like_input(self, maps: Lazy) -> Lazy:
+        """Give the input's chunks to maps, which may have further leading axes."""
+        if not isinstance(self.raw, Lazy):
+            return maps
+        return regroup(maps, maps.chunks[: -self.raw.ndim] + self.chunks)
+
+
+def _compute_here(arrays: Mapping[str, Lazy]) -> dict[str, Array]:
+    """Compute in this process, each block straight into its place.
+
+    A cluster could only be slower for data that are here already.
+    """
+    serial = get_scheduler() is dask.local.get_sync
+    results = {name: np.empty(lazy.shape, lazy.dtype) for name, lazy in arrays.items()}
+    writes = [
+        lazy.map_blocks(
+            partial(_write, results[name], [_spans(sizes) for sizes in lazy.chunks]),
+            name=f"write-{uuid.uuid4().hex}",
+            chunks=(1,) * lazy.ndim,
+            meta=np.empty((0,) * lazy.ndim, bool),
+        )
+        for name, lazy in arrays.items()
+    ]
+    graph = HighLevelGraph.merge(*(write.dask for write in writes))
+    keys = [write.__dask_keys__() for write in writes]
+    get = dask.local.get_sync if serial else dask.threaded.get
+    get(graph, keys)
+    return results
+
+
+def _write(
+    target: Array, spans: list[list[slice]], block: Array, block_id: Index
+) -> None:
+    target[*(along[i] for along, i in zip(spans, block_id, strict=True))] = block
+
+
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*pair) for pair in itertools.pairwise(edges(sizes))]
+
+
+def _in_chunks(array: Any, chunks: Chunks) -> Lazy:
+    """Cut an array like the data, except on the axes along which it is repeated."""
+    sizes = zip(array.shape, chunks, strict=True)
+    chunks = tuple(along if size == sum(along) else (1,) for size, along in sizes)
+    if isinstance(array, Lazy):
+        return regroup(array, chunks)
+    # `from_array` would copy the array, and hash it for a name.
+    name = f"array-{uuid.uuid4().hex}"
+    blocks = itertools.product([name], *(range(len(along)) for along in chunks))
+    views = (array[where] for where in itertools.product(*map(_spans, chunks)))
+    graph = dict(zip(blocks, views, strict=True))
+    return dask.array.Array(graph, name, chunks, meta=array[(slice(0),) * array.ndim])
+
+
+def _done(cells: Array) -> Array:
+    return np.ones(cells.shape, bool)
+
+
+def _read(
+    decode: Callable[[Array], Array],
+    function: Callable[..., Array],
+    raw: Array,
+    inside: Array | None,
+    after: Array | None,
+    *tables: Array,
+) -> Array:
+    return function(decode(raw), inside, *tables)
