@@ -26,6 +26,12 @@ def outside_code(dtype: np.dtype[Any]) -> Any:
     return dtype.type(np.inf if dtype.kind == "f" else np.iinfo(dtype).max)
 
 
+def limits(data: Array) -> Array:
+    """The open interval in which data are observations."""
+    low = -np.inf if data.dtype.kind == "f" else 0
+    return np.array([low, outside_code(data.dtype)], data.dtype)
+
+
 def is_outside(data: Array) -> Array:
     return np.equal(data, outside_code(data.dtype))
 

@@ -21,6 +21,7 @@ from xspin.models.scales.pyramid import (
     Pyramid,
     inherited,
     laplacian,
+    weights,
 )
 from xspin.models.tile import Array
 
@@ -42,18 +43,22 @@ class Cascade:
         self, pyramid: Pyramid, counts: Array, couplings: Array, unit: int = 1
     ) -> None:
         self._pyramid = pyramid
-        self._counts = pyramid.summed(counts)
+        self.counts = pyramid.summed(counts)
         self._unit = float(unit)
         # L's eigenvalues stay below 4, and a step under 1/2 is stable.
         self._steps = (0.4 * couplings / couplings.sum()).astype(np.float32)
 
-    def __call__(
-        self, sums: Array, top: Array | None = None, sweeps: int = SWEEPS
-    ) -> Array:
+    def __call__(self, sums: Array, top: Array | None = None) -> Array:
         """Fill in the field with these sums of observations, below a solved ``top``.
 
         What no link joins to an observation or to the top comes back as NaN.
         """
+        return self._pyramid.view(self.flat(sums, top))
+
+    def flat(
+        self, sums: Array, top: Array | None = None, sweeps: int = SWEEPS
+    ) -> Array:
+        """The same, as an array of the pyramid."""
         pyramid = self._pyramid
         field = pyramid.new()
         pyramid.view(field, pyramid.depth)[...] = np.nan if top is None else top
@@ -62,7 +67,7 @@ class Cascade:
             pyramid.links,
             pyramid.member,
             pyramid.area,
-            self._counts,
+            self.counts,
             pyramid.summed(sums),
             field,
             pyramid.new(),
@@ -71,7 +76,7 @@ class Cascade:
             self._unit,
             sweeps,
         )
-        return pyramid.view(field)
+        return field
 
 
 @kernel
@@ -114,7 +119,7 @@ def _descend(
             _flood(field, links, start, stop, stride)
         for sweep in range(2 * sweeps if level < top else 0):
             source, target = (spare, field) if sweep % 2 else (field, spare)
-            couplings = steps if sweep else BILINEAR
+            couplings = weights(steps) if sweep else weights(BILINEAR)
             for i in range(start, stop, WIDTH):
                 value = load(source, i, WIDTH)
                 value -= laplacian(source, links, i, stride, couplings)

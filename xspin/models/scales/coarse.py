@@ -23,10 +23,15 @@ class Cells:
         first = survey.patches[0]
         self.sums = np.zeros((len(first.sums), *grid.shape), first.sums.dtype)
         self.roughness = np.zeros((2, *grid.shape))
+        moments = np.zeros((2, *grid.shape), np.float32)
         for patch in survey.patches:
             self.sums[:, *patch.cells.within(grid)] = patch.sums
             if patch.roughness is not None:
                 self.roughness[:, *patch.cells.within(grid)] = patch.roughness
+            if patch.moments is not None:
+                moments[:, *patch.cells.within(grid)] = patch.moments
+        self.centroids = moments / np.maximum(self.sums[0], 1) / CELL
+        """Where a cell's values lie on average, in cells down and right of its centre."""
         bonds, energy = self.roughness.sum(axis=(1, 2))
         self.energy = float(energy / max(bonds, 1))
         """The mean squared step between observed neighbours; 0 if unknown."""
@@ -111,6 +116,7 @@ class CoarseGrid:
         same = (lefts % CELL == 0) & (
             (lefts + CELL <= width) | (not self.slice.periodic)
         )
+        same &= top % CELL == 0
         field[:, same] = cells[top // CELL :][: len(rows), lefts[same] // CELL]
         return field
 

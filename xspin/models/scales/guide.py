@@ -6,11 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from xspin.models.compiled.jit import kernel
+from xspin.models.compiled.lanes import dense
 from xspin.models.scales.cascade import Cascade
 from xspin.models.scales.coarse import Cells, in_halo
 from xspin.models.scales.pyramid import Pyramid
 from xspin.models.scales.survey import CELL, LEVELS
-from xspin.models.tile import Array, Box, Tile, is_observed, is_outside
+from xspin.models.tile import Array, Box, Tile, is_observed, is_outside, limits
 
 
 class Guide:
@@ -41,9 +43,13 @@ class Guide:
 
     def standardize(self, data: Array) -> Array:
         """The observations in the guide's units, and 0 elsewhere."""
-        shifted = np.subtract(data, self.centre, dtype=np.float64)
-        shifted /= self.scale
-        return np.where(is_observed(data), shifted.astype(np.float32), np.float32(0))
+        values = np.empty(data.shape, np.float32)
+        _standardize(data, limits(data), self.centre, 1 / self.scale, values)
+        return values
+
+    def across_land(self, data: Array, window: Box) -> Array:
+        """The first field in any window, as if there were no land."""
+        return self._blind(data, window)[0]  # type: ignore[no-any-return]
 
     def _coarse(self, sums: Array, linked: bool) -> Array:
         grid = self.grid
@@ -70,10 +76,11 @@ class Guide:
         fields = self._descend(data, window, Pyramid.of(inside, LEVELS), linked=True)
         unknown = np.isnan(fields[0])
         if (unknown & inside).any():
-            pyramid = Pyramid.open(window.shape, LEVELS)
-            blind = self._descend(data, window, pyramid, linked=False)
-            np.copyto(fields, blind, where=unknown)
+            np.copyto(fields, self._blind(data, window), where=unknown)
         return fields
+
+    def _blind(self, data: Array, window: Box) -> Array:
+        return self._descend(data, window, Pyramid.open(window.shape, LEVELS), False)
 
     def _descend(self, data: Array, box: Box, pyramid: Pyramid, linked: bool) -> Array:
         cascade = Cascade(pyramid, is_observed(data), self.couplings)
@@ -87,3 +94,16 @@ class Guide:
         if self.categories:
             return (data == data.dtype.type(1 + channel) for channel in self.channels)
         return [self.standardize(data)]
+
+
+@kernel
+def _standardize(
+    data: Array, limits: Array, centre: float, factor: float, values: Array
+) -> None:
+    low, high = limits[0], limits[1]
+    for row in range(len(data)):
+        line, out = dense(data[row]), values[row]
+        for column in range(len(line)):
+            value = line[column]
+            scaled = np.float32((value - centre) * factor)
+            out[column] = scaled if (value > low) & (value < high) else np.float32(0)

@@ -10,12 +10,23 @@ All levels share one flat array, with rows padded to whole vectors.
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import Vector, doubled, evens, load, odds, store, where
+from xspin.models.compiled.lanes import (
+    Vector,
+    convert,
+    count,
+    doubled,
+    evens,
+    load,
+    odds,
+    store,
+    where,
+)
 from xspin.models.tile import Array
 
 WIDTH = 16
@@ -26,6 +37,9 @@ SOUTHEAST, NORTHWEST, SOUTHWEST, NORTHEAST = 16, 32, 64, 128
 
 BILINEAR = np.array([2, 2, 1, 1], np.float32) / 16
 """The couplings for which ``x - L x`` turns 2×2 blocks into bilinear slopes."""
+
+Weights = tuple[float, float, float, float]
+"""Couplings east, south, southeast and southwest, which stay in registers."""
 
 _HALF, _DOUBLE = WIDTH // 2, WIDTH * 2
 
@@ -61,7 +75,7 @@ class Pyramid:
         _coarsen(self.layout, self.area, self.links, self.member)
 
     @staticmethod
-    @functools.lru_cache(maxsize=12)
+    @functools.lru_cache(maxsize=48)
     def open(shape: tuple[int, int], depth: int) -> Pyramid:
         """The pyramid of a window without land, shared between its users."""
         return Pyramid(np.ones(shape, bool), depth)
@@ -70,11 +84,12 @@ class Pyramid:
     def of(cls, inside: Array, depth: int) -> Pyramid:
         return cls.open(inside.shape, depth) if inside.all() else cls(inside, depth)
 
-    def new(self, dtype: DTypeLike = np.float32) -> Array:
+    def new(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
         """Zeros for all levels, starting on a cache line."""
-        spare = np.zeros(self.size + 64, dtype)
+        size = math.prod(lead) * self.size
+        spare = np.zeros(size + 64, dtype)
         skip = -spare.ctypes.data % 64 // spare.itemsize
-        return spare[skip : skip + self.size]
+        return spare[skip : skip + size].reshape(*lead, self.size)
 
     def view(self, flat: Array, level: int = 0) -> Array:
         start, height, width, stride = self.layout[level].tolist()
@@ -116,25 +131,28 @@ def open_links(inside: Array) -> Array:
 
 
 @inline
-def laplacian(x: Array, links: Array, i: int, stride: int, j: Array) -> Vector:
-    """``L x`` for one vector, with couplings east, south, southeast and southwest.
+def weights(j: Array) -> Weights:
+    return j[0], j[1], j[2], j[3]
+
+
+@inline
+def laplacian(x: Array, links: Array, i: int, stride: int, j: Weights) -> Vector:
+    """``L x`` for one vector.
 
     Differences come first, which keeps single precision accurate on smooth fields.
     """
     bonds, here = load(links, i, WIDTH), load(x, i, WIDTH)
-    return (
-        j[0] * _pull(x, i, 1, here, bonds, EAST)
-        + j[1] * _pull(x, i, stride, here, bonds, SOUTH)
-    ) + (
-        j[2] * _pull(x, i, stride + 1, here, bonds, SOUTHEAST)
-        + j[3] * _pull(x, i, stride - 1, here, bonds, SOUTHWEST)
-    )
-
-
-@inline
-def _pull(x: Array, i: int, by: int, here: Vector, bonds: Vector, bit: int) -> Vector:
-    ahead = where(bonds & bit != 0, here - load(x, i + by, WIDTH), 0)
-    return ahead + where(bonds & 2 * bit != 0, here - load(x, i - by, WIDTH), 0)
+    a, b = here - load(x, i + 1, WIDTH), here - load(x, i - 1, WIDTH)
+    c, d = here - load(x, i + stride, WIDTH), here - load(x, i - stride, WIDTH)
+    e, f = here - load(x, i + stride + 1, WIDTH), here - load(x, i - stride - 1, WIDTH)
+    g, h = here - load(x, i + stride - 1, WIDTH), here - load(x, i - stride + 1, WIDTH)
+    if count(bonds != 255):
+        open_ = convert(bonds, np.int32)
+        a, b = where(open_ & EAST != 0, a, 0), where(open_ & WEST != 0, b, 0)
+        c, d = where(open_ & SOUTH != 0, c, 0), where(open_ & NORTH != 0, d, 0)
+        e, f = where(open_ & SOUTHEAST != 0, e, 0), where(open_ & NORTHWEST != 0, f, 0)
+        g, h = where(open_ & SOUTHWEST != 0, g, 0), where(open_ & NORTHEAST != 0, h, 0)
+    return (j[0] * (a + b) + j[1] * (c + d)) + (j[2] * (e + f) + j[3] * (g + h))
 
 
 @inline

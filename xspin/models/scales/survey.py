@@ -15,8 +15,9 @@ import numpy as np
 
 from xspin.models.compiled.hashing import draw
 from xspin.models.compiled.jit import kernel
+from xspin.models.compiled.lanes import dense
 from xspin.models.scales.pyramid import Pyramid
-from xspin.models.tile import TILE, Array, Box, is_outside, outside_code
+from xspin.models.tile import TILE, Array, Box, is_outside, limits, outside_code
 
 LEVELS = 5
 CELL = 2**LEVELS
@@ -45,6 +46,8 @@ class Patch(NamedTuple):
     """The number of observations, then their sum (one per class for categories)."""
     roughness: Array | None
     """The number of observed bonds, then the sum of their squared steps."""
+    moments: Array | None
+    """For values: the observations' summed offsets from the centre, down and right."""
     shores: list[tuple[Box, Shore]]
 
 
@@ -64,7 +67,8 @@ class Survey:
         sums, land = _sums(data, categories)
         roughness = _roughness(data) if rough else None
         shores = list(_shores(data, box, categories)) if land else []
-        patch = Patch(cells_of(box), sums, roughness, shores)
+        moments = _moments(data, sums[0]) if data.dtype.kind == "f" else None
+        patch = Patch(cells_of(box), sums, roughness, moments, shores)
         return cls([patch], _windows(data, box, sums[0]))
 
     @classmethod
@@ -93,19 +97,13 @@ def cells_of(box: Box) -> Box:
     return Box(top, bottom, left, right)
 
 
-def _limits(data: Array) -> Array:
-    """The open interval in which data are observations."""
-    low = -np.inf if data.dtype.kind == "f" else 0
-    return np.array([low, outside_code(data.dtype)], data.dtype)
-
-
 def _sums(data: Array, categories: int) -> tuple[Array, bool]:
     """Sum the cells, and tell whether there is any land."""
     shape = cells_of(Box(0, data.shape[0], 0, data.shape[1])).shape
     values = data.dtype.kind == "f"
     sums = np.zeros((1 + (categories or 1), *shape), "f8" if values else "f4")
     columns = np.zeros((2, data.shape[1]), "f8" if values else "u2")
-    land = _add_cells(data, _limits(data), columns, sums)
+    land = _add_cells(data, limits(data), columns, sums)
     if categories:
         sums[1] = 0
         _count_classes(data, sums)
@@ -115,7 +113,7 @@ def _sums(data: Array, categories: int) -> tuple[Array, bool]:
 def _roughness(data: Array) -> Array:
     shape = cells_of(Box(0, data.shape[0], 0, data.shape[1])).shape
     sums = np.zeros((2, *shape))
-    _add_bonds(data, _limits(data), sums)
+    _add_bonds(data, limits(data), sums)
     return sums
 
 
@@ -185,7 +183,7 @@ def _add_cells(data: Array, limits: Array, columns: Array, sums: Array) -> bool:
     counts, totals = columns[0], columns[1]
     land = False
     for row in range(len(data)):
-        line = data[row]
+        line = dense(data[row])
         for column in range(len(line)):
             value = line[column]
             seen = (value > low) & (value < high)
@@ -218,7 +216,7 @@ def _add_bonds(data: Array, limits: Array, sums: Array) -> None:
     for row in range(height):
         last = row % CELL == CELL - 1 or row == height - 1
         for down in range(1 if last else 2):
-            line, other = data[row], data[row + down, 1 - down :]
+            line, other = dense(data[row]), dense(data[row + down, 1 - down :])
             for column in range(len(other)):
                 a, b = line[column], other[column]
                 seen = (a > low) & (a < high) & (b > low) & (b < high)
@@ -231,3 +229,24 @@ def _add_bonds(data: Array, limits: Array, sums: Array) -> None:
                 sums[0, row // CELL, column // CELL] += counts[column]
                 sums[1, row // CELL, column // CELL] += totals[column]
                 counts[column] = totals[column] = 0
+
+
+@kernel
+def _moments(values: Array, counts: Array) -> Array:
+    moments = np.zeros((2, *counts.shape), np.float32)
+    for row in range(len(values)):
+        line = dense(values[row])
+        for cell in range(counts.shape[1]):
+            if counts[row // CELL, cell] == CELL**2:
+                continue
+            seen = along = np.int32(0)
+            part = line[cell * CELL : (cell + 1) * CELL]
+            for column in range(len(part)):
+                finite = np.int32(abs(part[column]) < np.inf)
+                seen, along = (
+                    np.int32(seen + finite),
+                    np.int32(along + finite * np.int32(column)),
+                )
+            moments[0, row // CELL, cell] += seen * (row % CELL - (CELL - 1) / 2)
+            moments[1, row // CELL, cell] += along - seen * (CELL - 1) / 2
+    return moments

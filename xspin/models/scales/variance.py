@@ -14,7 +14,14 @@ from xspin.models.compiled.jit import inline, kernel
 from xspin.models.compiled.lanes import load, store
 from xspin.models.scales.coarse import Cells, in_halo
 from xspin.models.scales.couplings import Couplings
-from xspin.models.scales.pyramid import BILINEAR, WIDTH, Pyramid, inherited, laplacian
+from xspin.models.scales.pyramid import (
+    BILINEAR,
+    WIDTH,
+    Pyramid,
+    inherited,
+    laplacian,
+    weights,
+)
 from xspin.models.scales.survey import LEVELS
 from xspin.models.tile import Array, Box, Tile, is_observed
 
@@ -113,7 +120,7 @@ def _hand_down(pyramid: Pyramid, top: Array, term: Array, factor: Array) -> Arra
 
 @inline
 def _blur(x: Array, links: Array, i: int, stride: int, couplings: Array) -> Array:
-    return load(x, i, WIDTH) - laplacian(x, links, i, stride, couplings)  # type: ignore[no-any-return]
+    return load(x, i, WIDTH) - laplacian(x, links, i, stride, weights(couplings))  # type: ignore[no-any-return]
 
 
 @kernel
