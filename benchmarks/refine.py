@@ -38,7 +38,9 @@ METHODS = {
 def picture(truth, surfaces, path):
     """Shaded relief of a corner, above each method's error there."""
     window = np.s_[180:280, 150:250]
-    figure, axes = plt.subplots(2, 1 + len(surfaces), figsize=(13, 6.4), layout="compressed")
+    figure, axes = plt.subplots(
+        2, 1 + len(surfaces), figsize=(13, 6.4), layout="compressed"
+    )
     for (top, bottom), (name, surface) in zip(
         axes.T, {"truth": truth, **surfaces}.items(), strict=True
     ):
@@ -69,7 +71,9 @@ def main(path=None):
         took = 1e3 * (perf_counter() - start)
         miss = abs(surfaces[name] - truth)[new]
         rmse = np.sqrt(np.mean(miss**2))
-        print(f"| {name} | {rmse:.2f} | {miss.mean():.2f} | {miss.max():.0f} | {took:.0f} |")
+        print(
+            f"| {name} | {rmse:.2f} | {miss.mean():.2f} | {miss.max():.0f} | {took:.0f} |"
+        )
     if path:
         picture(truth, surfaces, path)
 

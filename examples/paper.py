@@ -50,7 +50,9 @@ def original(field):
 def reconstruction(ax, field, model, cell, run):
     sample = field.where(np.random.default_rng(0).random(field.shape) >= cell[1])
     thresholds = run.class_upper.values[:-1]
-    plot.filled(classify(sample, thresholds=thresholds, model=model, **AS_PUBLISHED), ax)
+    plot.filled(
+        classify(sample, thresholds=thresholds, model=model, **AS_PUBLISHED), ax
+    )
 
 
 def spread(ax, field, model, cell, run):
@@ -101,7 +103,9 @@ def matern(repeats):
     root = np.linalg.cholesky((1 + r + r**2 / 3) * np.exp(-r))
     values = 50 + 10 * root @ np.random.default_rng(0).normal(size=len(nodes))
     field = xr.DataArray(values.reshape(50, 50), dims=("y", "x"), name="Z")
-    run = validate(field, 16, models=("ising", "potts"), repeats=repeats, **AS_PUBLISHED)
+    run = validate(
+        field, 16, models=("ising", "potts"), repeats=repeats, **AS_PUBLISHED
+    )
     ising, potts = run.misclassification.mean("repeat").values
     figure, ax = plt.subplots(figsize=(6, 5), layout="constrained")
     field.plot.imshow(ax=ax)

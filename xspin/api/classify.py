@@ -152,7 +152,9 @@ def classify(
 
 def _arrays(field: Field, named: Classes, job: Classify, lags: int) -> dict[str, Lazy]:
     stack, model = field.stack, job.model
-    pixels = Pixels.values(stack) if model.reads_values else named.pixels(field)
+    pixels = (
+        Pixels.values(stack) if model.reads_values else named.pixels(field, model.bits)
+    )
     solution = Solution([job], pixels, named.table, reach(stack.raw.shape, lags))
     maps = solution.maps | {"label": named.coded(solution.maps["label"])}
     arrays = {name: stack.like_input(lazy) for name, lazy in maps.items()}

@@ -16,7 +16,7 @@ import xarray as xr
 from xspin.grid.field import Field
 from xspin.models.binning import MAX_CLASSES, equal_counts, equal_widths
 from xspin.models.tile import Array
-from xspin.tiling.graph import Lazy
+from xspin.tiling.graph import Lazy, each_block
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.reductions import distinct, from_range, from_sample
 
@@ -110,9 +110,9 @@ class Classes:
         """The thresholds as tasks take them; none for categories."""
         return as_table(self.thresholds)
 
-    def pixels(self, field: Field) -> Pixels:
+    def pixels(self, field: Field, bits: int = 0) -> Pixels:
         if self.ordered:
-            return Pixels.labels(field.stack, self.table)
+            return Pixels.labels(field.stack, self.table, bits)
         return Pixels.categories(field.stack, self.codes)
 
     def coded(self, labels: Lazy) -> Lazy:
@@ -145,14 +145,19 @@ class Classes:
         """``class_lower`` and ``class_upper``, if the classes are ordered."""
         pads = {"class_lower": (1, 0), "class_upper": (0, 1)} if self.ordered else {}
         return {
-            name: self.table.map_blocks(
-                partial(np.pad, pad_width=pad, constant_values=(-np.inf, np.inf)),
+            name: each_block(
+                name,
+                partial(_open_ended, pad),
+                self.table,
                 chunks=((self.count,),),
-                meta=np.empty(0),
-                token=name,
+                dtype=float,
             )
             for name, pad in pads.items()
         }
+
+
+def _open_ended(pad: tuple[int, int], _: object, thresholds: Array) -> Array:
+    return np.pad(thresholds, pad, constant_values=(-np.inf, np.inf))
 
 
 _RULES = {"width": (from_range, equal_widths), "quantile": (from_sample, equal_counts)}

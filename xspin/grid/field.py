@@ -12,6 +12,7 @@ import xarray as xr
 from xspin.grid.axes import find_dims, spans_globe
 from xspin.grid.mask import align_mask
 from xspin.grid.missing import Decoder, decoded_attrs
+from xspin.models.tile import is_valid
 from xspin.tiling.stack import Stack
 
 
@@ -119,5 +120,5 @@ class Field:
 
 
 def _blanked(values: Any, inside: Any) -> Any:
-    kept = np.isfinite(values)
+    kept = is_valid(values)
     return np.where(kept if inside is None else kept & inside, values, np.nan)

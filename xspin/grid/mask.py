@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.grid.missing import Decoder
+from xspin.models.tile import UNWRITTEN
 
 
 def align_mask(da: xr.DataArray, mask: Any, name: str = "mask") -> xr.Variable:
@@ -32,7 +33,7 @@ def align_mask(da: xr.DataArray, mask: Any, name: str = "mask") -> xr.Variable:
         values = xr.apply_ufunc(
             decode, variable, dask="parallelized", output_dtypes=[decode.dtype]
         )
-        variable = abs(values) > 0
+        variable = (abs(values) > 0) & (values != UNWRITTEN)
     variable = xr.Variable(variable.dims, variable.data)
     return variable.transpose(*(dim for dim in da.dims if dim in mask.dims))
 

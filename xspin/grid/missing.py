@@ -16,9 +16,6 @@ SENTINELS = "_FillValue", "missing_value", "nodata", "unlabelled"
 LIMITS = "valid_range", "valid_min", "valid_max"
 PACKING = "scale_factor", "add_offset", "_Unsigned"
 
-_NEVER_WRITTEN = 9.969209968386869e36
-"""What NetCDF returns for floats that nobody wrote, unless told otherwise."""
-
 
 @dataclass(frozen=True)
 class Decoder:
@@ -126,8 +123,6 @@ def _sentinels(da: xr.DataArray) -> list[Any]:
         unpacked *= scale
         unpacked += offset
         found = list(unpacked)
-    if da.dtype.kind == "f" and da.dtype.itemsize >= 4:
-        found.append(_NEVER_WRITTEN)
     return found
 
 

@@ -8,7 +8,6 @@ from xspin.models.compiled.jit import kernel
 from xspin.models.tile import Array
 
 
-@kernel
 def within(observed: Array, distance: float) -> Array:
     """Exact and in linear time, with a tenth of the memory of SciPy's transform.
 
@@ -16,12 +15,19 @@ def within(observed: Array, distance: float) -> Array:
     ``sqrt(distance² - d²)`` columns to either side.
     """
     height, width = observed.shape
-    limit = int(min(distance, height - 1)) + 1
-    reach = np.full(limit + 1, -1, np.int32)
-    for rows in range(limit):
-        reach[rows] = min(np.sqrt(distance**2 - rows**2) + 1e-9, width)
-    near = np.zeros((height, width), np.bool_)
-    rows_off = np.empty(width, np.int32)
+    rows = np.arange(int(min(distance, height - 1)) + 1)
+    reach = np.minimum(np.sqrt(distance**2 - rows**2) + 1e-9, width)
+    near = np.zeros(observed.shape, bool)
+    _spread(
+        observed, np.append(reach, -1).astype(np.int32), np.empty(width, np.int32), near
+    )
+    return near
+
+
+@kernel
+def _spread(observed: Array, reach: Array, rows_off: Array, near: Array) -> None:
+    height, width = observed.shape
+    limit = len(reach) - 1
     for downwards in True, False:
         rows_off[:] = limit
         for turn in range(height):
@@ -36,4 +42,3 @@ def within(observed: Array, distance: float) -> Array:
             for column in range(width - 1, -1, -1):
                 left = max(left - 1, reach[rows_off[column]])
                 near[row, column] |= left >= 0
-    return near

@@ -1,4 +1,4 @@
-"""The paper's sequential Ising classifier (I-NN-MLC).
+"""The paper's sequential Ising classifier (I-NN-MLC), with one bit for each spin.
 
 Level ``q`` splits the spins into -1, up to class ``q``, and +1. Gaps that end the
 level at -1 take class ``q`` and join the sample of the levels above.
@@ -6,9 +6,11 @@ level at -1 take class ``q`` and join the sample of the levels above.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from xspin.models.compiled.hashing import draw
+from xspin.models.compiled.hashing import draw, stream
 from xspin.models.compiled.jit import inline, kernel, step
 from xspin.models.compiled.lanes import (
     Vector,
@@ -20,20 +22,44 @@ from xspin.models.compiled.lanes import (
     store,
     where,
 )
-from xspin.models.spins import energy
 from xspin.models.spins.cost import MAX_SWEEPS, lower_cost
 from xspin.models.spins.ensemble import SpinModel
 from xspin.models.spins.lattice import (
     BYTES,
-    CHECKER,
+    CORE,
     GAP,
     Frame,
     Lattice,
-    parity,
+    coloured,
     position,
     ring,
 )
+from xspin.models.spins.planes import (
+    add_bits,
+    add_to,
+    band,
+    count_bonds,
+    fill_plane,
+    mend,
+    new_planes,
+    pack,
+)
 from xspin.models.tile import Array
+
+
+class _Planes(NamedTuple):
+    core: Array
+    inside: Array
+    free: Array
+    """The gaps that have no class yet."""
+    known: Array
+    """The level's sample: all that is inside and not free."""
+    up: Array
+    """The spins at +1 in the sample."""
+    spins: Array
+    """The spins at +1, in the sample or not."""
+    hinted: Array
+    hinted_up: Array
 
 
 class Ising(SpinModel):
@@ -42,152 +68,197 @@ class Ising(SpinModel):
     max_coupling = 10.0
 
     def run(
-        self, lattice: Lattice, hints: Array, order: Array, shares: Array, key: int
+        self,
+        lattice: Lattice,
+        hints: Array | None,
+        order: Array | None,
+        shares: Array,
+        key: int,
     ) -> tuple[Array, Array]:
-        labels = lattice.labels.copy()
-        radius = self.settings.max_stencil // 2
-        place = lattice.flags, lattice.frame
-        return labels, _classify(labels, *place, hints, order, shares, radius, key)
+        frame, flags = lattice.frame, lattice.flags
+        planes = _Planes(*new_planes(frame, len(_Planes._fields)))
+        gaps = flags & GAP
+        fill_plane(flags & CORE, 0, frame, planes.core)
+        fill_plane(gaps, 0, frame, planes.free)
+        fill_plane(lattice.labels, 0, frame, planes.known)
+        np.bitwise_or(planes.free, planes.known, out=planes.inside)
+        if hints is not None:
+            fill_plane(hints, 0, frame, planes.hinted)
+        labels = lattice.labels + gaps
+        bonds = np.zeros((self.levels, 5), np.int64)
+        radius, paired = self.settings.max_stencil // 2, True
+        sweeps = MAX_SWEEPS if order is None else 0
+        hints = lattice.labels[:0] if hints is None else hints
+        for level, counts in enumerate(bonds, 1):
+            cut = lattice.labels, hints, level
+            rule = radius, key, float(shares[level - 1]), paired, sweeps
+            excess = _settle(planes, frame, *cut, *rule, counts)
+            paired = bool(counts[3])
+            if order is not None:
+                _lower_cost(planes, lattice, order, excess, stream(key, level), counts)
+            _retire(planes, frame, labels)
+        return labels, bonds
+
+
+def _lower_cost(
+    planes: _Planes,
+    lattice: Lattice,
+    order: Array,
+    excess: float,
+    key: int,
+    counts: Array,
+) -> None:
+    """Run the printed pseudo-code, on spins 1 and 2 that have a byte each."""
+    frame = lattice.frame
+    spins, known = lattice.new(np.uint8, 2)
+    for sites, plane in (
+        (spins, planes.inside),
+        (spins, planes.spins),
+        (known, planes.known),
+    ):
+        _unpack(sites, plane, frame)
+    counts[4], change = lower_cost(
+        spins, known, lattice.flags, order, frame, 2, excess, key
+    )
+    counts[0] += change
+    fill_plane(spins, 1, frame, planes.spins)
 
 
 @kernel
-def _classify(
-    labels: Array,
-    flags: Array,
+def _settle(
+    planes: _Planes,
     frame: Frame,
+    labels: Array,
     hints: Array,
-    order: Array,
-    shares: Array,
+    level: int,
     radius: int,
     key: int,
-) -> Array:
-    bonds = np.zeros((len(shares), 5), np.int64)
-    sample, spins = np.zeros(len(labels), np.int8), np.zeros(len(labels), np.int8)
-    # The vectors that still hold a gap without a class.
-    busy = np.empty((frame.stop - frame.start) // BYTES + 1, np.int64)
-    paired = True
-    for level in range(1, len(shares) + 1):
-        n = _split(labels, flags, frame, level, sample, spins, busy)
-        counts = bonds[level - 1]
-        if paired:
-            counts[2], counts[3] = energy.count_bonds(sample, flags, frame)
-            paired = counts[3] > 0
-        # As a ratio of integers, so that equal energies compare equal.
-        sample_unlike = counts[2] if paired else shares[level - 1]
-        sample_bonds = max(counts[3], 1)
-        ties = draw(key, level)
-        _start(sample, spins, flags, frame, busy[:n], hints, level, radius, ties)
-        unlike, total = energy.count_bonds(spins, flags, frame)
-        if len(order):
-            excess = unlike - total * sample_unlike / sample_bonds
-            counts[4] = lower_cost(spins, sample, flags, order, frame, 0, excess, ties)
-            unlike, _ = energy.count_bonds(spins, flags, frame)
-        else:
-            while (
-                unlike * sample_bonds > total * sample_unlike and counts[4] < MAX_SWEEPS
-            ):
-                counts[4] += 1
-                if not _sweep(sample, spins, frame, busy[:n]):
-                    break
-                unlike, _ = energy.count_bonds(spins, flags, frame)
-        counts[0], counts[1] = unlike, total
-    _split(labels, flags, frame, len(shares) + 1, sample, spins, busy)
-    for i in range(frame.start, frame.stop, BYTES):
-        label = load(labels, i, BYTES)
-        left = (label == 0) & (load(flags, i, BYTES) & GAP != 0)
-        store(labels, i, where(left, len(shares) + 1, label))
-    return bonds
+    share: float,
+    paired: bool,
+    max_sweeps: int,
+    counts: Array,
+) -> float:
+    """Start a level and sweep it greedily; return its excess of unlike bonds.
+
+    ``share`` stands in for the sample's if that has no bonds. Labels that earlier
+    levels gave to gaps make no sample ``paired`` that was not so at first.
+    """
+    pack(labels, level, frame, planes.up)
+    if len(hints):
+        pack(hints, level, frame, planes.hinted_up)
+    if paired:
+        counts[2], counts[3] = count_bonds(planes.up, planes.known, planes.core, frame)
+    # As a ratio of integers, so that equal energies compare equal.
+    wanted, among = (counts[2], counts[3]) if counts[3] else (share, 1)
+    _start(planes, frame, radius, draw(key, level))
+    while True:
+        counts[0], counts[1] = count_bonds(
+            planes.spins, planes.inside, planes.core, frame
+        )
+        excess = (counts[0] * among - counts[1] * wanted) / among
+        if excess <= 0 or counts[4] == max_sweeps:
+            return excess  # type: ignore[no-any-return]
+        counts[4] += 1
+        if not _sweep(planes, frame):
+            return excess  # type: ignore[no-any-return]
 
 
-@step
-def _split(
-    labels: Array,
-    flags: Array,
-    frame: Frame,
-    level: int,
-    sample: Array,
-    spins: Array,
-    busy: Array,
-) -> int:
-    """Keep the last level's -1 spins as labels, and make this level's sample."""
-    up = full(np.int8(1), BYTES)
-    n = 0
-    for i in range(frame.start, frame.stop, BYTES):
-        label = load(labels, i, BYTES)
-        label = where((label == 0) & (load(spins, i, BYTES) < 0), level - 1, label)
-        spin = where(label == 0, 0, where(label > level, up, -1))
-        store(labels, i, label)
-        store(sample, i, spin)
-        store(spins, i, spin)
-        busy[n] = i
-        n += count((label == 0) & (load(flags, i, BYTES) & GAP != 0)) > 0
-    return n
+@kernel
+def _retire(planes: _Planes, frame: Frame, labels: Array) -> None:
+    """Gaps at -1 keep their label and join the sample; the others move up one."""
+    for i in range(0, len(planes.free), BYTES):
+        free = load(planes.free, i, BYTES) & load(planes.spins, i, BYTES)
+        store(planes.free, i, free)
+        store(planes.known, i, load(planes.inside, i, BYTES) ^ free)
+    add_to(labels, planes.free, frame)
+
+
+_unpack = kernel(add_to)
 
 
 @inline
-def _ring_sum(sample: Array, i: int, radius: int, stride: int) -> Vector:
-    total = full(np.int8(0), BYTES)
-    for index in range(4 * radius):
-        offset = ring(radius, index, stride)
-        total += load(sample, i + offset, BYTES) + load(sample, i - offset, BYTES)
-    return total
+def _leaning(up: Array, known: Array, i: int) -> tuple[Vector, Vector]:
+    """Two bits that add up to 0 for a spin at -1, to 1 for none and to 2 for +1."""
+    plus = load(up, i, BYTES)
+    return plus, load(known, i, BYTES) ^ 255 | plus
+
+
+@inline
+def _ring_majority(
+    up: Array, known: Array, i: int, radius: int, stride: int
+) -> tuple[Vector, Vector]:
+    """Where a ring of the sample leans to +1, and where it is tied."""
+    # A counter in planes, which starts so that a tie brings it to 128.
+    zero, first = full(np.uint8(0), BYTES), 16 - radius
+    c1 = c2 = c4 = c128 = zero
+    c8, c16 = zero - (first & 1), zero - (first >> 1 & 1)
+    c32, c64 = zero - (first >> 2 & 1), zero - (first >> 3 & 1)
+    for index in range(0, 4 * radius, 2):
+        one, two = ring(radius, index, stride), ring(radius, index + 1, stride)
+        c1, a = add_bits(c1, *_leaning(up, known, i + one))
+        c1, b = add_bits(c1, *_leaning(up, known, i - one))
+        c2, fours = add_bits(c2, a, b)
+        c1, a = add_bits(c1, *_leaning(up, known, i + two))
+        c1, b = add_bits(c1, *_leaning(up, known, i - two))
+        c2, more = add_bits(c2, a, b)
+        c4, carry = add_bits(c4, fours, more)
+        c8, carry = c8 ^ carry, c8 & carry
+        c16, carry = c16 ^ carry, c16 & carry
+        c32, carry = c32 ^ carry, c32 & carry
+        c64, c128 = c64 ^ carry, c128 | c64 & carry
+    beyond = c1 | c2 | c4 | c8 | c16 | c32 | c64
+    return c128 & beyond, c128 & (beyond ^ 255)
 
 
 @step
-def _start(
-    sample: Array,
-    spins: Array,
-    flags: Array,
-    frame: Frame,
-    busy: Array,
-    hints: Array,
-    level: int,
-    radius: int,
-    key: int,
-) -> None:
-    """Give each gap the majority of the smallest stencil that has one."""
-    up = full(np.int8(1), BYTES)
-    for i in busy:
-        spin = load(sample, i, BYTES)
-        tied = (spin == 0) & (load(flags, i, BYTES) & GAP != 0)
-        if len(hints):
-            hint = load(hints, i, BYTES)
-            spin = where(tied & (hint != 0), where(hint > level, up, -1), spin)
-            tied &= hint == 0
+def _start(planes: _Planes, frame: Frame, radius: int, key: int) -> None:
+    """Give each free spin the majority of the smallest stencil that has one."""
+    size = band(frame)
+    for i in range(frame.start, frame.start + size, BYTES):
+        free = load(planes.free, i, BYTES)
+        spins = load(planes.up, i, BYTES) | free & load(planes.hinted_up, i, BYTES)
+        tied = free & (load(planes.hinted, i, BYTES) ^ 255)
         # The smaller stencil was tied, so the next ring alone decides.
-        for size in range(1, radius + 1):
-            if not count(tied):
-                break
-            if size == 1:
-                votes = _ring_sum(sample, i, 1, frame.stride)
-            elif size == 2:
-                votes = _ring_sum(sample, i, 2, frame.stride)
-            else:
-                votes = _ring_sum(sample, i, size, frame.stride)
-            spin = where(tied & (votes != 0), where(votes > 0, up, -1), spin)
-            tied &= votes == 0
-        store(spins, i, spin)
-        lanes = bits(tied)
-        while lanes:
-            site = i + first_bit(lanes)
-            spins[site] = 1 - 2 * (draw(key, position(frame, site)) & 1)
-            lanes &= lanes - 1
+        for reach in range(1, radius + 1):
+            if count(tied != 0):
+                plus, even = _ring_majority(
+                    planes.up, planes.known, i, reach, frame.stride
+                )
+                spins, tied = spins | tied & plus, tied & even
+        store(planes.spins, i, spins)
+        for bit in range(8 if count(tied != 0) else 0):
+            lanes = bits(tied & 1 << bit != 0)
+            while lanes:
+                at = i + first_bit(lanes)
+                planes.spins[at] |= (
+                    draw(key, position(frame, at + bit * size)) & 1
+                ) << bit
+                lanes &= lanes - 1
+    mend(planes.spins, frame, frame.stride)
 
 
 @step
-def _sweep(sample: Array, spins: Array, frame: Frame, busy: Array) -> bool:
+def _sweep(planes: _Planes, frame: Frame) -> bool:
     """Flip each free spin that most neighbours oppose, one colour at a time."""
-    changed = False
+    spins, inside, stride = planes.spins, planes.inside, frame.stride
+    flipped = full(np.uint8(0), BYTES)
     for colour in range(2):
-        chosen = load(CHECKER, parity(frame, colour), BYTES) == 0
-        for i in busy:
-            spin = load(spins, i, BYTES)
-            field = load(spins, i - 1, BYTES) + load(spins, i + 1, BYTES)
-            field += load(spins, i - frame.stride, BYTES)
-            field += load(spins, i + frame.stride, BYTES)
-            opposed = (spin > 0) & (field < 0) | (spin < 0) & (field > 0)
-            flip = opposed & chosen & (load(sample, i, BYTES) == 0)
-            if count(flip):
-                store(spins, i, where(flip, 0 - spin, spin))
-                changed = True
-    return changed
+        for i in range(frame.start, frame.start + band(frame), BYTES):
+            here = load(spins, i, BYTES)
+            # At least one, two and three that oppose; at least one and two that agree.
+            o1 = o2 = o3 = a1 = a2 = full(np.uint8(0), BYTES)
+            for turn in range(4):
+                at = i + (stride if turn & 2 else 1) * (1 if turn & 1 else -1)
+                opposes = (here ^ load(spins, at, BYTES)) & load(inside, at, BYTES)
+                agrees = opposes ^ load(inside, at, BYTES)
+                o1, o2, o3 = o1 | opposes, o2 | o1 & opposes, o3 | o2 & opposes
+                a1, a2 = a1 | agrees, a2 | a1 & agrees
+            flip = (o3 | o2 & (a2 ^ 255) | o1 & (a1 ^ 255)) & load(
+                planes.free, i, BYTES
+            )
+            flip = where(coloured(frame, colour, 0), flip, 0)
+            if count(flip != 0):
+                store(spins, i, here ^ flip)
+                flipped |= flip
+        mend(spins, frame, stride)
+    return bool(count(flipped != 0))

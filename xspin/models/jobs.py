@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Protocol, cast
 import numpy as np
 
 from xspin.models.binning import bin_values, label_dtype
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import dense
+from xspin.models.compiled.jit import inline, kernel
+from xspin.models.compiled.lanes import Vector, convert, dense, load, store, where
 from xspin.models.distance import within
 from xspin.models.protocol import Ballot, Model, Plan, ValuePlan
 from xspin.models.tile import (
@@ -24,7 +24,7 @@ from xspin.models.tile import (
     is_outside,
     outside_code,
 )
-from xspin.models.votes import count_votes
+from xspin.models.votes import by_pixel, count_votes
 
 OBSERVED, FILLED, UNFILLED, OUTSIDE = range(4)
 """The values of ``status``."""
@@ -92,23 +92,22 @@ class Classify:
         ballot: Ballot | None = None,
     ) -> Array | None:
         """As for any job; a ``ballot`` saves the vote if others have held it."""
-        known = _labels(tile.read(tile.core), thresholds)
+        known = _known_labels(self.model, tile, thresholds)
         if plan is None:
             ballot = Ballot(labels=np.zeros_like(known))
         elif ballot is None:
             ballot = plan.vote(tile, range(self.model.settings.members))
-        guess, spreads = ballot.labels, [np.zeros(known.shape, np.float32)] * 2
+        guess, spreads = ballot.labels, [np.float32(0)] * 2
         if ballot.votes is not None:
-            guess, *spreads = count_votes(ballot.votes, known[:0])
+            guess, *spreads = count_votes(ballot.votes, known.shape, known.dtype)
         assert guess is not None
-        _merge_labels(self.model, tile, known, guess, out["label"], out["status"])
+        label, status = out["label"], out["status"]
+        _merge_labels(self.model, tile, known, guess, label, status)
         for name, spread in zip(("uncertainty", "label_std"), spreads, strict=True):
             if name in out:
-                _merge_spread(spread, out["status"], out[name])
+                _blank(spread, status, out[name])
         if self.probabilities:
-            _probabilities(
-                ballot.votes, out["label"], out["status"], out["probability"]
-            )
+            _probabilities(ballot.votes, label, status, out["probability"])
         return ballot.bonds
 
 
@@ -131,17 +130,23 @@ class Simulate:
     def run(
         self, plan: Plan | None, tile: Tile, thresholds: Array, out: dict[str, Array]
     ) -> None:
-        data = tile.read(tile.core)
-        fields = (
-            plan.realize(tile, self.members) if plan else [data] * len(self.members)
+        labelled = self.model.settings.classes > 0
+        known = (
+            _known_labels(self.model, tile, thresholds)
+            if labelled
+            else tile.read(tile.core)
         )
-        status = np.empty(data.shape, np.int8)
+        nothing = np.zeros_like(known) if labelled else known
+        fields = (
+            plan.realize(tile, self.members) if plan else [nothing] * len(self.members)
+        )
+        status = np.empty(known.shape, np.int8)
         for field, target in zip(fields, out["realizations"], strict=True):
-            if self.model.settings.classes:
-                known, guess = _labels(data, thresholds), _labels(field, thresholds)
-                _merge_labels(self.model, tile, known, guess, target, status)
-            else:
+            if not labelled:
                 _merge_values(self.model, tile, field, target, status)
+                continue
+            guess = bin_values(field, thresholds) if field.dtype.kind == "f" else field
+            _merge_labels(self.model, tile, known, guess, target, status)
 
 
 @dataclass(frozen=True)
@@ -163,15 +168,16 @@ class Predict:
         estimate = solver.estimate(tile) if solver else data
         _merge_values(self.model, tile, estimate, out["estimate"], status)
         if self.errors:
-            error = solver.standard_error(tile) if solver else data
-            _merge_spread(error, status, out["standard_error"])
+            error = solver.standard_error(tile) if solver else np.zeros_like(data)
+            _blank(error * (status == FILLED), status, out["standard_error"])
 
 
 _STATUS = Map(np.dtype(np.int8))
 
 
-def _labels(data: Array, thresholds: Array) -> Array:
-    if data.dtype.kind != "f":
+def _known_labels(model: Model, tile: Tile, thresholds: Array) -> Array:
+    data = tile.read(tile.core)
+    if not model.reads_values:
         return data
     labels = bin_values(data, thresholds)
     labels[is_outside(data)] = outside_code(labels.dtype)
@@ -194,7 +200,9 @@ def _merge_labels(
 ) -> None:
     near = _near(model, tile)
     guess = guess if near is None else guess * near
-    _choose_labels(known, guess, outside_code(known.dtype), label, status)
+    _choose_labels(
+        known, guess, int(outside_code(known.dtype)), model.bits, label, status
+    )
 
 
 def _merge_values(
@@ -207,16 +215,30 @@ def _merge_values(
 
 @kernel
 def _choose_labels(
-    known: Array, guess: Array, outside: int, label: Array, status: Array
+    known: Array, guess: Array, outside: int, bits: int, label: Array, status: Array
 ) -> None:
+    width = known.shape[1]
     for row in range(len(known)):
-        old, new = dense(known[row]), dense(guess[row])
-        labels, states = dense(label[row]), dense(status[row])
-        for i in range(len(old)):
-            seen, guessed = old[i], new[i]
-            gap = FILLED if guessed else UNFILLED
-            states[i] = OUTSIDE if seen == outside else OBSERVED if seen else gap
-            labels[i] = 0 if seen == outside else seen if seen else guessed
+        old, new, out = known[row], guess[row], (label[row], status[row])
+        for i in range(0, width - 31, 32):
+            _choose(load(old, i, 32), load(new, i, 32), outside, bits, *out, i)
+        for i in range(width - width % 32, width):
+            _choose(load(old, i, 1), load(new, i, 1), outside, bits, *out, i)
+
+
+@inline
+def _choose(
+    known: Vector,
+    guess: Vector,
+    outside: int,
+    bits: int,
+    label: Array,
+    status: Array,
+    i: int,
+) -> None:
+    state = where(known == 0, where(guess == 0, UNFILLED, guess & 0 | FILLED), OBSERVED)
+    store(status, i, convert(where(known == outside, OUTSIDE, state), np.int8))
+    store(label, i, where(known == 0, guess, where(known == outside, 0, known >> bits)))
 
 
 @kernel
@@ -233,14 +255,11 @@ def _choose_values(known: Array, guess: Array, value: Array, status: Array) -> N
             values[i] = kept if seen == seen else guessed
 
 
-@kernel
-def _merge_spread(spread: Array, status: Array, out: Array) -> None:
-    for row in range(len(status)):
-        given, states, line = dense(spread[row]), dense(status[row]), dense(out[row])
-        for i in range(len(states)):
-            value = given[i]
-            other = np.float32(0) if states[i] == OBSERVED else np.float32(np.nan)
-            line[i] = value if states[i] == FILLED else other
+def _blank(spread: Any, status: Array, out: Array) -> None:
+    """Write a spread that is 0 where observed, with NaN where nothing is known."""
+    out[...] = spread
+    if status.max() > FILLED:
+        out[status > FILLED] = np.nan
 
 
 def _probabilities(
@@ -249,6 +268,7 @@ def _probabilities(
     for index, plane in enumerate(out):
         np.equal(label, index + 1, out=plane)
     if votes is not None:
+        votes = by_pixel(votes, label.shape)
         whole = votes.sum(axis=0, dtype=np.float32)
         np.divide(votes, whole, out=out, where=status == FILLED)
     np.copyto(out, np.nan, where=status > FILLED)

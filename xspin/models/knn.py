@@ -14,6 +14,7 @@ from xspin.models.scales.couplings import DEFAULT_J
 from xspin.models.scales.guide import Guide
 from xspin.models.scales.survey import Survey
 from xspin.models.tile import HALO, Array, Slice, Tile, is_outside, outside_code
+from xspin.models.votes import by_pixel, new_votes
 
 MAX_NEIGHBOURS = 100
 
@@ -21,7 +22,7 @@ MAX_NEIGHBOURS = 100
 class Neighbours:
     reads_values = needs_order = draws_votes = per_threshold = False
     group = 16
-    levels = 0
+    levels = bits = 0
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -45,20 +46,22 @@ class NeighboursPlan:
     def vote(self, tile: Tile, members: range) -> Ballot:
         near = self._search(tile)
         classes = self._settings.classes
-        votes = np.zeros((classes + 1, *tile.core.shape), np.uint16)
-        if self._settings.members > 1:
-            _tally(near, votes)
-            return Ballot(votes=votes[1:])
-        return Ballot(labels=_elect(near, classes))
+        if self._settings.members == 1:
+            return Ballot(labels=_majority(near, classes))
+        votes = new_votes(classes, tile.core.shape)
+        _tally(near, by_pixel(votes, tile.core.shape))
+        return Ballot(votes=votes)
 
     def realize(self, tile: Tile, members: range) -> Array:
         """Each member copies one of the neighbours; a single one, their majority."""
         near = self._search(tile)
         if self._settings.members == 1:
-            return _elect(near, self._settings.classes)[None]
+            return _majority(near, self._settings.classes)[None]
         corner = tile.core.top, tile.core.left, tile.slice.width
-        keys = [stream(self._key, "copy", member) for member in members]
-        return np.stack([_copy(near, *corner, key) for key in keys])
+        fields = np.empty((len(members), *tile.core.shape), near.dtype)
+        for member, field in zip(members, fields, strict=True):
+            _copy(near, *corner, stream(self._key, "copy", member), field)
+        return fields
 
     def summarize(self, bonds: Array) -> dict[str, Array]:
         return {}
@@ -75,9 +78,7 @@ class NeighboursPlan:
         corner = tile.core.top, tile.core.left, tile.slice.width
         if _gather(labels, water, _spiral(), *corner, self._key, near):
             first = near[..., 0]
-            fallback = self._guide.likeliest(
-                self._guide(tile, tile.core), self._settings.classes
-            )
+            fallback = self._guide.likeliest(self._guide(tile, tile.core))
             np.copyto(first, fallback, "unsafe", first == 0)
         return near
 
@@ -137,11 +138,15 @@ def _gather(
     return lost
 
 
-@kernel
-def _elect(near: Array, classes: int) -> Array:
+def _majority(near: Array, classes: int) -> Array:
     """The commonest label; of several, the one with the nearest pixel."""
-    winner = np.zeros(near.shape[:2], near.dtype)
-    counts = np.zeros(classes + 1, np.int32)
+    winner = np.empty(near.shape[:2], near.dtype)
+    _elect(near, np.zeros(classes + 1, np.int32), winner)
+    return winner
+
+
+@kernel
+def _elect(near: Array, counts: Array, winner: Array) -> None:
     for row in range(near.shape[0]):
         for column in range(near.shape[1]):
             line, best = near[row, column], near[row, column, 0]
@@ -152,7 +157,6 @@ def _elect(near: Array, classes: int) -> Array:
             for label in line:
                 counts[label] = 0
             winner[row, column] = best
-    return winner
 
 
 @kernel
@@ -161,12 +165,15 @@ def _tally(near: Array, votes: Array) -> None:
         for column in range(near.shape[1]):
             for rank, label in enumerate(near[row, column]):
                 # A trifle less for farther pixels settles ties.
-                votes[label, row, column] += QUORUM // near.shape[2] - min(rank, 5)
+                if label:
+                    share = QUORUM // near.shape[2] - min(rank, 5)
+                    votes[label - 1, row, column] += share
 
 
 @kernel
-def _copy(near: Array, top: int, left: int, width: int, key: int) -> Array:
-    labels = np.zeros(near.shape[:2], near.dtype)
+def _copy(
+    near: Array, top: int, left: int, width: int, key: int, labels: Array
+) -> None:
     for row in range(near.shape[0]):
         for column in range(near.shape[1]):
             found = 0
@@ -174,4 +181,3 @@ def _copy(near: Array, top: int, left: int, width: int, key: int) -> Array:
                 found += label > 0
             word = draw(key, (top + row) * width + left + column)
             labels[row, column] = near[row, column, below(word, found)]
-    return labels

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
+from xspin.models.compiled.jit import inline, kernel
 from xspin.models.compiled.lanes import (
     convert,
     count,
+    evens,
     full,
     load,
     maximum,
     minimum,
+    odds,
     total,
     where,
 )
-from xspin.models.tile import Array, is_observed
+from xspin.models.tile import Array, is_outside, outside_code
 
-_BYTES, _FLOATS = 32, 8
+_LABELS, _VALUES = 32, 8
 
 
 def pair_sums(data: Array, shape: tuple[int, int], lags: int, ordered: bool) -> Array:
@@ -29,65 +31,56 @@ def pair_sums(data: Array, shape: tuple[int, int], lags: int, ordered: bool) -> 
     values = data.dtype.kind == "f"
     missing = np.nan if values else 0
     height, width = shape
-    stride = -(-(width + min(lags, data.shape[1])) // _BYTES) * _BYTES + _BYTES
-    padded = np.full((len(data), stride), missing, data.dtype)
-    np.copyto(padded[:, : data.shape[1]], data[:, :stride], where=is_observed(data))
-    counted = (np.arange(stride) < width).view(np.uint8)
+    # With margins of gaps, no vector needs cutting.
+    others = np.full((len(data), data.shape[1] + width + _LABELS), missing, data.dtype)
+    known = others[:, : data.shape[1]]
+    known[...] = data
+    if np.fmax.reduce(data, None) == outside_code(data.dtype):
+        known[is_outside(data)] = missing
+    firsts = np.full((height, -(-width // _LABELS) * _LABELS), missing, data.dtype)
+    firsts[:, :width] = known[:height, :width]
     sums = np.zeros((2, 2, lags))
-    add = _add_values if values else _add_labels
-    add(padded, counted, height, width, data.shape[1], ordered, sums)
+    cap = None if values else int(outside_code(data.dtype)) if ordered else 1
+    _add_pairs(firsts, others, data.shape[1], cap, sums)
     return sums
 
 
 @kernel
-def _add_labels(
-    data: Array,
-    counted: Array,
-    height: int,
-    width: int,
-    columns: int,
-    ordered: bool,
-    sums: Array,
+def _add_pairs(
+    firsts: Array, others: Array, columns: int, cap: int | None, sums: Array
 ) -> None:
-    stride = data.shape[1]
-    for row in range(height):
-        for direction, by, room in (0, stride, len(data) - row), (1, 1, columns):
+    for row in range(len(firsts)):
+        for direction in range(2):
+            room = columns if direction else len(others) - row
             for lag in range(1, min(sums.shape[2] + 1, room)):
-                squares, pairs = full(np.int32(0), _BYTES), 0
-                for column in range(0, width, _BYTES):
-                    a = load(data, row * stride + column, _BYTES)
-                    b = load(data, row * stride + column + lag * by, _BYTES)
-                    low = minimum(a, b)
-                    paired = (low != 0) & (load(counted, column, _BYTES) != 0)
-                    step = where(paired, maximum(a, b) - low, 0)
-                    step = convert(step if ordered else minimum(step, 1), np.int32)
-                    squares += step * step
-                    pairs += count(paired)
-                sums[0, direction, lag - 1] += total(squares)
+                other = others[row + lag * (1 - direction), lag * direction :]
+                if cap is None:
+                    squares, pairs = _pair_values(firsts[row], other)
+                else:
+                    squares, pairs = _pair_labels(firsts[row], other, cap)
+                sums[0, direction, lag - 1] += squares
                 sums[1, direction, lag - 1] += pairs
 
 
-@kernel
-def _add_values(
-    data: Array,
-    counted: Array,
-    height: int,
-    width: int,
-    columns: int,
-    ordered: bool,
-    sums: Array,
-) -> None:
-    stride = data.shape[1]
-    for row in range(height):
-        for direction, by, room in (0, stride, len(data) - row), (1, 1, columns):
-            for lag in range(1, min(sums.shape[2] + 1, room)):
-                squares, pairs = full(0.0, _FLOATS), 0
-                for column in range(0, width, _FLOATS):
-                    a = load(data, row * stride + column, _FLOATS)
-                    b = load(data, row * stride + column + lag * by, _FLOATS)
-                    step = convert(a, np.float64) - convert(b, np.float64)
-                    paired = (step == step) & (load(counted, column, _FLOATS) != 0)
-                    squares += where(paired, step * step, 0)
-                    pairs += count(paired)
-                sums[0, direction, lag - 1] += total(squares)
-                sums[1, direction, lag - 1] += pairs
+@inline
+def _pair_labels(line: Array, other: Array, cap: int) -> tuple[int, int]:
+    squares, pairs = evens(full(np.int32(0), _LABELS)), 0
+    for i in range(0, len(line), _LABELS):
+        a, b = load(line, i, _LABELS), load(other, i, _LABELS)
+        low = minimum(a, b)
+        step = convert(where(low != 0, minimum(maximum(a, b) - low, cap), 0), np.int32)
+        step *= step
+        squares += evens(step) + odds(step)
+        pairs += count(low != 0)
+    return total(squares), pairs
+
+
+@inline
+def _pair_values(line: Array, other: Array) -> tuple[float, int]:
+    squares, pairs = full(0.0, _VALUES), 0
+    for i in range(0, len(line), _VALUES):
+        a, b = load(line, i, _VALUES), load(other, i, _VALUES)
+        step = convert(a, np.float64) - convert(b, np.float64)
+        squares += where(step == step, step * step, 0)
+        pairs += count(step == step)
+    return total(squares), pairs

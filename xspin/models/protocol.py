@@ -36,8 +36,8 @@ class Settings:
 class Ballot(NamedTuple):
     """What some members make of the gaps in a tile's core.
 
-    A single run gives its ``labels``; an ensemble gives ``votes`` as (class, row,
-    column). ``bonds`` are counts as (member, level, 5), for models with an energy:
+    A single run gives its ``labels``; an ensemble gives ``votes`` as from
+    ``new_votes``. ``bonds`` are counts as (member, level, 5), for models with an energy:
     unlike and all bonds of the result, the same of the sample, and sweeps.
     """
 
@@ -87,6 +87,8 @@ class Model(Protocol):
     levels: int
     """How many energies it matches: one per threshold, one in all, or none."""
     per_threshold: ClassVar[bool]
+    bits: int
+    """The bits of a fraction that it wants below each label; see ``bin_values``."""
     settings: Settings
 
     def __init__(self, settings: Settings) -> None: ...

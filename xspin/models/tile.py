@@ -21,6 +21,16 @@ HALO = 64
 """How far a model may look beyond its tile."""
 
 
+UNWRITTEN = 9.969209968386869e36
+"""What NetCDF holds where nobody wrote. No attribute declares it, and it would cost a
+pass of its own to look for, so the first steps that read values treat it like NaN."""
+
+
+def is_valid(values: Array) -> Array:
+    """Which values are observations, before gaps and land are marked."""
+    return np.asarray(np.isfinite(values) & (values != UNWRITTEN))
+
+
 def outside_code(dtype: np.dtype[Any]) -> Any:
     """The number that marks a pixel outside the mask."""
     return dtype.type(np.inf if dtype.kind == "f" else np.iinfo(dtype).max)

@@ -3,15 +3,41 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from xspin.models.compiled.jit import kernel
+from xspin.models.compiled.lanes import (
+    convert,
+    count,
+    full,
+    load,
+    maximum,
+    store,
+    where,
+)
 from xspin.models.protocol import QUORUM
 from xspin.models.tile import Array
 
 _TAIL = 4.5
 """Standard deviations beyond which less than one vote lies."""
+
+_WIDTH = 16
+
+
+def new_votes(classes: int, shape: tuple[int, int]) -> Array:
+    """No votes yet, as (class, pixel).
+
+    The padding completes the last vector, and keeps the classes of a pixel from
+    competing for one set of the cache.
+    """
+    return np.zeros((classes, (math.prod(shape) // 32 + 1) * 32), np.uint16)
+
+
+def by_pixel(padded: Array, shape: tuple[int, ...]) -> Array:
+    """View the pixels on the last axis as rows and columns."""
+    return padded[..., : math.prod(shape)].reshape(*padded.shape[:-1], *shape)
 
 
 @kernel
@@ -19,51 +45,53 @@ def vote_normal(
     mean: Array, deviation: Array, thresholds: Array, chosen: Array, votes: Array
 ) -> None:
     """Share out the votes of the ``chosen`` pixels by a normal distribution."""
+    label = 0
     for row in range(mean.shape[0]):
         for column in range(mean.shape[1]):
             if not chosen[row, column]:
                 continue
             centre, width = mean[row, column], deviation[row, column]
-            label = np.searchsorted(thresholds, centre - _TAIL * width)
-            given = 0
+            # From the last pixel's class, which is seldom far.
+            while label and thresholds[label - 1] >= centre - _TAIL * width:
+                label -= 1
+            given, pixel = 0, row * mean.shape[1] + column
             while (
                 label < len(thresholds) and thresholds[label] < centre + _TAIL * width
             ):
                 z = (thresholds[label] - centre) / width
                 below = int(QUORUM / 2 * math.erfc(-z / math.sqrt(2)) + 0.5)
-                votes[label, row, column] = below - given
+                votes[label, pixel] = below - given
                 label, given = label + 1, below
-            votes[label, row, column] = QUORUM - given
+            votes[label, pixel] = QUORUM - given
+
+
+def count_votes(
+    votes: Array, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> list[Array]:
+    """The winning label, the share of the others, and the deviation of the label."""
+    results = [np.empty(votes.shape[1], kind) for kind in (dtype, "f4", "f4")]
+    _count(votes, *results)
+    np.sqrt(results[2], out=results[2])
+    return [by_pixel(result, shape) for result in results]
 
 
 @kernel
-def count_votes(votes: Array, dtype_of: Array) -> tuple[Array, Array, Array]:
-    """The winning label, the share of the others, and the deviation of the label."""
-    classes, height, width = votes.shape
-    winner = np.empty((height, width), dtype_of.dtype)
-    doubt = np.empty((height, width), np.float32)
-    deviation = np.empty((height, width), np.float32)
-    sums = np.empty((5, width), np.float32)
-    best, most, whole, first, second = sums[0], sums[1], sums[2], sums[3], sums[4]
-    for row in range(height):
-        sums[:] = 0
-        for label in range(classes):
-            line = votes[label, row]
-            for column in range(width):
-                share = np.float32(line[column])
-                best[column] = label if share > most[column] else best[column]
-                most[column] = max(share, most[column])
-                whole[column] += share
-        for label in range(classes):
-            line = votes[label, row]
-            for column in range(width):
-                distance = np.float32(label) - best[column]
-                first[column] += np.float32(line[column]) * distance
-                second[column] += np.float32(line[column]) * distance * distance
-        for column in range(width):
-            scale = np.float32(1) / max(whole[column], np.float32(1))
-            variance = second[column] * scale - (first[column] * scale) ** 2
-            winner[row, column] = best[column] + 1
-            doubt[row, column] = (whole[column] - most[column]) * scale
-            deviation[row, column] = np.sqrt(max(variance, np.float32(0)))
-    return winner, doubt, deviation
+def _count(votes: Array, winner: Array, doubt: Array, variance: Array) -> None:
+    for i in range(0, len(winner), _WIDTH):
+        best = most = whole = full(np.uint16(0), _WIDTH)
+        for label in range(len(votes)):
+            share = load(votes[label], i, _WIDTH)
+            best = where(share > most, label, best)
+            most, whole = maximum(share, most), whole + share
+        first = second = full(np.float32(0), _WIDTH)
+        if count(whole != most):
+            distance = 0 - convert(best, np.float32)
+            for label in range(len(votes)):
+                moment = convert(load(votes[label], i, _WIDTH), np.float32) * distance
+                first, second = first + moment, second + moment * distance
+                distance += 1
+        scale = 1 / convert(maximum(whole, 1), np.float32)
+        first *= scale
+        store(winner, i, convert(best + 1, winner.dtype))
+        store(doubt, i, convert(whole - most, np.float32) * scale)
+        store(variance, i, maximum(second * scale - first * first, 0))

@@ -1,7 +1,8 @@
-"""Dask layers that make their tasks on demand: new chunks, and tree reductions.
+"""Dask layers that make their tasks on demand: maps, new chunks and reductions.
 
-Dask's own build every task at once, which takes 15 s for a single ``rechunk`` of a
-year of global scenes, and a call needs several.
+Dask's own ``rechunk`` builds every task at once, which takes 15 s for a year of
+global scenes, and a call needs several. Its ``map_blocks`` takes milliseconds, which
+add up to a quarter of a single run on 16 million pixels.
 """
 
 from __future__ import annotations
@@ -17,14 +18,15 @@ import dask.array
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array
 
 Lazy = dask.array.Array
 Index = tuple[int, ...]
 Chunks = tuple[tuple[int, ...], ...]
-Recipe = Callable[[Index], tuple[Callable[[list[Array]], Array], list[Index]]]
-"""For a block of the result: its function, and the blocks that this takes."""
+Recipe = Callable[[Index], tuple[Any, ...]]
+"""Gives the task that makes a block."""
 
 _FAN_IN = 8
 
@@ -40,12 +42,30 @@ def boxed(item: object, ndim: int) -> Array:
     return block
 
 
+def each_block(
+    name: str,
+    function: Callable[..., Array],
+    *arrays: Lazy,
+    chunks: Chunks | None = None,
+    dtype: DTypeLike = object,
+) -> Lazy:
+    """Map ``function(index, *blocks)``, by default into the chunks of the first array.
+
+    Axes are matched from the last, and one with a single block is repeated.
+    """
+    sources = [(array.name, array.numblocks) for array in arrays]
+    recipe = partial(_mapped, function, sources)
+    return _derive(name, arrays, chunks or arrays[0].chunks, dtype, recipe)
+
+
 def regroup(array: Lazy, chunks: Chunks) -> Lazy:
     """``array.rechunk(chunks)``, with one task for each new chunk."""
     if array.chunks == chunks:
         return array
     pieces = [_pieces(*pair) for pair in zip(array.chunks, chunks, strict=True)]
-    return _derive("regroup", array, chunks, partial(_regrouped, pieces))
+    return _derive(
+        "regroup", [array], chunks, array.dtype, partial(_regrouped, array.name, pieces)
+    )
 
 
 def fold(cells: Lazy, axes: Sequence[int], merge: Callable[[list[Any]], Any]) -> Lazy:
@@ -54,14 +74,23 @@ def fold(cells: Lazy, axes: Sequence[int], merge: Callable[[list[Any]], Any]) ->
         while (count := cells.numblocks[axis]) > 1:
             chunks = list(cells.chunks)
             chunks[axis] = (1,) * math.ceil(count / _FAN_IN)
-            recipe = partial(_folded, merge, axis, count)
-            cells = _derive("fold", cells, tuple(chunks), recipe)
+            recipe = partial(_folded, cells.name, merge, axis, count)
+            cells = _derive("fold", [cells], tuple(chunks), object, recipe)
     return cells
 
 
+def per_slice(name: str, cells: Lazy, shape: Index, dtype: DTypeLike) -> Lazy:
+    """The entry ``name`` of the dictionary in each slice's cell, as (*slices, *shape)."""
+    chunks = *cells.chunks[:-2], *((size,) for size in shape)
+    recipe = partial(
+        _of_slice, cells.name, partial(_entries, name, shape, dtype), len(shape)
+    )
+    return _derive(name, [cells], chunks, dtype, recipe)
+
+
 class _Tasks(Mapping[Any, Any]):
-    def __init__(self, name: str, source: str, blocks: Index, recipe: Recipe) -> None:
-        self._name, self._source = name, source
+    def __init__(self, name: str, blocks: Index, recipe: Recipe) -> None:
+        self._name = name
         self._ranges, self._recipe = [range(count) for count in blocks], recipe
 
     def __contains__(self, key: object) -> bool:
@@ -75,8 +104,7 @@ class _Tasks(Mapping[Any, Any]):
     def __getitem__(self, key: Any) -> Any:
         if key not in self:
             raise KeyError(key)
-        function, inputs = self._recipe(key[1:])
-        return function, [(self._source, *index) for index in inputs]
+        return self._recipe(key[1:])
 
     def __iter__(self) -> Iterator[Any]:
         return itertools.product([self._name], *self._ranges)
@@ -85,11 +113,42 @@ class _Tasks(Mapping[Any, Any]):
         return math.prod(map(len, self._ranges))
 
 
-def _derive(label: str, source: Lazy, chunks: Chunks, recipe: Recipe) -> Lazy:
-    name = f"{label}-{tokenize(source, chunks, recipe)}"
-    tasks = _Tasks(name, source.name, tuple(map(len, chunks)), recipe)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
-    return dask.array.Array(graph, name, chunks, meta=source._meta)
+def _derive(
+    label: str,
+    sources: Sequence[Lazy],
+    chunks: Chunks,
+    dtype: DTypeLike,
+    recipe: Recipe,
+) -> Lazy:
+    name = f"{label}-{tokenize(chunks, recipe)}"
+    tasks = _Tasks(name, tuple(map(len, chunks)), recipe)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+    return dask.array.Array(
+        graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype)
+    )
+
+
+def _mapped(
+    function: Callable[..., Array], sources: list[tuple[str, Index]], index: Index
+) -> Any:
+    keys = []
+    for name, counts in sources:
+        along = ((0,) * len(counts) + index)[-len(counts) :]
+        keys.append(
+            (name, *(min(i, n - 1) for i, n in zip(along, counts, strict=True)))
+        )
+    return partial(function, index), *keys
+
+
+def _of_slice(
+    source: str, task: Callable[[Array], Array], axes: int, index: Index
+) -> Any:
+    return task, (source, *index[:-axes], 0, 0)
+
+
+def _entries(name: str, shape: Index, dtype: DTypeLike, cells: Array) -> Array:
+    table = np.array([cell[name] for cell in cells.flat], dtype)
+    return table.reshape(*cells.shape[:-2], *shape)
 
 
 _Piece = tuple[int, slice, slice]
@@ -109,9 +168,11 @@ def _pieces(old: Sequence[int], new: Sequence[int]) -> list[list[_Piece]]:
     return pieces
 
 
-def _regrouped(pieces: list[list[list[_Piece]]], index: Index) -> Any:
+def _regrouped(source: str, pieces: list[list[list[_Piece]]], index: Index) -> Any:
     axes = [along[i] for along, i in zip(pieces, index, strict=True)]
-    blocks = itertools.product(*([piece[0] for piece in axis] for axis in axes))
+    blocks = itertools.product(
+        [source], *([piece[0] for piece in axis] for axis in axes)
+    )
     return partial(_assemble, axes), list(blocks)
 
 
@@ -124,10 +185,10 @@ def _assemble(axes: list[list[_Piece]], blocks: list[Array]) -> Array:
 
 
 def _folded(
-    merge: Callable[[list[Any]], Any], axis: int, count: int, index: Index
+    source: str, merge: Callable[[list[Any]], Any], axis: int, count: int, index: Index
 ) -> Any:
     along = range(count)[index[axis] * _FAN_IN :][:_FAN_IN]
-    blocks = [(*index[:axis], i, *index[axis + 1 :]) for i in along]
+    blocks = [(source, *index[:axis], i, *index[axis + 1 :]) for i in along]
     return partial(_merge, merge), blocks
 
 

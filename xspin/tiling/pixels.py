@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xspin.models.binning import bin_values, label_dtype
-from xspin.models.tile import HALO, Array, outside_code
+from xspin.models.tile import HALO, UNWRITTEN, Array, is_valid, outside_code
 from xspin.tiling.graph import Lazy
 from xspin.tiling.layout import Layout
 from xspin.tiling.stack import Stack
@@ -30,8 +30,9 @@ class Pixels:
         return cls(stack, stack.decode(np.empty(0, stack.raw.dtype)).dtype, _values)
 
     @classmethod
-    def labels(cls, stack: Stack, thresholds: Lazy) -> Pixels:
-        return cls(stack, label_dtype(thresholds.size + 1), _labels, (thresholds,))
+    def labels(cls, stack: Stack, thresholds: Lazy, bits: int) -> Pixels:
+        encode = partial(_labels, bits=bits)
+        return cls(stack, label_dtype(thresholds.size + 1), encode, (thresholds,))
 
     @classmethod
     def categories(cls, stack: Stack, codes: Array) -> Pixels:
@@ -59,16 +60,18 @@ class Pixels:
 
 
 def _values(values: Array, inside: Array | None) -> Array:
-    if np.isinf(values).any():
-        values = np.where(np.isinf(values), np.nan, values)
+    if (np.abs(values) >= UNWRITTEN).any():
+        values = np.where(is_valid(values), values, np.nan)
     if inside is not None:
         values = np.where(inside, values, np.inf)
     # Kernels walk along rows.
     return values if values.strides[-1] == values.itemsize else values.copy()
 
 
-def _labels(values: Array, inside: Array | None, thresholds: Array) -> Array:
-    labels = bin_values(values, thresholds)
+def _labels(
+    values: Array, inside: Array | None, thresholds: Array, bits: int = 0
+) -> Array:
+    labels = bin_values(values, thresholds, bits)
     if inside is not None:
         labels |= ~inside * outside_code(labels.dtype)
     return labels

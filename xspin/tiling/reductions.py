@@ -10,7 +10,8 @@ import numpy as np
 
 from xspin.models.binning import lowest_ranks, value_range
 from xspin.models.tile import Array
-from xspin.tiling.graph import Chunks, Index, Lazy, boxed, edges, fold
+from xspin.tiling.graph import Chunks, Index, Lazy, boxed, each_block, edges, fold
+from xspin.tiling.pixels import Pixels
 from xspin.tiling.stack import Stack
 
 SAMPLE = 2**18
@@ -19,77 +20,48 @@ SAMPLE = 2**18
 
 def from_range(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule([lowest, highest])`` of the observations, which gives ``count`` floats."""
-    return _reduce(stack, "range", _range, _widest, rule, count)
+    ranges = stack.read(_range, name="range", dtype=object)
+    return _table(_merged(ranges, _widest), rule, count)
 
 
 def from_sample(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule(sample)``, for a sample that is drawn by the pixels' positions."""
-    return _reduce(stack, "sample", _draw, _redraw, partial(_of_sample, rule), count)
+    values = Pixels.values(stack).read("sample")
+    samples = each_block("sample", partial(_draw, values.chunks), values)
+    return _table(_merged(samples, _redraw), partial(_of_sample, rule), count)
 
 
 def distinct(stack: Stack, limit: int) -> Array:
     """Compute the distinct observations, or the smallest ``limit`` of them."""
-    merge = partial(_smallest, limit)
-    cells = _cells(stack, "distinct", partial(_distinct, limit), merge)
+    values = Pixels.values(stack).read("distinct")
+    cells = _merged(
+        each_block("distinct", partial(_distinct, limit), values),
+        partial(_smallest, limit),
+    )
     found: Array = stack.compute({"cells": cells})["cells"].item()
     return found
 
 
-def _reduce(
-    stack: Stack,
-    name: str,
-    summarize: Callable[..., Any],
-    merge: Callable[[list[Any]], Any],
-    rule: Callable[[Any], Array],
-    count: int,
-) -> Lazy:
-    cell = _cells(stack, name, summarize, merge)
-    table: Lazy = cell.map_blocks(
-        partial(_apply, rule),
-        drop_axis=range(1, cell.ndim),
-        chunks=((count,),),
-        meta=np.empty(0),
-        token="thresholds",
-    )
-    return table
-
-
-def _cells(
-    stack: Stack,
-    name: str,
-    summarize: Callable[..., Any],
-    merge: Callable[[list[Any]], Any],
-) -> Lazy:
-    values = stack.read(_masked, name=f"{name}-values", dtype=float)
-    cells = values.map_blocks(
-        partial(_summarize, summarize, values.chunks),
-        chunks=(1,) * values.ndim,
-        meta=np.empty((0,) * values.ndim, object),
-        token=name,
-    )
+def _merged(blocks: Lazy, merge: Callable[[list[Any]], Any]) -> Lazy:
+    """Merge the objects of which every block holds just one, whatever its chunks say."""
+    chunks = tuple((1,) * count for count in blocks.numblocks)
+    cells = Lazy(blocks.dask, blocks.name, chunks, meta=blocks._meta)
     return fold(cells, range(cells.ndim), merge)
 
 
-def _masked(values: Array, inside: Array | None) -> Array:
-    return values if inside is None else np.where(inside, values, np.nan)
+def _table(cell: Lazy, rule: Callable[[Any], Array], count: int) -> Lazy:
+    return each_block(
+        "thresholds", partial(_apply, rule), cell, chunks=((count,),), dtype=float
+    )
 
 
-def _summarize(
-    summarize: Callable[..., Any], chunks: Chunks, values: Array, block_id: Index
-) -> Array:
-    spans = [edges(sizes) for sizes in chunks]
-    lines = [
-        np.arange(*span[i : i + 2]) for span, i in zip(spans, block_id, strict=True)
-    ]
-    return boxed(summarize(values, lines, [span[-1] for span in spans]), values.ndim)
-
-
-def _apply(rule: Callable[[Any], Array], cell: Array) -> Array:
+def _apply(rule: Callable[[Any], Array], _: Index, cell: Array) -> Array:
     return rule(cell.item())
 
 
-def _range(values: Array, *_: object) -> Array:
-    return value_range(values)
+def _range(values: Array, inside: Array | None) -> Array:
+    kept = values if inside is None else np.where(inside, values, np.nan)
+    return boxed(value_range(kept), values.ndim)
 
 
 def _widest(ranges: list[Array]) -> Array:
@@ -102,10 +74,14 @@ class _Sample(NamedTuple):
     values: Array
 
 
-def _draw(values: Array, lines: list[Array], shape: list[int]) -> _Sample:
+def _draw(chunks: Chunks, block: Index, values: Array) -> Array:
+    spans = [edges(sizes) for sizes in chunks]
+    lines = [np.arange(*span[i : i + 2]) for span, i in zip(spans, block, strict=True)]
+    shape = [span[-1] for span in spans]
     starts = np.ravel_multi_index(np.ix_(*lines[:-1], lines[-1][:1]), shape)
     rows = values.reshape(starts.size, values.shape[-1])
-    return _redraw([_Sample(*lowest_ranks(rows, starts.ravel(), SAMPLE))])
+    sample = _Sample(*lowest_ranks(rows, starts.ravel(), SAMPLE))
+    return boxed(_redraw([sample]), values.ndim)
 
 
 def _redraw(samples: list[_Sample]) -> _Sample:
@@ -120,8 +96,8 @@ def _of_sample(rule: Callable[[Array], Array], sample: _Sample) -> Array:
     return rule(sample.values)
 
 
-def _distinct(limit: int, values: Array, *_: object) -> Array:
-    return _smallest(limit, [values[np.isfinite(values)]])
+def _distinct(limit: int, _: Index, values: Array) -> Array:
+    return boxed(_smallest(limit, [values[np.isfinite(values)]]), values.ndim)
 
 
 def _smallest(limit: int, parts: list[Array]) -> Array:

@@ -13,14 +13,17 @@ import dask.array
 import dask.local
 import dask.threaded
 import numpy as np
-from dask.base import get_scheduler, tokenize
+from dask.base import tokenize
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.graph import Chunks, Index, Lazy, edges, regroup
+from xspin.tiling.graph import Chunks, Lazy, each_block, edges, regroup
 from xspin.tiling.layout import Layout
 from xspin.tiling.reread import reread
+
+_SERIAL = "sync", "synchronous", "single-threaded", dask.local.get_sync
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Stack:
     """Slices on the last two axes, as they are stored.
 
     ``inside`` is the mask, with length 1 on the axes that it does not have.
-    ``decode`` makes floats of a block, which are not finite where it is missing.
+    ``decode`` makes floats of a block, which fail ``is_valid`` where it is missing.
     """
 
     raw: Any
@@ -79,7 +82,7 @@ class Stack:
         if after is None:
             inputs += [None, None]
         else:
-            done = after.map_blocks(_done, meta=np.empty((0,) * len(axes), bool))
+            done = each_block("done", _done, after, dtype=bool)
             inputs += [_in_chunks(done, chunks), axes]
         for number, table in enumerate(tables):
             inputs += [table, (-1 - number,)]
@@ -117,28 +120,20 @@ def _compute_here(arrays: Mapping[str, Lazy]) -> dict[str, Array]:
 
     A cluster could only be slower for data that are here already.
     """
-    serial = get_scheduler() is dask.local.get_sync
+    serial = dask.config.get("scheduler", None) in _SERIAL
     results = {name: np.empty(lazy.shape, lazy.dtype) for name, lazy in arrays.items()}
-    writes = [
-        lazy.map_blocks(
-            partial(_write, results[name], [_spans(sizes) for sizes in lazy.chunks]),
-            name=f"write-{uuid.uuid4().hex}",
-            chunks=(1,) * lazy.ndim,
-            meta=np.empty((0,) * lazy.ndim, bool),
-        )
-        for name, lazy in arrays.items()
-    ]
-    graph = HighLevelGraph.merge(*(write.dask for write in writes))
-    keys = [write.__dask_keys__() for write in writes]
+    writes = {}
+    for name, lazy in arrays.items():
+        places = itertools.product(*map(_spans, lazy.chunks))
+        for key, place in zip(flatten(lazy.__dask_keys__()), places, strict=True):
+            writes[f"write-{name}", *key[1:]] = (
+                partial(results[name].__setitem__, place),
+                key,
+            )
+    graph = dict(HighLevelGraph.merge(*(lazy.dask for lazy in arrays.values())))
     get = dask.local.get_sync if serial else dask.threaded.get
-    get(graph, keys)
+    get(graph | writes, list(writes))
     return results
-
-
-def _write(
-    target: Array, spans: list[list[slice]], block: Array, block_id: Index
-) -> None:
-    target[*(along[i] for along, i in zip(spans, block_id, strict=True))] = block
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
@@ -159,7 +154,7 @@ def _in_chunks(array: Any, chunks: Chunks) -> Lazy:
     return dask.array.Array(graph, name, chunks, meta=array[(slice(0),) * array.ndim])
 
 
-def _done(cells: Array) -> Array:
+def _done(_: object, cells: Array) -> Array:
     return np.ones(cells.shape, bool)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from xspin.models.pairs import pair_sums
 from xspin.models.tile import Array, Box
-from xspin.tiling.graph import Lazy, fold
+from xspin.tiling.graph import Index, Lazy, each_block, fold, per_slice
 from xspin.tiling.halos import Block, map_halos
 from xspin.tiling.layout import Layout
 
@@ -28,16 +28,11 @@ def variogram(
     task, depth = partial(_sum_block, lags, ordered), reach(data.shape, lags)
     cells = map_halos(task, data, layout=layout, depth=depth, name="pairs")
     cells = fold(cells, (-2, -1), _chain)
-    values, pairs = (
-        cells.map_blocks(
-            partial(_total, finish, lags),
-            chunks=(*cells.chunks[:-2], (2,), (lags,)),
-            meta=np.empty((0,) * cells.ndim, dtype),
-            token="variogram",
-        )
-        for finish, dtype in ((_semivariance, np.float64), (_pairs, np.int64))
+    tables = each_block("variogram", _total, cells)
+    return (
+        per_slice("semivariance", tables, (2, lags), np.float64),
+        per_slice("pair_counts", tables, (2, lags), np.int64),
     )
-    return values, pairs
 
 
 def _sum_block(lags: int, ordered: bool, block: Block) -> Array:
@@ -60,17 +55,11 @@ def _chain(parts: list[_Sums]) -> _Sums:
     return [entry for part in parts for entry in part]
 
 
-def _total(finish: partial[Array], lags: int, cells: Array) -> Array:
-    sums = np.zeros((2, *cells.shape[:-2], 2, lags))
-    for index in np.ndindex(cells.shape[:-2]):
-        for _, found in sorted(cells[index].item(), key=lambda entry: entry[0]):
-            sums[:, *index] += found
-    return finish(*sums)
-
-
-def _semivariance(squares: Array, pairs: Array) -> Array:
-    return np.asarray(squares / np.where(pairs > 0, 2 * pairs, np.nan))
-
-
-def _pairs(squares: Array, pairs: Array) -> Array:
-    return pairs.astype(np.int64)
+def _total(_: Index, cells: Array) -> Array:
+    tables = np.empty(cells.shape, object)
+    for cell in np.ndindex(cells.shape):
+        tiles = sorted(cells[cell], key=lambda entry: entry[0])
+        squares, pairs = np.sum([sums for _, sums in tiles], axis=0)
+        halves = squares / np.where(pairs > 0, 2 * pairs, np.nan)
+        tables[cell] = {"semivariance": halves, "pair_counts": pairs}
+    return tables

@@ -1,13 +1,16 @@
 """The one home of the compiler settings.
 
 Kernels are serial and release the GIL, so that Dask owns all parallelism. There is
-no ``fastmath``: it would let the result depend on the processor.
+no ``fastmath``: it would let the result depend on the processor. Kernels allocate
+nothing, so they do without Numba's runtime; that spares reference counts in their
+loops, and a third of the time to compile them.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import hashlib
 import threading
 from collections.abc import Callable, Hashable
@@ -18,21 +21,23 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SETTINGS = {"nogil": True, "error_model": "numpy"}
+_SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _LOCK = threading.Lock()
 
 
 def inline(function: Function) -> Function:
     """Compile a small function into the kernels that call it."""
-    return cast(Function, numba.njit(forceinline=True, **_SETTINGS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_SETTINGS)(function))
 
 
 def step(function: Function) -> Function:
     """Compile a larger function that only kernels call."""
-    return cast(Function, numba.njit(**_SETTINGS)(function))
+    return cast(Function, register_jitable(**_SETTINGS)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -49,28 +54,51 @@ def kernel(function: Function) -> Function:
         key = tuple(map(_kind, args))
         if key not in variants:
             with _LOCK:
-                variants.setdefault(key, _variant(function, args))
+                variants[key] = variants.get(key) or _compile(function, args)
         return variants[key](*args)
 
     return cast(Function, call)
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import all that it can compile, which takes a second.
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 def _kind(value: object) -> Hashable:
     if isinstance(value, np.ndarray):
-        flags = value.flags
-        return value.dtype, value.ndim, flags.c_contiguous, flags.writeable
+        return value.dtype, value.ndim, value.flags.writeable
     return type(value)
 
 
-def _variant(function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
-    signature = str([numba.typeof(arg) for arg in args])
-    digest = hashlib.sha256((signature + _build()).encode()).hexdigest()[:12]
+def _type(value: object) -> Any:
+    kind = numba.typeof(value)
+    if not isinstance(value, np.ndarray):
+        return kind
+    # One variant serves contiguous arrays and views alike.
+    return kind.copy(layout="C" if value.ndim == 1 else "A")
+
+
+def _compile(function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
+    signature = tuple(map(_type, args))
+    digest = hashlib.sha256(f"{signature}{_build()}".encode()).hexdigest()[:12]
     twin = FunctionType(function.__code__, function.__globals__)
     twin.__qualname__ = f"{function.__qualname__}_{digest}"
-    compiled: Any = numba.njit(**_SETTINGS)(twin)
+    compiled: Any = numba.njit(nogil=True, **_SETTINGS)(twin)
     # Numba raises where no folder is writable; every run then compiles anew.
     with contextlib.suppress(RuntimeError):
-        compiled.enable_caching()
+        compiled._cache = _Cache(twin)
+    collecting = gc.isenabled()
+    # The compiler's many objects would make the collector scan the whole session.
+    gc.disable()
+    try:
+        compiled.compile(signature)
+    finally:
+        if collecting:
+            gc.enable()
+    compiled.disable_compile()
     return cast(Callable[..., Any], compiled)
 
 

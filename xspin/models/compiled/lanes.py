@@ -132,10 +132,31 @@ def maximum(left: Vector, right: Vector) -> Vector:
     """The larger of two, lane by lane."""
 
 
+def plus(left: Vector, right: Vector) -> Vector:
+    """The unsigned sum, which stops at the type's largest number."""
+
+
+def minus(left: Vector, right: Vector) -> Vector:
+    """The unsigned difference, which stops at 0."""
+
+
+def _llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Call an intrinsic of LLVM that is overloaded on a vector of integers."""
+    vector = args[0].type
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    name = f"llvm.{name}.v{vector.count}{vector.element}"
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, name), args
+    )
+
+
+_binary(plus, lambda builder, _, a, b: _llvm(builder, "uadd.sat", a.type, a, b))
+_binary(minus, lambda builder, _, a, b: _llvm(builder, "usub.sat", a.type, a, b))
 for _name in "add", "sub", "mul", "and_", "or_", "xor":
     _arithmetic(_name, _name)
 _arithmetic("truediv", "div")
 _arithmetic("rshift", "lshr")
+_arithmetic("lshift", "shl")
 for _pair in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
     _comparison(*_pair)
 _comparison("ne", "!=")
@@ -265,6 +286,44 @@ def count(typer: Any, mask: Any) -> Any:
 
 
 @_primitive
+def ones(typer: Any, lanes: Any) -> Any:
+    """The number of set bits in every eight bytes."""
+    words = Lanes(types.uint64, lanes.width * lanes.dtype.bitwidth // 64)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        packed = builder.bitcast(args[0], context.get_value_type(words))
+        return _llvm(builder, "ctpop", packed.type, packed)
+
+    return words(lanes), emit
+
+
+@_primitive
+def lookup(typer: Any, low: Any, high: Any, index: Any) -> Any:
+    """Words from a table of 16, which is given as its low and its high bytes.
+
+    LLVM turns each half into a single shuffle.
+    """
+    words = Lanes(types.uint16, index.width)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        halves = []
+        for table in args[:2]:
+            half = ir.Constant(table.type, ir.Undefined)
+            for lane in map(_INT32, range(index.width)):
+                entry = builder.extract_element(args[2], lane)
+                found = builder.extract_element(
+                    table, builder.zext(entry, ir.IntType(64))
+                )
+                half = builder.insert_element(half, found, lane)
+            halves.append(half)
+        order = [lane // 2 + lane % 2 * index.width for lane in range(2 * index.width)]
+        paired = _shuffle(builder, halves[0], halves[1], order)
+        return builder.bitcast(paired, context.get_value_type(words))
+
+    return words(low, high, index), emit
+
+
+@_primitive
 def first_bit(typer: Any, word: Any) -> Any:
     """The position of the lowest set bit; ``word &= word - 1`` then clears it."""
 
@@ -274,12 +333,16 @@ def first_bit(typer: Any, word: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-def _reduction(function: Any) -> Callable[..., Any]:
+def _reduction(function: Any, name: str) -> Callable[..., Any]:
     """Make a primitive that folds lanes into a scalar, half against half."""
 
     def definition(typer: Any, lanes: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             value, width = args[0], lanes.width
+            if lanes.sign == "u":
+                return _llvm(
+                    builder, f"vector.reduce.{name}", value.type.element, value
+                )
             while width > 1:
                 width //= 2
                 half = Lanes(lanes.dtype, width)
@@ -296,9 +359,9 @@ def _reduction(function: Any) -> Callable[..., Any]:
     return _primitive(definition)
 
 
-total = _reduction(operator.add)
-lowest = _reduction(minimum)
-highest = _reduction(maximum)
+total = _reduction(operator.add, "add")
+lowest = _reduction(minimum, "umin")
+highest = _reduction(maximum, "umax")
 
 
 def _permutation(order: Callable[[int], list[int]]) -> Callable[..., Any]:

@@ -19,6 +19,8 @@ from xspin.models.scales.pyramid import (
     WEST,
     WIDTH,
     Pyramid,
+    Weights,
+    geometry,
     inherited,
     laplacian,
     weights,
@@ -45,8 +47,11 @@ class Cascade:
         self._pyramid = pyramid
         self.counts = pyramid.summed(counts)
         self._unit = float(unit)
+        self._work = [
+            pyramid.scratch(kind) for kind in (np.float32, np.float32, np.int32)
+        ]
         # L's eigenvalues stay below 4, and a step under 1/2 is stable.
-        self._steps = (0.4 * couplings / couplings.sum()).astype(np.float32)
+        self._steps = weights(0.4 * couplings / couplings.sum())
 
     def __call__(self, sums: Array, top: Array | None = None) -> Array:
         """Fill in the field with these sums of observations, below a solved ``top``.
@@ -60,22 +65,10 @@ class Cascade:
     ) -> Array:
         """The same, as an array of the pyramid."""
         pyramid = self._pyramid
-        field = pyramid.new()
+        means, field = pyramid.summed(sums), pyramid.scratch()
         pyramid.view(field, pyramid.depth)[...] = np.nan if top is None else top
-        _descend(
-            pyramid.layout,
-            pyramid.links,
-            pyramid.member,
-            pyramid.area,
-            self.counts,
-            pyramid.summed(sums),
-            field,
-            pyramid.new(),
-            pyramid.new(),
-            self._steps,
-            self._unit,
-            sweeps,
-        )
+        cells = pyramid.links, pyramid.member, pyramid.area, self._unit, self.counts
+        _descend(pyramid.layout, *cells, means, self._steps, sweeps, field, *self._work)
         return field
 
 
@@ -85,53 +78,75 @@ def _descend(
     links: Array,
     member: Array,
     area: Array,
+    unit: float,
     counts: Array,
     means: Array,
-    field: Array,
-    spare: Array,
-    pull: Array,
-    steps: Array,
-    unit: float,
+    steps: Weights,
     sweeps: int,
+    field: Array,
+    pull: Array,
+    spare: Array,
+    queue: Array,
 ) -> None:
-    top = len(layout) - 1
-    for level in range(top, -1, -1):
-        start, height, _, stride = layout[level]
+    for level in range(len(layout) - 1, -1, -1):
+        start, height, _, stride = geometry(layout, level)
         stop = start + height * stride
-        coarse, _, _, coarse_stride = layout[min(level + 1, top)]
-        unknown = 0
-        for row in range(height):
-            for column in range(0, stride, WIDTH):
-                i = start + row * stride + column
-                value = load(field, i, WIDTH)
-                if level < top:
-                    parent = coarse + row // 2 * coarse_stride + column // 2
-                    value = inherited(field, member, i, parent, np.nan)
-                seen, size = load(counts, i, WIDTH), load(area, i, WIDTH) * unit
-                mean = load(means, i, WIDTH) / maximum(seen, 1)
-                doubt = _DOUBT * maximum(1 - seen / maximum(size, 1), 0)
-                value = where((value != value) & (seen > 0), mean, value)
-                unknown += count((value != value) & (size > 0))
-                store(means, i, mean)
-                store(pull, i, seen / (seen + doubt))
-                store(field, i, value)
-        if unknown:
-            _flood(field, links, start, stop, stride)
-        for sweep in range(2 * sweeps if level < top else 0):
-            source, target = (spare, field) if sweep % 2 else (field, spare)
-            couplings = weights(steps) if sweep else weights(BILINEAR)
+        if _inherit(layout, level, member, area, unit, counts, means, pull, field):
+            _flood(field, links, start, stop, stride, queue)
+        for sweep in range(2 * sweeps if level + 1 < len(layout) else 0):
+            couplings = steps if sweep else BILINEAR
             for i in range(start, stop, WIDTH):
-                value = load(source, i, WIDTH)
-                value -= laplacian(source, links, i, stride, couplings)
+                value = load(field, i, WIDTH) - laplacian(
+                    field, links, i, stride, couplings
+                )
                 value += load(pull, i, WIDTH) * (load(means, i, WIDTH) - value)
-                store(target, i, value)
+                store(spare, i, value)
+            field, spare = spare, field
 
 
 @step
-def _flood(field: Array, links: Array, start: int, stop: int, stride: int) -> None:
+def _inherit(
+    layout: Array,
+    level: int,
+    member: Array,
+    area: Array,
+    unit: float,
+    counts: Array,
+    means: Array,
+    pull: Array,
+    field: Array,
+) -> int:
+    """Start a level from the one above, and count the cells that remain unknown."""
+    start, height, _, stride = geometry(layout, level)
+    top = len(layout) - 1
+    coarse, _, _, coarse_stride = geometry(layout, min(level + 1, top))
+    unknown = 0
+    for row in range(height):
+        for column in range(0, stride, WIDTH):
+            i = start + row * stride + column
+            value = load(field, i, WIDTH)
+            if level < top:
+                parent = coarse + row // 2 * coarse_stride + column // 2
+                value = inherited(field, member, i, parent, np.nan)
+            seen, size = load(counts, i, WIDTH), load(area, i, WIDTH) * unit
+            mean, drawn = load(means, i, WIDTH), seen
+            if level or unit > 1:
+                mean /= maximum(seen, 1)
+                drawn = seen / (seen + _DOUBT * maximum(1 - seen / maximum(size, 1), 0))
+            value = where((value != value) & (seen > 0), mean, value)
+            unknown += count((value != value) & (size > 0))
+            store(means, i, mean)
+            store(pull, i, drawn)
+            store(field, i, value)
+    return unknown
+
+
+@step
+def _flood(
+    field: Array, links: Array, start: int, stop: int, stride: int, queue: Array
+) -> None:
     """Give each unknown cell the value of the nearest known one along the links."""
     ways = (EAST, 1), (WEST, -1), (SOUTH, stride), (NORTH, -stride)
-    queue = np.empty(stop - start, np.int32)
     last = 0
     for i in range(start, stop):
         if links[i] and not np.isnan(field[i]):

@@ -76,10 +76,10 @@ class CoarseGrid:
         """The pyramid above the unrolled cells, with or without their barriers."""
         links = self.unroll(self.links).copy()
         links[:, -1] &= SOUTH
-        inside, depth = np.ones(links.shape, bool), full_depth(links.shape)
-        if links.size < 2**14 and not (linked and self.land):
-            return Pyramid.open(links.shape, depth)
-        return Pyramid(inside, depth, links if linked else None)
+        depth = full_depth(links.shape)
+        if linked and self.land:
+            return Pyramid(np.ones(links.shape, bool), depth, links)
+        return Pyramid.open(links.shape, depth)
 
     def at(self, cells: Array, rows: Array, columns: Array, linked: bool) -> Array:
         """Interpolate a field of cells at the grid of these pixel positions.
@@ -93,7 +93,8 @@ class CoarseGrid:
         if self.slice.periodic:
             stretched = start + (columns - start) * CELL / (width - start)
             columns = np.where(columns > start, stretched, columns)
-        return _interpolate(
+        field = np.empty((len(rows), len(columns)), np.float32)
+        _interpolate(
             np.ascontiguousarray(cells, np.float32),
             self.links,
             self.whole,
@@ -101,7 +102,9 @@ class CoarseGrid:
             columns / CELL,
             linked,
             self.slice.periodic,
+            field,
         )
+        return field
 
     def over(self, cells: Array, box: Box, linked: bool) -> Array:
         """A field of cells as the top level of the pyramid over ``box``."""
@@ -109,15 +112,15 @@ class CoarseGrid:
         centre = (CELL - 1) / 2
         lefts = np.arange(left, right, CELL)
         rows = np.arange(top, bottom, CELL) + centre
-        field = self.at(cells, rows, lefts + centre, linked)
         # Where the pyramid has the very same cells, they need no interpolation.
-        width = self.slice.width
-        lefts = lefts % width
-        same = (lefts % CELL == 0) & (
-            (lefts + CELL <= width) | (not self.slice.periodic)
-        )
+        _, width, periodic, _ = self.slice
+        starts = lefts % width
+        same = (starts % CELL == 0) & ((starts + CELL <= width) | (not periodic))
         same &= top % CELL == 0
-        field[:, same] = cells[top // CELL :][: len(rows), lefts[same] // CELL]
+        field = np.empty((len(rows), len(lefts)), np.float32)
+        field[:, same] = cells[top // CELL :][: len(rows), starts[same] // CELL]
+        if not same.all():
+            field[:, ~same] = self.at(cells, rows, lefts[~same] + centre, linked)
         return field
 
 
@@ -148,9 +151,9 @@ def _interpolate(
     columns: Array,
     linked: bool,
     periodic: bool,
-) -> Array:
+    field: Array,
+) -> None:
     height, width = cells.shape
-    field = np.empty((len(rows), len(columns)), np.float32)
     for i in range(len(rows)):
         y = min(int(rows[i]), height - 1)
         down = rows[i] - y - 0.5
@@ -169,4 +172,3 @@ def _interpolate(
             field[i, j] = (
                 a + abs(down) * (b - a) if whole[y, x] or not linked else np.nan
             )
-    return field

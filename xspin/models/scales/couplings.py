@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
 from xspin.models.scales.coarse import Cells
 from xspin.models.scales.survey import Survey
 from xspin.models.tile import Array, is_observed
@@ -44,7 +43,7 @@ class Couplings(NamedTuple):
         """The variance of a lone gap, and the share that each octave adds to it."""
         floor = 1 / (2 + self.kappa * (4 + 2 * (self.j**2).sum()))
         steps, weights, _ = _spectrum(finest=2.0**-levels)
-        stiffness = _stiffness(self.j @ steps, self.kappa)
+        stiffness = _stiffness(_dot(self.j, steps), self.kappa)
         cutoffs = _stiffness(_CUTOFF * 4.0 ** -np.arange(levels), self.kappa)
         reach = (weights / (stiffness + cutoffs[:, None])).sum(axis=1)
         variances = np.maximum.accumulate(np.append(floor, reach))
@@ -57,9 +56,9 @@ def fit(survey: Survey, cells: Cells) -> Couplings:
     observed = is_observed(mosaic)
     sample = mosaic[observed].astype(np.float64)
     spread = np.ptp(sample) or 1.0
-    values = np.full(mosaic.shape, np.nan, np.float32)
+    values = np.zeros(mosaic.shape, np.float32)
     values[observed] = (sample - sample[0]) / spread
-    squares, pairs = _pair_sums(values).reshape(2, -1)
+    squares, pairs = _pair_sums(values, observed)
     usable = (pairs >= MIN_PAIRS) & (squares > 0)
     if not usable.any():
         return _unfitted(sample, cells)
@@ -91,6 +90,11 @@ def _parameters(theta: Array) -> tuple[Array, float]:
     return j / j.sum(), float(np.exp(theta[4]))
 
 
+def _dot(j: Array, steps: Array) -> Array:
+    # Not through BLAS, whose rounding depends on the number of its threads.
+    return np.asarray(np.einsum("d,dk", j, steps))
+
+
 def _stiffness(laplacian: Array, kappa: float) -> Array:
     return np.asarray(laplacian * (1 + kappa * laplacian))
 
@@ -113,13 +117,13 @@ class _Problem:
     def evaluate(self, theta: Array) -> tuple[Array, Array, float]:
         """The residuals, their Jacobian, and the logarithm of the best amplitude."""
         j, kappa = _parameters(theta)
-        laplacian = j @ self._steps
+        laplacian = _dot(j, self._steps)
         power = 1 / _stiffness(laplacian, kappa)
         by_j = j[:, None] * (self._steps - laplacian) * (1 + 2 * kappa * laplacian)
         slopes = np.vstack([by_j, kappa * laplacian**2]) * power**2
-        variogram = self._terms @ power
+        variogram = np.einsum("ik,k", self._terms, power)
         misfit = self._target - np.log(variogram)
-        jacobian = self._terms @ slopes.T / variogram[:, None]
+        jacobian = np.einsum("ik,jk", self._terms, slopes) / variogram[:, None]
         share = self._weights**2 / (self._weights**2).sum()
         amplitude = share @ misfit
         residuals = np.append(
@@ -162,26 +166,15 @@ def _spectrum(finest: float) -> tuple[Array, Array, Array]:
     return 4 * np.sin(phase / 2) ** 2, weights, terms.reshape(-1, len(weights))
 
 
-@kernel
-def _pair_sums(values: Array) -> Array:
+def _pair_sums(values: Array, observed: Array) -> Array:
     """Sum the squared differences, and count them, per direction and lag."""
-    height, width = values.shape
-    sums = np.zeros((2, len(DIRECTIONS), len(LAGS)))
-    squares, pairs = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    for direction in range(len(DIRECTIONS)):
-        for lag in range(len(LAGS)):
-            down = DIRECTIONS[direction, 0] * LAGS[lag]
-            right = DIRECTIONS[direction, 1] * LAGS[lag]
-            for row in range(height - down):
-                line = values[row, max(-right, 0) :]
-                other = values[row + down, max(right, 0) :]
-                for column in range(width - abs(right)):
-                    change = line[column] - other[column]
-                    square = change * change
-                    squares[column] += square if square >= 0 else np.float32(0)
-                    pairs[column] += np.float32(square >= 0)
-            for column in range(width):
-                sums[0, direction, lag] += squares[column]
-                sums[1, direction, lag] += pairs[column]
-                squares[column] = pairs[column] = 0
-    return sums
+    stride = values.shape[1] + LAGS[-1]
+    both = np.zeros((2, len(values), stride), np.float32)
+    both[:, :, : values.shape[1]] = values, observed
+    values, seen = both.reshape(2, -1)
+    sums = []
+    for by in np.outer(DIRECTIONS[:, 0] * stride + DIRECTIONS[:, 1], LAGS).flat:
+        paired = seen[by:] * seen[:-by]
+        steps = values[by:] - values[:-by]
+        sums.append([np.einsum("i,i,i", steps, steps, paired), paired.sum()])
+    return np.array(sums, float).T

@@ -63,13 +63,11 @@ class Guide:
         """The fields, as (channel, row, column), on a box near the tile's core."""
         return in_halo(tile, box, lambda window: self._solve(tile.read(window), window))
 
-    def likeliest(self, fields: Array, classes: int) -> Array:
-        """The label that fields of labels suggest, and any label on land."""
+    def likeliest(self, fields: Array) -> Array:
+        """The label that fields of labels suggest, and any number on land."""
         if self.categories:
             return np.asarray((self.channels + 1)[fields.argmax(axis=0)])
-        # Land is NaN, which fmin and fmax replace.
-        rounded = fields[0] + np.float32(self.centre + 0.5)
-        return np.asarray(np.fmin(np.fmax(rounded, 1), classes))
+        return np.asarray(np.nan_to_num(fields[0]) + np.float32(self.centre + 0.5))
 
     def _solve(self, data: Array, window: Box) -> Array:
         inside = ~is_outside(data)
@@ -102,7 +100,7 @@ def _standardize(
 ) -> None:
     low, high = limits[0], limits[1]
     for row in range(len(data)):
-        line, out = dense(data[row]), values[row]
+        line, out = dense(data[row]), dense(values[row])
         for column in range(len(line)):
             value = line[column]
             scaled = np.float32((value - centre) * factor)

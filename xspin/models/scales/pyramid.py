@@ -27,7 +27,7 @@ from xspin.models.compiled.lanes import (
     store,
     where,
 )
-from xspin.models.tile import Array
+from xspin.models.tile import TILE, Array
 
 WIDTH = 16
 """Lanes of a vector of floats."""
@@ -35,7 +35,7 @@ WIDTH = 16
 EAST, WEST, SOUTH, NORTH = 1, 2, 4, 8
 SOUTHEAST, NORTHWEST, SOUTHWEST, NORTHEAST = 16, 32, 64, 128
 
-BILINEAR = np.array([2, 2, 1, 1], np.float32) / 16
+BILINEAR = 2 / 16, 2 / 16, 1 / 16, 1 / 16
 """The couplings for which ``x - L x`` turns 2×2 blocks into bilinear slopes."""
 
 Weights = tuple[float, float, float, float]
@@ -70,26 +70,48 @@ class Pyramid:
             self.size += height * stride + 2 * slack
             height, width = -(-height // 2), -(-width // 2)
         self.area = self.lay(inside)
-        self.links = self.lay(open_links(inside) if links is None else links, np.uint8)
-        self.member = self.new(np.uint8)
-        _coarsen(self.layout, self.area, self.links, self.member)
+        self.links, self.member = self.new(np.uint8, 2)
+        if links is None and inside.all():
+            self._link_all(inside.shape)
+        else:
+            self.view(self.links)[...] = open_links(inside) if links is None else links
+            _coarsen(self.layout, self.area, self.links, self.member)
+
+    def _link_all(self, shape: tuple[int, ...]) -> None:
+        for level in range(self.depth + 1):
+            links = self.view(self.links, level)
+            self.view(self.member, level)[...], links[...] = 1, 255
+            links[0] &= 255 - NORTH - NORTHEAST - NORTHWEST
+            links[-1] &= 255 - SOUTH - SOUTHEAST - SOUTHWEST
+            links[:, 0] &= 255 - WEST - NORTHWEST - SOUTHWEST
+            links[:, -1] &= 255 - EAST - NORTHEAST - SOUTHEAST
+            side = 2**level
+            sides = (
+                np.minimum(size - np.arange(0, size, side), side) for size in shape
+            )
+            self.view(self.area, level)[...] = np.outer(*sides)
 
     @staticmethod
-    @functools.lru_cache(maxsize=48)
     def open(shape: tuple[int, int], depth: int) -> Pyramid:
-        """The pyramid of a window without land, shared between its users."""
-        return Pyramid(np.ones(shape, bool), depth)
+        """The pyramid of a window without land; those of tiles are shared."""
+        make = _shared if max(shape) <= 2 * TILE else _shared.__wrapped__
+        return make(shape, depth)
 
     @classmethod
     def of(cls, inside: Array, depth: int) -> Pyramid:
         return cls.open(inside.shape, depth) if inside.all() else cls(inside, depth)
 
-    def new(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
-        """Zeros for all levels, starting on a cache line."""
+    def scratch(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
+        """Room for all levels, starting on a cache line."""
         size = math.prod(lead) * self.size
-        spare = np.zeros(size + 64, dtype)
+        spare = np.empty(size + 64, dtype)
         skip = -spare.ctypes.data % 64 // spare.itemsize
         return spare[skip : skip + size].reshape(*lead, self.size)
+
+    def new(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
+        zeros = self.scratch(dtype, *lead)
+        zeros.view(np.uint8).fill(0)
+        return zeros
 
     def view(self, flat: Array, level: int = 0) -> Array:
         start, height, width, stride = self.layout[level].tolist()
@@ -97,8 +119,12 @@ class Pyramid:
 
     def lay(self, pixels: Array, dtype: DTypeLike = np.float32) -> Array:
         """Put pixels on level 0 of a new array."""
-        flat = self.new(dtype)
-        self.view(flat)[...] = pixels
+        flat = self.scratch(dtype)
+        start, height, width, stride = self.layout[0].tolist()
+        stop = start + height * stride
+        rows = flat[start:stop].reshape(height, stride)
+        flat[:start] = flat[stop:] = rows[:, width:] = 0
+        rows[:, :width] = pixels
         return flat
 
     def summed(self, pixels: Array) -> Array:
@@ -117,6 +143,11 @@ class Pyramid:
         return kept
 
 
+@functools.lru_cache(maxsize=48)
+def _shared(shape: tuple[int, int], depth: int) -> Pyramid:
+    return Pyramid(np.ones(shape, bool), depth)
+
+
 def full_depth(shape: tuple[int, ...]) -> int:
     """The level at which a window is a single cell."""
     return (max(shape) - 1).bit_length()
@@ -131,8 +162,14 @@ def open_links(inside: Array) -> Array:
 
 
 @inline
+def geometry(layout: Array, level: int) -> tuple[int, int, int, int]:
+    """The start, height, width and row stride of a level."""
+    return layout[level, 0], layout[level, 1], layout[level, 2], layout[level, 3]
+
+
+@inline
 def weights(j: Array) -> Weights:
-    return j[0], j[1], j[2], j[3]
+    return np.float64(j[0]), np.float64(j[1]), np.float64(j[2]), np.float64(j[3])
 
 
 @inline
@@ -174,8 +211,8 @@ def inherited(x: Array, member: Array, i: int, parent: int, default: float) -> V
 @kernel
 def _sum_up(layout: Array, member: Array, x: Array) -> None:
     for level in range(1, len(layout)):
-        fine, _, _, fine_stride = layout[level - 1]
-        start, height, _, stride = layout[level]
+        fine, _, _, fine_stride = geometry(layout, level - 1)
+        start, height, _, stride = geometry(layout, level)
         for row in range(height):
             for column in range(0, stride, WIDTH):
                 child = fine + 2 * (row * fine_stride + column)
@@ -186,11 +223,11 @@ def _sum_up(layout: Array, member: Array, x: Array) -> None:
 @kernel
 def _coarsen(layout: Array, area: Array, links: Array, member: Array) -> None:
     for level in range(len(layout)):
-        start, height, width, stride = layout[level]
+        start, height, width, stride = geometry(layout, level)
         _complete(links, start, start + height * stride, stride)
         if level + 1 == len(layout):
             break
-        coarse, _, _, coarse_stride = layout[level + 1]
+        coarse, _, _, coarse_stride = geometry(layout, level + 1)
         for row in range(0, height, 2):
             for column in range(0, width, 2):
                 cell = coarse + row // 2 * coarse_stride + column // 2

@@ -103,7 +103,7 @@ def _sums(data: Array, categories: int) -> tuple[Array, bool]:
     values = data.dtype.kind == "f"
     sums = np.zeros((1 + (categories or 1), *shape), "f8" if values else "f4")
     columns = np.zeros((2, data.shape[1]), "f8" if values else "u2")
-    land = _add_cells(data, limits(data), columns, sums)
+    land = _add_cells(data, limits(data), *columns, sums)
     if categories:
         sums[1] = 0
         _count_classes(data, sums)
@@ -113,8 +113,14 @@ def _sums(data: Array, categories: int) -> tuple[Array, bool]:
 def _roughness(data: Array) -> Array:
     shape = cells_of(Box(0, data.shape[0], 0, data.shape[1])).shape
     sums = np.zeros((2, *shape))
-    _add_bonds(data, limits(data), sums)
+    _add_bonds(data, limits(data), *np.zeros((2, data.shape[1])), sums)
     return sums
+
+
+def _moments(values: Array, counts: Array) -> Array:
+    moments = np.zeros((2, *counts.shape), np.float32)
+    _add_moments(values, counts, moments)
+    return moments
 
 
 def _shores(data: Array, box: Box, categories: int) -> Iterable[tuple[Box, Shore]]:
@@ -162,25 +168,21 @@ def _windows(data: Array, box: Box, counts: Array) -> list[Window]:
     return windows
 
 
-@kernel
 def _rank_windows(counts: Array, top: int, left: int) -> Array:
-    height, width = counts.shape
-    rank = np.zeros(((height + 1) // 2, (width + 1) // 2))
-    for row in range(height):
-        for column in range(width):
-            rank[row // 2, column // 2] += counts[row, column]
-    for row in range(rank.shape[0]):
-        for column in range(rank.shape[1]):
-            chance = (draw(top + row, left + column) + 1.0) / 2.0**63
-            rank[row, column] = (1e-9 - np.log(chance)) / rank[row, column]
-    return rank
+    for axis in range(2):
+        counts = np.add.reduceat(counts, range(0, counts.shape[axis], 2), axis)
+    rows, columns = np.indices(counts.shape)
+    chance = (draw(top + rows, left + columns) + 1.0) / 2.0**63
+    with np.errstate(divide="ignore"):
+        return np.asarray((1e-9 - np.log(chance)) / counts)
 
 
 @kernel
-def _add_cells(data: Array, limits: Array, columns: Array, sums: Array) -> bool:
+def _add_cells(
+    data: Array, limits: Array, counts: Array, totals: Array, sums: Array
+) -> bool:
     # Summing down the columns first vectorises without reordering any sum.
-    low, high, nothing = limits[0], limits[1], columns[0, 0]
-    counts, totals = columns[0], columns[1]
+    low, high, nothing = limits[0], limits[1], totals[0]
     land = False
     for row in range(len(data)):
         line = dense(data[row])
@@ -208,11 +210,12 @@ def _count_classes(labels: Array, sums: Array) -> None:
 
 
 @kernel
-def _add_bonds(data: Array, limits: Array, sums: Array) -> None:
+def _add_bonds(
+    data: Array, limits: Array, counts: Array, totals: Array, sums: Array
+) -> None:
     # Bonds between cells are left out: the other cell may be in another block.
     low, high = limits[0], limits[1]
     height, width = data.shape
-    counts, totals = np.zeros(width), np.zeros(width)
     for row in range(height):
         last = row % CELL == CELL - 1 or row == height - 1
         for down in range(1 if last else 2):
@@ -232,8 +235,7 @@ def _add_bonds(data: Array, limits: Array, sums: Array) -> None:
 
 
 @kernel
-def _moments(values: Array, counts: Array) -> Array:
-    moments = np.zeros((2, *counts.shape), np.float32)
+def _add_moments(values: Array, counts: Array, moments: Array) -> None:
     for row in range(len(values)):
         line = dense(values[row])
         for cell in range(counts.shape[1]):
@@ -249,4 +251,3 @@ def _moments(values: Array, counts: Array) -> Array:
                 )
             moments[0, row // CELL, cell] += seen * (row % CELL - (CELL - 1) / 2)
             moments[1, row // CELL, cell] += along - seen * (CELL - 1) / 2
-    return moments

@@ -10,20 +10,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import load, store
+from xspin.models.compiled.jit import kernel
+from xspin.models.compiled.lanes import dense, load, store
 from xspin.models.scales.coarse import Cells, in_halo
 from xspin.models.scales.couplings import Couplings
 from xspin.models.scales.pyramid import (
     BILINEAR,
     WIDTH,
     Pyramid,
+    Weights,
+    geometry,
     inherited,
     laplacian,
     weights,
 )
 from xspin.models.scales.survey import LEVELS
-from xspin.models.tile import Array, Box, Tile, is_observed
+from xspin.models.tile import Array, Box, Tile, is_observed, limits
 
 _SCREENING = 4.0
 """What one observation within reach is worth, against the finer bands' variance."""
@@ -43,7 +45,7 @@ class Variance:
         pyramid = grid.pyramid(linked=False)
         self._floor, self.bands = couplings.bands(LEVELS + pyramid.depth + 1)
         # An isotropic blur would miss that a neighbour along the grain tells more.
-        self._blur = (BILINEAR + 0.375 * couplings.j).astype(np.float32) / 2
+        self._blur = weights((BILINEAR + 0.375 * couplings.j) / 2)
         bonds, energy = cells.roughness
         self._energy = cells.energy
         top = np.ones((1, 1), np.float32)
@@ -73,8 +75,8 @@ class Variance:
             pyramid = Pyramid.open(window.shape, LEVELS)
             top = self._grid.over(self._temperature, window, linked=False)
             data = tile.read(window)
-            values = np.where(is_observed(data), data, np.nan)
-            bonds, heat = _bonds(values, self._energy or 1.0)
+            bonds, heat = np.zeros((2, *data.shape), np.float32)
+            _add_bonds(data, limits(data), 1 / self._energy, bonds, heat)
             return self._temperatures(pyramid, 0, bonds, heat, top)
 
         if not self._energy:
@@ -104,7 +106,7 @@ class Variance:
         return _hand_down(pyramid, top, term, factor)
 
 
-def _blurred(pyramid: Pyramid, pixels: Array, couplings: Array) -> Array:
+def _blurred(pyramid: Pyramid, pixels: Array, couplings: Weights) -> Array:
     """The sums of every level, each blurred over its neighbouring cells."""
     blurred = pyramid.new()
     _blur_all(pyramid.layout, pyramid.links, pyramid.summed(pixels), couplings, blurred)
@@ -118,19 +120,15 @@ def _hand_down(pyramid: Pyramid, top: Array, term: Array, factor: Array) -> Arra
     return pyramid.view(term)
 
 
-@inline
-def _blur(x: Array, links: Array, i: int, stride: int, couplings: Array) -> Array:
-    return load(x, i, WIDTH) - laplacian(x, links, i, stride, weights(couplings))  # type: ignore[no-any-return]
-
-
 @kernel
 def _blur_all(
-    layout: Array, links: Array, sums: Array, couplings: Array, blurred: Array
+    layout: Array, links: Array, sums: Array, couplings: Weights, blurred: Array
 ) -> None:
     for level in range(len(layout)):
-        start, height, _, stride = layout[level]
+        start, height, _, stride = geometry(layout, level)
         for i in range(start, start + height * stride, WIDTH):
-            store(blurred, i, _blur(sums, links, i, stride, couplings))
+            bent = laplacian(sums, links, i, stride, couplings)
+            store(blurred, i, load(sums, i, WIDTH) - bent)
 
 
 @kernel
@@ -138,30 +136,32 @@ def _descend(
     layout: Array, links: Array, member: Array, term: Array, factor: Array, spare: Array
 ) -> None:
     for level in range(len(layout) - 2, -1, -1):
-        start, height, _, stride = layout[level]
-        coarse, _, _, coarse_stride = layout[level + 1]
+        start, height, _, stride = geometry(layout, level)
+        coarse, _, _, coarse_stride = geometry(layout, level + 1)
         for row in range(height):
             for column in range(0, stride, WIDTH):
                 i = start + row * stride + column
                 parent = coarse + row // 2 * coarse_stride + column // 2
                 store(spare, i, inherited(term, member, i, parent, 0.0))
         for i in range(start, start + height * stride, WIDTH):
-            above = _blur(spare, links, i, stride, BILINEAR)
+            above = load(spare, i, WIDTH) - laplacian(spare, links, i, stride, BILINEAR)
             store(term, i, load(term, i, WIDTH) + load(factor, i, WIDTH) * above)
 
 
 @kernel
-def _bonds(values: Array, mean: float) -> tuple[Array, Array]:
+def _add_bonds(
+    data: Array, limits: Array, scale: float, bonds: Array, heat: Array
+) -> None:
     """Count each pixel's observed bonds east and south, and sum their energies."""
-    height, width = values.shape
-    bonds = np.zeros((height, width), np.float32)
-    heat = np.zeros((height, width), np.float32)
-    scale = 1 / mean
-    for row in range(height):
-        for down in range(2 if row + 1 < height else 1):
-            line, other = values[row], values[row + down, 1 - down :]
+    low, high = limits[0], limits[1]
+    for row in range(len(data)):
+        counts, energies = dense(bonds[row]), dense(heat[row])
+        for down in range(2 if row + 1 < len(data) else 1):
+            line, other = dense(data[row]), dense(data[row + down, 1 - down :])
             for column in range(len(other)):
-                energy = (np.float64(line[column]) - other[column]) ** 2 * scale
-                bonds[row, column] += energy >= 0
-                heat[row, column] += energy if energy >= 0 else 0
-    return bonds, heat
+                a, b = line[column], other[column]
+                seen = (a > low) & (a < high) & (b > low) & (b < high)
+                change = np.float64(a) - np.float64(b)
+                energy = np.float32(change * change * scale)
+                counts[column] += np.float32(seen)
+                energies[column] += energy if seen else np.float32(0)

@@ -7,6 +7,7 @@ free cell are visited, so the cost follows the gaps rather than the tile.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,22 +20,20 @@ from xspin.models.scales.pyramid import (
     Pyramid,
     Weights,
     children_sum,
+    geometry,
     inherited,
     laplacian,
-    weights,
 )
 from xspin.models.tile import Array
 
-import os
-
-_PIN = float(os.environ.get("PIN", 0.3))
+_PIN = 0.3
 """The mass of a pin, as a share of the operator's largest eigenvalue."""
 
-_SATURATION = float(os.environ.get("SAT", 1.0))
+_SATURATION = 2.0
 """The most that a cell's mass can be, in the same unit."""
-_DEG = eval(os.environ.get("DEG", "(2,3,4)"))
-_LO = float(os.environ.get("LO", 4))
-_SPARSE = float(os.environ.get("SPARSE", 3))
+
+_SWEEPS = np.array([2, 3, 4])
+"""On the finest levels; coarser ones take the last. ``κL²`` needs them to grow."""
 
 
 class Levels(NamedTuple):
@@ -54,42 +53,41 @@ class Levels(NamedTuple):
     """The smoother's steps on each level, padded with zeros."""
 
 
-def levels_of(pyramid: Pyramid, pins: Array, j: Array, kappa: float) -> Levels:
+def levels_of(pyramid: Pyramid, pins: Array, j: Weights, kappa: float) -> Levels:
     """The system for ``pins``, which are counted on every level of the pyramid."""
     depth = pyramid.depth if _has_holes(pyramid, pins) else 0
-    kappas = kappa / 4.0 ** np.arange(depth + 1)
-    largest = 4 * max(j[0] + j[1], 1 - j[0], 1 - j[1]) * 1.1
-    peaks = largest * (1 + kappas * largest)
-    lowest = largest / _LO * (1 + kappas * largest / _LO) / peaks
-    degrees = np.array(_DEG)[np.minimum(np.arange(depth + 1), len(_DEG) - 1), None]
-    turns = np.arange(max(_DEG))
-    # The reciprocal roots of the Chebyshev polynomial over the rough modes.
-    roots = 1 + (lowest[:, None] - 1) * np.sin(np.pi / 2 * (turns + 0.5) / degrees) ** 2
-    dampings = np.where(turns < degrees, 1 / roots, 0).astype(np.float32)
-    inverse, mass = pyramid.new(), pyramid.new()
+    kappas, peaks, dampings = _smoother(j, kappa, depth)
+    inverse, mass = pyramid.new(), pyramid.scratch()
     layout = pyramid.layout[: depth + 1]
-    visits, ends = _prepare(
-        layout,
-        pyramid.member,
-        pyramid.area,
-        pins,
-        peaks.astype(np.float32),
-        inverse,
-        mass,
-        _PIN,
-        _SATURATION,
-    )
+    visits = np.empty(2 * pyramid.size // WIDTH, np.int32)
+    ends = np.zeros(2 * len(layout) + 1, np.int64)
+    cells = pyramid.member, pyramid.area, pins
+    _prepare(layout, *cells, peaks, inverse, mass, visits, ends)
     place = layout, pyramid.links, pyramid.member
-    return Levels(
-        *place, inverse, mass, visits, ends, kappas.astype(np.float32), dampings
-    )
+    return Levels(*place, inverse, mass, visits, ends, kappas, dampings)
+
+
+@functools.lru_cache(maxsize=32)
+def _smoother(j: Weights, kappa: float, depth: int) -> tuple[Array, Array, Array]:
+    """For each level: κ, a bound on the operator's eigenvalues, and the dampings."""
+    kappas = kappa / 4.0 ** np.arange(depth + 1)
+    largest = 4.4 * max(j[0] + j[1], 1 - j[0], 1 - j[1])
+    peaks = largest * (1 + kappas * largest)
+    # The reciprocal roots of the Chebyshev polynomial over the modes that are too
+    # rough for the next level: those whose L is above a quarter of its largest.
+    lowest = largest / 4 * (1 + kappas * largest / 4) / peaks
+    degrees = _SWEEPS.take(range(depth + 1), mode="clip")[:, None]
+    turns = np.arange(_SWEEPS.max())
+    roots = 1 + (lowest[:, None] - 1) * np.sin(np.pi / 2 * (turns + 0.5) / degrees) ** 2
+    dampings = np.where(turns < degrees, 1 / roots, 0)
+    return kappas.astype(np.float32), peaks, dampings.astype(np.float32)
 
 
 def _has_holes(pyramid: Pyramid, pins: Array) -> bool:
     """Whether any 8×8 cell is nearly empty; if none is, coarse levels gain nothing."""
     level = min(3, pyramid.depth)
     seen, area = pyramid.view(pins, level), pyramid.view(pyramid.area, level)
-    return bool((seen * 64 < area * _SPARSE)[area > 24].any())
+    return bool((seen * 64 < area * 3)[area > 24].any())
 
 
 @kernel
@@ -101,30 +99,28 @@ def _prepare(
     peaks: Array,
     inverse: Array,
     mass: Array,
-    pin: float,
-    sat: float,
-) -> tuple[Array, Array]:
-    visits = np.empty(2 * len(pins) // WIDTH, np.int32)
-    ends = np.zeros(2 * len(layout) + 1, np.int64)
+    visits: Array,
+    ends: Array,
+) -> None:
     n = 0
     for level in range(len(layout)):
-        start, height, _, stride = layout[level]
-        fine, _, _, fine_stride = layout[max(level - 1, 0)]
+        start, height, _, stride = geometry(layout, level)
+        fine, _, _, fine_stride = geometry(layout, max(level - 1, 0))
         for row in range(height):
             for column in range(0, stride, WIDTH):
                 i = start + row * stride + column
                 seen = load(pins, i, WIDTH)
-                weight = seen * (pin * peaks[0])
+                weight = seen * (_PIN * peaks[0])
                 if level:
                     child = fine + 2 * (row * fine_stride + column)
                     weight = children_sum(mass, member, child, fine_stride)
                     # In series with the level's own stiffness.
-                    weight /= 1 + weight * (1 / (sat * peaks[level]))
-                free = seen < load(area, i, WIDTH)
+                    weight /= 1 + weight * (1 / (_SATURATION * peaks[level]))
+                open_ = seen < load(area, i, WIDTH)
                 store(mass, i, weight)
-                store(inverse, i, where(free, 1 / (weight + peaks[level]), 0))
+                store(inverse, i, where(open_, 1 / (weight + peaks[level]), 0))
                 visits[n] = i
-                n += count(free) > 0
+                n += count(open_) > 0
         ends[2 * level + 1] = n
         for i in range(start, start + height * stride, WIDTH):
             beside = full(np.float32(0), WIDTH)
@@ -133,17 +129,17 @@ def _prepare(
             visits[n] = i
             n += count(beside > 0) > 0
         ends[2 * level + 2] = n
-    return visits, ends
 
 
 @inline
-def free_vectors(system: Levels, level: int) -> Array:
-    return system.visits[system.ends[2 * level] : system.ends[2 * level + 1]]
+def free(system: Levels, level: int) -> slice:
+    """Where ``visits`` lists the vectors of a level that have a free cell."""
+    return slice(system.ends[2 * level], system.ends[2 * level + 1])
 
 
 @inline
-def _near_vectors(system: Levels, level: int) -> Array:
-    return system.visits[system.ends[2 * level + 1] : system.ends[2 * level + 2]]
+def _near(system: Levels, level: int) -> slice:
+    return slice(system.ends[2 * level + 1], system.ends[2 * level + 2])
 
 
 @step
@@ -152,7 +148,7 @@ def _filter(
 ) -> None:
     """``out = keep * x - L x``, as far as any free cell can feel it."""
     links, stride = system.links, system.layout[level, 3]
-    for i in _near_vectors(system, level):
+    for i in system.visits[_near(system, level)]:
         store(out, i, keep * load(x, i, WIDTH) - laplacian(x, links, i, stride, j))
 
 
@@ -175,7 +171,7 @@ def residual(
     links, stride = system.links, system.layout[level, 3]
     kappa, inverse, mass = system.kappas[level], system.inverse, system.mass
     product = full(np.float32(0), WIDTH)
-    for i in free_vectors(system, level):
+    for i in system.visits[free(system, level)]:
         here, scale = load(x, i, WIDTH), load(inverse, i, WIDTH)
         rest = load(spare, i, WIDTH) + kappa * laplacian(spare, links, i, stride, j)
         if len(b):
@@ -196,32 +192,33 @@ def cycle(
     system: Levels, j: Weights, b: Array, x: Array, spare: Array, rest: Array
 ) -> None:
     """Approximate ``x = A⁻¹ b`` on level 0, by a map that is symmetric and positive."""
-    top, bilinear = len(system.layout) - 1, weights(BILINEAR)
+    top = len(system.layout) - 1
     for turn in range(2 * top + 2):
         down = turn <= top
         level = turn if down else 2 * top + 1 - turn
         if down and level:
             _restrict(system, level, spare, b)
         elif not down and level < top:
-            _prolong(system, level, bilinear, x, spare)
-        for sweep, damping in enumerate(system.dampings[level]):
+            _prolong(system, level, x, spare)
+        for sweep in range(system.dampings.shape[1]):
+            damping = system.dampings[level, sweep]
             if down and sweep == 0:
-                for i in free_vectors(system, level):
+                for i in system.visits[free(system, level)]:
                     scale = damping * load(system.inverse, i, WIDTH)
                     store(x, i, scale * load(b, i, WIDTH))
             elif damping:
                 residual(system, level, j, np.float64(damping), b, x, spare, x)
         if down and level < top:
             residual(system, level, j, 0.0, b, x, spare, rest)
-            _filter(system, level, bilinear, 1.0, rest, spare)
+            _filter(system, level, BILINEAR, 1.0, rest, spare)
 
 
 @inline
 def _restrict(system: Levels, level: int, blurred: Array, b: Array) -> None:
-    start, _, _, stride = system.layout[level]
-    fine, _, _, fine_stride = system.layout[level - 1]
+    start, _, _, stride = geometry(system.layout, level)
+    fine, _, _, fine_stride = geometry(system.layout, level - 1)
     row = 0
-    for i in free_vectors(system, level):
+    for i in system.visits[free(system, level)]:
         while i >= start + (row + 1) * stride:
             row += 1
         child = fine + 2 * (i - start + row * (fine_stride - stride))
@@ -229,20 +226,18 @@ def _restrict(system: Levels, level: int, blurred: Array, b: Array) -> None:
 
 
 @inline
-def _prolong(
-    system: Levels, level: int, bilinear: Weights, x: Array, spare: Array
-) -> None:
-    start, _, _, stride = system.layout[level]
-    coarse, _, _, coarse_stride = system.layout[level + 1]
+def _prolong(system: Levels, level: int, x: Array, spare: Array) -> None:
+    start, _, _, stride = geometry(system.layout, level)
+    coarse, _, _, coarse_stride = geometry(system.layout, level + 1)
     row = 0
-    for i in _near_vectors(system, level):
+    for i in system.visits[_near(system, level)]:
         while i >= start + (row + 1) * stride:
             row += 1
         parent = coarse + (row >> 1) * coarse_stride + (i - start - row * stride >> 1)
         store(spare, i, inherited(x, system.member, i, parent, 0.0))
-    for i in free_vectors(system, level):
+    for i in system.visits[free(system, level)]:
         above = load(spare, i, WIDTH) - laplacian(
-            spare, system.links, i, stride, bilinear
+            spare, system.links, i, stride, BILINEAR
         )
         store(
             x,

@@ -22,7 +22,7 @@ from xspin.models.tile import HALO, Array, Box, Tile, is_gap, is_observed, is_ou
 RIM = 2
 """The rings that fix a window's value and slope."""
 
-_SHALLOW, _SPACING = 16, 8
+SHALLOW, _SPACING = 16, 8
 """A strip this narrow will do if no square of that side is all gaps."""
 
 _Solved = tuple[Box, Array]
@@ -43,15 +43,26 @@ class Problem:
     stranded: Callable[[Array, Box], Array | float]
     """Its values in water that reaches no observation."""
     key: int | None = None
+    steps: int | None = None
+    """A limit on the solver's work, where a sketch will do."""
 
-    def solve(self, tile: Tile) -> Array:
-        """The field on the tile's core."""
+    def solve(self, tile: Tile, reach: int = 0) -> Array:
+        """The field on the tile's core, and up to ``SHALLOW`` pixels around it."""
         top, bottom, left, right = core = tile.core
         edges = [Box(y, y, left, right) for y in (top, bottom)]
         edges += [Box(top, bottom, x, x) for x in (left, right)]
         strips = [self._seam(tile, edge) for edge in edges if _is_seam(tile, edge)]
         box, field = self._window(tile, core, tile.around(RIM), strips)
-        return field[core.within(box)]
+        if not reach:
+            return field[core.within(box)]
+        whole = tile.around(reach)
+        points = [Box(y, y, x, x) for y in (top, bottom) for x in (left, right)]
+        corners = [self._seam(tile, point) for point in points if _is_seam(tile, point)]
+        wider = np.empty(whole.shape, np.float32)
+        for source, values in [*corners, *strips, (box, field)]:
+            part = source.meet(whole)
+            wider[part.within(whole)] = values[part.within(source)]
+        return wider
 
     def _seam(self, tile: Tile, line: Box) -> _Solved:
         """The solution around an edge, or around a corner."""
@@ -61,14 +72,14 @@ class Problem:
         top, bottom, left, right = line
         ends = {Box(top, top, left, left), Box(bottom, bottom, right, right)} - {line}
         corners = [self._seam(tile, end) for end in sorted(ends) if _is_seam(tile, end)]
-        box = _across(tile, line, _SHALLOW)
+        box = _across(tile, line, SHALLOW)
         if _has_hole(is_gap(tile.read(box))):
-            box = _across(tile, line, HALO)
+            box = _across(tile, line, HALO // 2 if self.steps else HALO)
         inner = _across(tile, line, HALO, 0)
         box, field = self._window(tile, inner, box, corners, coarse=True)
         if any(line.shape):
             # The tiles take no more of it than this.
-            kept = tile.slice.clip(line.grow(RIM))
+            kept = _across(tile, line, SHALLOW)
             box, field = kept, field[kept.within(box)]
         tile.memo[name] = solved = box, field.copy()
         return solved
@@ -96,7 +107,7 @@ class Problem:
         noise = None
         if self.key is not None:
             noise = Noise(self.key, box.top, box.left, tile.slice.width)
-        field = relax(pyramid, values, pinned, *self.couplings[:2], noise)
+        field = relax(pyramid, values, pinned, *self.couplings[:2], noise, self.steps)
         lost = np.isnan(field) & gaps
         if lost.any():
             np.copyto(field, self.stranded(data, box), where=lost)

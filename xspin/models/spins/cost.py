@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xspin.models.compiled.hashing import below, draw
-from xspin.models.compiled.jit import kernel, step
+from xspin.models.compiled.jit import kernel
 from xspin.models.spins.lattice import CORE, GAP, Frame, position
 from xspin.models.tile import Array
 
@@ -16,18 +16,10 @@ MAX_SWEEPS = 200
 def scattered_gaps(flags: Array, frame: Frame, key: int) -> Array:
     """The core's gaps in random order, so that noise piles up in no row."""
     sites = np.flatnonzero(flags & (GAP | CORE) == GAP | CORE)
-    return sites[np.argsort(_ranks(sites, frame, key), kind="stable")]
+    return sites[np.argsort(draw(key, position(frame, sites)), kind="stable")]
 
 
 @kernel
-def _ranks(sites: Array, frame: Frame, key: int) -> Array:
-    ranks = np.empty_like(sites)
-    for index, site in enumerate(sites):
-        ranks[index] = draw(key, position(frame, site))
-    return ranks
-
-
-@step
 def lower_cost(
     spins: Array,
     fixed: Array,
@@ -37,12 +29,14 @@ def lower_cost(
     states: int,
     excess: float,
     key: int,
-) -> int:
-    """At each site not fixed, propose another spin: 1 to ``states``, or else ±1.
+) -> tuple[int, int]:
+    """At each site not fixed, propose another of the spins 1 to ``states``.
 
     Both branches of U are a square of the ``excess`` of unlike bonds over the
-    sample's share, so U falls exactly when that excess shrinks. Returns the sweeps.
+    sample's share, so U falls exactly when that excess shrinks. Returns the sweeps,
+    and the unlike bonds gained.
     """
+    gained = 0
     for sweep in range(1, MAX_SWEEPS + 1):
         changed = False
         for site in sites:
@@ -50,14 +44,14 @@ def lower_cost(
                 continue
             old = spins[site]
             word = draw(draw(key, sweep), position(frame, site))
-            new = (old + below(word, states - 1)) % states + 1 if states else -old
+            new = (old + below(word, states - 1)) % states + 1
             change = 0
             for other in site - 1, site + 1, site - frame.stride, site + frame.stride:
                 if flags[min(site, other)] & CORE:
                     change += int(spins[other] == old) - int(spins[other] == new)
             if abs(excess + change) < abs(excess):
                 spins[site], changed = new, True
-                excess += change
+                excess, gained = excess + change, gained + change
         if not changed:
             break
-    return sweep
+    return sweep, gained

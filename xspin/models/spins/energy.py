@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel, step
+from xspin.models.compiled.jit import kernel
 from xspin.models.compiled.lanes import (
     convert,
     count,
-    doubled,
     full,
     load,
     maximum,
@@ -20,18 +19,18 @@ from xspin.models.compiled.lanes import (
     store,
     where,
 )
-from xspin.models.spins.lattice import BYTES, CORE, Frame
+from xspin.models.spins import planes
+from xspin.models.spins.lattice import BYTES, CORE, Frame, Lattice
 from xspin.models.spins.thermal import GROUP
-from xspin.models.tile import Array, is_observed
+from xspin.models.tile import Array, Box, is_observed
 
 UNLIKE, BONDS, SAMPLE_UNLIKE, SAMPLE_BONDS, SWEEPS = range(5)
 """The last axis of a ballot's ``bonds``."""
 
 LONGEST_LAG = 16
 
-_SITES = BYTES // GROUP
-_BATCH = 120
-"""Vectors of bonds whose count fits a byte."""
+_BATCH = 250 * BYTES
+"""Bonds of all members, such that a lane's count of them fits a byte."""
 
 
 def add_bonds(first: Array, second: Array) -> Array:
@@ -84,89 +83,98 @@ def unlike_shares(labels: Array, classes: int, nested: bool) -> Array:
     return np.asarray(shares / near**power)
 
 
-@kernel
 def _pairs_at(labels: Array, lag: int, classes: int) -> tuple[Array, int, int]:
     """Count pairs; summed up to a level, ``changes`` gives those that straddle it."""
-    height, width = labels.shape
-    changes = np.zeros(classes + 1, np.int64)
-    unlike = pairs = 0
-    for down, right in (0, lag), (lag, 0):
-        for row in range(height - down):
-            for column in range(width - right):
-                a, b = labels[row, column], labels[row + down, column + right]
-                paired = (min(a, b) > 0) & (max(a, b) <= classes)
-                pairs += paired
-                if paired & (a != b):
-                    unlike += 1
-                    changes[min(a, b)] += 1
-                    changes[max(a, b)] -= 1
-    return changes, unlike, pairs
+    ends = (labels[lag:], labels[:-lag]), (labels[:, lag:], labels[:, :-lag])
+    low, high = (
+        np.concatenate([pick(*pair).ravel() for pair in ends])
+        for pick in (np.minimum, np.maximum)
+    )
+    paired = (low > 0) & (high <= classes)
+    unlike = np.flatnonzero(paired & (low != high))
+    starts, stops = (
+        np.bincount(end[unlike], minlength=classes + 1) for end in (low, high)
+    )
+    return starts - stops, len(unlike), np.count_nonzero(paired)
 
 
-@step
-def count_bonds(spins: Array, flags: Array, frame: Frame) -> tuple[int, int]:
+@kernel
+def count_unlike(labels: Array, flags: Array, frame: Frame) -> tuple[int, int]:
     """Count the unlike and all bonds that lead east or south from the core."""
     unlike = bonds = 0
     for i in range(frame.start, frame.stop, BYTES):
-        here = load(spins, i, BYTES)
+        here = load(labels, i, BYTES)
         counted = (load(flags, i, BYTES) & CORE != 0) & (here != 0)
-        east, south = load(spins, i + 1, BYTES), load(spins, i + frame.stride, BYTES)
+        east, south = load(labels, i + 1, BYTES), load(labels, i + frame.stride, BYTES)
         to_east, to_south = counted & (east != 0), counted & (south != 0)
         bonds += count(to_east) + count(to_south)
         unlike += count(to_east & (east != here)) + count(to_south & (south != here))
     return unlike, bonds
 
 
-@kernel
-def count_levels(
-    labels: Array, flags: Array, frame: Frame, levels: int, nested: bool
-) -> Array:
-    """:func:`count_bonds` as (level, 2), with labels cut at each level if nested."""
+def count_sample(lattice: Lattice, levels: int, nested: bool) -> Array:
+    """The observations' unlike and all bonds, as (level, 2)."""
+    labels, frame = lattice.labels, lattice.frame
+    if not nested:
+        return np.array([count_unlike(labels, lattice.flags, frame)])
+    spins, known, core = planes.new_planes(frame, 3)
+    planes.fill_plane(labels, 0, frame, known)
+    planes.fill_plane(lattice.flags & CORE, 0, frame, core)
     counts = np.empty((levels, 2), np.int64)
-    spins = labels.copy()
     for level in range(levels):
-        for i in range(frame.start, frame.stop if nested else 0, BYTES):
-            label = load(labels, i, BYTES)
-            store(spins, i, where(label > level + 1, 2, minimum(label, 1)))
-        counts[level, 0], counts[level, 1] = count_bonds(spins, flags, frame)
+        planes.fill_plane(labels, level + 1, frame, spins)
+        counts[level] = _count_plane(spins, known, core, frame)
+    return counts
+
+
+_count_plane = kernel(planes.count_bonds)
+
+
+def count_members(state: Array, lattice: Lattice, levels: int, nested: bool) -> Array:
+    """The unlike and all bonds of each member of a group, as (member, level, 2)."""
+    sums = np.zeros((levels, BYTES // GROUP, GROUP), np.int32)
+    ends = np.empty((2, _BATCH + BYTES), state.dtype)
+    counts = np.empty((GROUP, levels, 2), np.int64)
+    place = lattice.frame, lattice.inner
+    counts[..., 1] = _count_lanes(state.ravel(), *place, nested, *ends, sums.ravel())
+    counts[..., 0] = sums.sum(axis=1).T
     return counts
 
 
 @kernel
-def count_lanes(
-    state: Array, flags: Array, frame: Frame, levels: int, nested: bool
-) -> Array:
-    """:func:`count_levels` for each member of a group, as (member, level, 2)."""
-    sums = np.zeros((levels, BYTES), np.int32)
-    low = np.zeros(2 * _BATCH * BYTES, state.dtype)
-    high = np.zeros_like(low)
+def _count_lanes(
+    state: Array,
+    frame: Frame,
+    core: Box,
+    nested: bool,
+    low: Array,
+    span: Array,
+    sums: Array,
+) -> int:
     bonds = 0
-    for first in range(frame.start, frame.stop, _BATCH * _SITES):
-        n = 0
-        for site in range(first, min(first + _BATCH * _SITES, frame.stop), _SITES):
-            here = load(state, site * GROUP, BYTES)
-            core = doubled(doubled(doubled(doubled(load(flags, site, _SITES) & CORE))))
-            for by in 1, frame.stride:
-                other = load(state, (site + by) * GROUP, BYTES)
-                bonded = (core != 0) & (here != 0) & (other != 0)
-                bonds += count(bonded)
-                unlike = bonded & (here != other)
-                if count(unlike):
+    for row in range(core.top, core.bottom):
+        stop = frame.start + row * frame.stride + core.right
+        for first in range(stop - core.right + core.left, stop, _BATCH // GROUP // 2):
+            # List the bonds that are unlike in any member; then count level by level.
+            n = 0
+            for site in range(first, min(first + _BATCH // GROUP // 2, stop)):
+                here = load(state, site * GROUP, GROUP)
+                for down in range(2):
+                    at = (site + (frame.stride if down else 1)) * GROUP
+                    other = load(state, at, GROUP)
+                    bonded = (state[site * GROUP] != 0) & (state[at] != 0)
                     store(low, n, minimum(here, other))
-                    store(high, n, where(unlike, maximum(here, other), 0))
-                    n += BYTES
-        for level in range(1, levels + 1):
-            straddle = full(np.uint8(0), BYTES)
-            for i in range(0, n, BYTES):
-                cut = load(high, i, BYTES) > level
-                if nested:
-                    cut &= load(low, i, BYTES) <= level
-                straddle = where(cut, straddle + 1, straddle)
-            at = (level - 1) * BYTES
-            store(sums, at, load(sums, at, BYTES) + convert(straddle, np.int32))
-    counts = np.zeros((GROUP, levels, 2), np.int64)
-    for level in range(levels):
-        for lane in range(BYTES):
-            counts[lane % GROUP, level, 0] += sums[level, lane]
-            counts[lane % GROUP, level, 1] = bonds // GROUP
-    return counts
+                    store(span, n, maximum(here, other) - minimum(here, other))
+                    bonds += bonded
+                    n += GROUP * (bonded & (count(here != other) > 0))
+            store(span, n, load(span, n, GROUP) & 0)
+            for level in range(len(sums) // BYTES):
+                straddle = full(np.uint8(0), BYTES)
+                for i in range(0, n, BYTES):
+                    above = (level + 1 - load(low, i, BYTES)) & -np.int64(nested)
+                    straddle = where(
+                        above < load(span, i, BYTES), straddle + 1, straddle
+                    )
+                at = level * BYTES
+                store(sums, at, load(sums, at, BYTES) + convert(straddle, np.int32))
+    return bonds

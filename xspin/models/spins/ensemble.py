@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterator
+import functools
+import math
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import numpy as np
 
+from xspin.models.binning import fraction_bits, whole_labels
 from xspin.models.compiled.hashing import stream
 from xspin.models.protocol import QUORUM, Ballot, Settings
 from xspin.models.scales.survey import Survey
@@ -15,8 +18,16 @@ from xspin.models.spins import energy, thermal
 from xspin.models.spins.cost import scattered_gaps
 from xspin.models.spins.lattice import COAST, GAP, WIDE, Lattice
 from xspin.models.spins.thermal import GROUP, HeatBath
-from xspin.models.spins.wide import Scales, WideGaps
+from xspin.models.spins.wide import Scales, WideGaps, scales_of
 from xspin.models.tile import Array, Slice, Tile, is_observed
+from xspin.models.votes import by_pixel, new_votes
+
+_SHARED = 2**25
+"""A slice with more pixels has its coarse scales solved once, for all workers. A
+smaller one waits for its first wide gap, which may never come."""
+
+_TRIALS = 3
+"""Couplings that are tried on the way to the sample's energy."""
 
 _HIDDEN = 1 / 3
 """The share of gaps that the fit of the coupling needs, and makes if it must."""
@@ -35,10 +46,16 @@ class SpinModel(abc.ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.levels = settings.classes - 1 if self.per_threshold else 1
+        self.bits = fraction_bits(settings.classes) if settings.ordered else 0
 
     @abc.abstractmethod
     def run(
-        self, lattice: Lattice, hints: Array, order: Array, shares: Array, key: int
+        self,
+        lattice: Lattice,
+        hints: Array | None,
+        order: Array | None,
+        shares: Array,
+        key: int,
     ) -> tuple[Array, Array]:
         """Label every gap, and count bonds as (level, 5).
 
@@ -59,8 +76,13 @@ class SpinPlan:
     def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
         self._model, self._settings = model, model.settings
         self._key = stream(self._settings.seed, slice.number)
-        self._scales = Scales(survey, slice, self._settings)
-        mosaic = survey.mosaic(gutter=energy.LONGEST_LAG)
+        self._scales: Scales | None = None
+        self._solve_scales = functools.partial(
+            scales_of, survey, slice, self._settings, model.bits
+        )
+        if slice.height * slice.width > _SHARED and self._settings.multiscale:
+            self._scales = self._solve_scales()
+        mosaic = whole_labels(survey.mosaic(gutter=energy.LONGEST_LAG), model.bits)
         classes, nested = self._settings.classes, model.per_threshold
         self._shares = energy.unlike_shares(mosaic, classes, nested)
         if self._settings.dynamics == "thermal":
@@ -72,21 +94,20 @@ class SpinPlan:
         if settings.members == 1:
             labels, bonds = next(self._members(lattice, wide, members))
             return Ballot(labels=labels, bonds=bonds[None])
-        flat = lattice.new(np.uint16, settings.classes)
-        votes = lattice.core(flat)
+        votes = new_votes(settings.classes, tile.core.shape)
         counts = np.zeros((settings.members, self._model.levels, 5), np.int64)
         if settings.dynamics == "thermal":
-            for group, _, bonds in self._heat(lattice, wide, members, flat):
+            for group, _, bonds in self._heat(lattice, wide, members, votes):
                 counts[group.start : group.stop] = bonds
         else:
-            rows, columns = np.nonzero(
-                lattice.core(lattice.flags) & (GAP | WIDE) == GAP
+            gaps = np.nonzero(lattice.core(lattice.flags) & (GAP | WIDE) == GAP)
+            grid, runs = (
+                by_pixel(votes, tile.core.shape),
+                self._members(lattice, wide, members),
             )
-            runs = self._members(lattice, wide, members)
-            for member, (labels, counts[member]) in zip(members, runs, strict=True):  # noqa: B020
-                votes[labels[rows, columns] - 1, rows, columns] += (
-                    QUORUM // settings.members
-                )
+            for member, (labels, bonds) in zip(members, runs, strict=True):
+                grid[labels[gaps] - 1, *gaps] += QUORUM // settings.members
+                counts[member] = bonds
         if wide and 0 in members:
             wide.vote(votes)
         return Ballot(votes=votes, bonds=counts)
@@ -99,8 +120,16 @@ class SpinPlan:
         return energy.summarize(bonds, self._shares, 1 + self._model.per_threshold)
 
     def _prepare(self, tile: Tile) -> tuple[Lattice, WideGaps | None]:
-        lattice = Lattice(tile, self._settings.max_stencil, self._settings.multiscale)
-        return lattice, WideGaps(self._scales, lattice) if lattice.guided else None
+        lattice = Lattice(
+            tile,
+            self._model.bits,
+            self._settings.max_stencil,
+            self._settings.multiscale,
+        )
+        if not lattice.guided:
+            return lattice, None
+        self._scales = self._scales or self._solve_scales()
+        return lattice, self._scales(lattice)
 
     def _members(
         self, lattice: Lattice, wide: WideGaps | None, members: range
@@ -125,11 +154,10 @@ class SpinPlan:
     def _run(
         self, lattice: Lattice, hints: Array | None, member: int
     ) -> tuple[Array, Array]:
-        order = np.zeros(0, np.intp)
+        order = None
         if self._settings.dynamics == "cost":
             key = stream(self._key, "order", member)
             order = scattered_gaps(lattice.flags, lattice.frame, key)
-        hints = lattice.labels[:0] if hints is None else hints
         key = stream(self._key, "run", member)
         return self._model.run(lattice, hints, order, self._shares, key)
 
@@ -144,32 +172,33 @@ class SpinPlan:
         model, settings = self._model, self._settings
         start, _ = self._run(lattice, wide.hints if wide else None, 0)
         bath = HeatBath(lattice, settings.classes, model.per_threshold)
-        shape = lattice.flags, lattice.frame, model.levels, model.per_threshold
-        sample = energy.count_levels(lattice.labels, *shape)
+        shape = lattice, model.levels, model.per_threshold
+        sample = energy.count_sample(*shape)
         for group in _groups(members):
             state = thermal.in_lanes(start)
             if wide:
                 wide.scatter(state, stream(self._key, "wide", group.start))
             shares = np.zeros(GROUP, np.float32)
             shares[: len(group)] = QUORUM / settings.members
-            couplings = np.full(GROUP, self._coupling)
             bath.run(
-                state, couplings, stream(self._key, "heat", group.start), votes, shares
+                state,
+                self._coupling,
+                stream(self._key, "heat", group.start),
+                votes,
+                shares,
             )
             bonds = np.full((len(group), model.levels, 5), thermal.SWEEPS)
-            bonds[..., :2] = energy.count_lanes(state, *shape)[: len(group)]
+            bonds[..., :2] = energy.count_members(state, *shape)[: len(group)]
             bonds[..., 2:4] = sample
             yield group, state, bonds
 
     def _match_energy(self, mosaic: Array) -> float:
         """Find the coupling at which members have the sample's energy: U = 0.
 
-        Each lane tries another one on the survey's windows. Wide gaps are left out,
-        since a few sweeps do not settle their energy.
+        It is found by secants, on the survey's windows. Wide gaps are left out, since
+        a few sweeps do not settle their energy.
         """
         model, target = self._model, self._shares.sum()
-        guess = 1 / (target + 0.3)
-        couplings = np.geomspace(guess / 4, min(12 * guess, model.max_coupling), GROUP)
         if target == 0:
             return model.max_coupling
         lattice = self._narrow_gaps(mosaic)
@@ -179,24 +208,40 @@ class SpinPlan:
         if wanted > 0:
             chances = np.random.default_rng(self._key).random(mosaic.shape, np.float32)
             lattice = self._narrow_gaps(mosaic * ~(observed & (chances < wanted)))
-        state = thermal.in_lanes(self._run(lattice, None, 0)[0])
+        start, _ = self._run(lattice, None, 0)
         bath = HeatBath(lattice, self._settings.classes, model.per_threshold)
-        bath.run(state, couplings, stream(self._key, "fit"))
-        shape = lattice.flags, lattice.frame, model.levels, model.per_threshold
-        unlike, bonds = energy.count_lanes(state, *shape).T
-        energies = np.minimum.accumulate(unlike.sum(axis=0)) / max(bonds[0, 0], 1)
-        if energies[0] == energies[-1]:
-            return float(
-                2 * guess if 2 * guess < model.max_coupling else model.max_coupling
+
+        def misfit(log_coupling: float) -> float:
+            state = thermal.in_lanes(start)
+            bath.run(state, math.exp(log_coupling), stream(self._key, "fit"))
+            counts = energy.count_members(
+                state, lattice, model.levels, model.per_threshold
             )
-        return float(np.exp(np.interp(-target, -energies, np.log(couplings))))
+            unlike, bonds = counts[..., 0].sum() / GROUP, counts[0, 0, 1]
+            return math.log((unlike + 1) / (bonds * target + 1))
+
+        guess = math.log(1 / (target + 0.3))
+        return math.exp(_root(misfit, guess, guess - 1.5, math.log(model.max_coupling)))
 
     def _narrow_gaps(self, mosaic: Array) -> Lattice:
-        lattice = Lattice(Tile.whole(mosaic), self._settings.max_stencil, True)
+        lattice = Lattice(Tile.whole(mosaic), 0, self._settings.max_stencil, True)
         flags = lattice.flags
         flags[flags & WIDE != 0] = 0
         flags &= ~np.uint8(COAST)
         return lattice
+
+
+def _root(misfit: Callable[[float], float], x: float, low: float, high: float) -> float:
+    """Approach the zero of a falling function, whose slope is about -1/2."""
+    slope, last = -0.5, None
+    for _ in range(_TRIALS):
+        y = misfit(x)
+        if last is not None and x != last[0]:
+            slope = min((y - last[1]) / (x - last[0]), -0.02)
+        last, x = (x, y), min(max(x - min(max(y / slope, -0.7), 0.7), low), high)
+        if abs(y) < 0.005:
+            break
+    return x
 
 
 def _groups(members: range) -> list[range]:

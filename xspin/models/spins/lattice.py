@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import count, load, maximum, store, where
+from xspin.models.compiled.jit import inline, kernel
+from xspin.models.compiled.lanes import Vector, count, load, store, where
 from xspin.models.tile import Array, Box, Tile, outside_code
 
-BYTES = 64
+BYTES = 32
 """Lanes of a vector of labels."""
 
 MAX_STENCIL = 15
@@ -25,10 +25,10 @@ REACH = 16
 """The halo that stencils and sweeps use; only the pyramid needs more."""
 
 GAP, CORE, WIDE, COAST = 1, 2, 4, 8
-"""Flags of a site. A gap is *wide* if it lies in a 5×5 square without observations,
+"""Flags of a site. A gap is *wide* if it lies in a 7×7 square without observations,
 and on the *coast* if its stencil might look across land."""
 
-CHECKER = np.arange(BYTES + 1, dtype=np.uint8) % 2
+_CHECKER = np.arange(BYTES + 1, dtype=np.uint8) % 2
 _MARGIN = MAX_STENCIL // 2
 
 
@@ -46,46 +46,56 @@ class Frame(NamedTuple):
 class Lattice:
     """The observed ``labels`` around a tile, and the ``flags`` of every site."""
 
-    def __init__(self, tile: Tile, max_stencil: int, multiscale: bool) -> None:
+    def __init__(
+        self, tile: Tile, bits: int, max_stencil: int, multiscale: bool
+    ) -> None:
         self.tile, self.box = tile, tile.around(REACH)
         height, width = self.box.shape
         stride = width + _MARGIN | 1
         start = -(-(_MARGIN + 1) * stride // BYTES) * BYTES
-        self.frame = Frame(
-            start,
-            start + height * stride,
-            stride,
-            self.box.top,
-            self.box.left,
-            tile.slice.width,
-        )
+        corner = self.box.top, self.box.left, tile.slice.width
+        self.frame = Frame(start, start + height * stride, stride, *corner)
         data = tile.read(self.box)
-        outside = outside_code(data.dtype)
         self.labels = self.new(data.dtype)
         self.view(self.labels)[...] = data
-        self.flags = self.new(np.uint8)
+        self.flags, land = self.new(np.uint8, 2)
         self.view(self.flags)[...] = GAP
         self.core(self.flags)[...] = GAP | CORE
-        land = self.new(np.uint8)
-        if _take_land(self.labels, self.flags, land, outside, self.frame):
-            _mark(self.flags, land, max_stencil // 2, COAST, self.frame)
-        if multiscale:
-            self._mark_wide(min(max_stencil // 2, 2))
-        self.guided = bool(self.flags.max() >= WIDE)
+        self.guided = False
         """Whether any gap starts from the pyramid rather than from its stencil."""
+        outside = int(outside_code(data.dtype))
+        if _take_land(self.labels, self.flags, land, outside, bits, self.frame):
+            self._mark(land, max_stencil // 2, COAST)
+        if multiscale:
+            self._mark_wide(min(max_stencil // 2, 3))
 
     def _mark_wide(self, radius: int) -> None:
-        remote = _remote(self.labels, self.flags, radius, self.frame)
+        nearest = self.dilate(self.labels, radius)
+        if not _count_remote(nearest, self.flags, self.frame):
+            return
         # On the halo's rim, a square only looks empty.
-        inner = self.tile.around(REACH - radius).within(self.box)
-        if self.view(remote)[inner].any():
-            seeds = self.new(np.uint8)
-            self.view(seeds)[inner] = self.view(remote)[inner]
-            _mark(self.flags, seeds, radius, WIDE, self.frame)
+        inner, seeds = self.tile.around(REACH - radius), self.new(np.uint8)
+        remote = self.view(nearest, inner) == 0
+        self.view(seeds, inner)[...] = remote.view(np.uint8) & self.view(
+            self.flags, inner
+        )
+        self._mark(seeds, radius, WIDE)
+
+    def _mark(self, seeds: Array, radius: int, bit: int) -> None:
+        """Set ``bit`` on the gaps near a seed."""
+        near = (self.dilate(seeds, radius) != 0).view(np.uint8)
+        self.flags |= (near & self.flags) * np.uint8(bit)
+        self.guided = bool(self.flags.max() >= WIDE)
+
+    def dilate(self, marks: Array, radius: int) -> Array:
+        """The bits that are set anywhere in the square around each site."""
+        wide, square = self.new(marks.dtype, 2)
+        _smear(marks, wide, radius, 1, self.frame)
+        _smear(wide, square, radius, self.frame.stride, self.frame)
+        return square  # type: ignore[no-any-return]
 
     def new(self, dtype: DTypeLike, *lead: int) -> Array:
-        size = self.frame.stop + self.frame.start + 2 * BYTES
-        return np.zeros((*lead, size), dtype)
+        return np.zeros((*lead, self.frame.stop + self.frame.start + 9 * BYTES), dtype)
 
     def view(self, flat: Array, box: Box | None = None) -> Array:
         """The last axis of a flat array as the rows and columns of ``box``."""
@@ -96,19 +106,26 @@ class Lattice:
     def core(self, flat: Array) -> Array:
         return self.view(flat, self.tile.core)
 
+    @property
+    def inner(self) -> Box:
+        """The core in the lattice's own rows and columns."""
+        rows, columns = self.tile.core.within(self.box)
+        return Box(rows.start, rows.stop, columns.start, columns.stop)
+
 
 @inline
 def position(frame: Frame, site: int) -> int:
     """Number a site by its place in the slice, the same in every tile."""
-    row, column = divmod(site - frame.start, frame.stride)
+    row = (site - frame.start) // frame.stride
+    column = site - frame.start - row * frame.stride
     width = frame.slice_width
     return (frame.top + row) * width + (frame.left + column) % width
 
 
 @inline
-def parity(frame: Frame, colour: int) -> int:
-    """The parity of the positions that have this colour on the slice's board."""
-    return (frame.top + frame.left + colour) & 1
+def coloured(frame: Frame, colour: int, site: int) -> Vector:
+    """Which sites from ``site`` on have this colour on the slice's checkerboard."""
+    return load(_CHECKER, frame.top + frame.left + colour + site & 1, BYTES) == 0
 
 
 @inline
@@ -122,49 +139,35 @@ def ring(radius: int, index: int, stride: int) -> int:
 
 @kernel
 def _take_land(
-    labels: Array, flags: Array, land: Array, outside: int, frame: Frame
+    labels: Array, flags: Array, land: Array, outside: int, bits: int, frame: Frame
 ) -> int:
-    """Move land from ``labels`` to ``land``, and leave ``GAP`` on the gaps alone."""
+    """Move land to ``land``, drop fractions, and leave ``GAP`` on the gaps alone."""
     found = 0
     for i in range(frame.start, frame.stop, BYTES):
         label, flag = load(labels, i, BYTES), load(flags, i, BYTES)
         store(flags, i, where(label == 0, flag, flag & CORE))
+        store(labels, i, where(label == outside, 0, label >> bits))
         if count(label == outside):
             found += 1
-            store(labels, i, where(label == outside, 0, label))
             store(land, i, where(label == outside, flag, 0))
     return found
 
 
-@step
-def _dilate(marks: Array, radius: int, frame: Frame) -> Array:
-    """The largest value in the square around each site."""
-    wide, square = np.zeros_like(marks), np.zeros_like(marks)
-    for source, target, by in (marks, wide, 1), (wide, square, frame.stride):
-        for i in range(frame.start, frame.stop, BYTES):
-            most = load(source, i, BYTES)
-            for offset in range(by, (radius + 1) * by, by):
-                most = maximum(most, load(source, i - offset, BYTES))
-                most = maximum(most, load(source, i + offset, BYTES))
-            store(target, i, most)
-    return square
-
-
 @kernel
-def _remote(labels: Array, flags: Array, radius: int, frame: Frame) -> Array:
-    """Find the gaps with no observation in the square around them."""
-    nearest, remote = _dilate(labels, radius, frame), np.zeros_like(flags)
+def _count_remote(nearest: Array, flags: Array, frame: Frame) -> int:
+    remote = 0
     for i in range(frame.start, frame.stop, BYTES):
-        gap = load(flags, i, BYTES) & GAP
-        store(remote, i, where(load(nearest, i, BYTES) == 0, gap, 0))
+        remote += count(
+            (load(nearest, i, BYTES) == 0) & (load(flags, i, BYTES) & GAP != 0)
+        )
     return remote
 
 
 @kernel
-def _mark(flags: Array, seeds: Array, radius: int, bit: int, frame: Frame) -> None:
-    """Set ``bit`` on the gaps near a seed."""
-    near = _dilate(seeds, radius, frame)
+def _smear(source: Array, target: Array, radius: int, by: int, frame: Frame) -> None:
     for i in range(frame.start, frame.stop, BYTES):
-        flag = load(flags, i, BYTES)
-        chosen = (load(near, i, BYTES) != 0) & (flag & GAP != 0)
-        store(flags, i, where(chosen, flag | bit, flag))
+        marks = load(source, i, BYTES)
+        for turn in range(1, radius + 1):
+            marks |= load(source, i - turn * by, BYTES)
+            marks |= load(source, i + turn * by, BYTES)
+        store(target, i, marks)

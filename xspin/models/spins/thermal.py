@@ -2,40 +2,38 @@
 
 An Ising bond costs ``J |a - b|``, the sum of its nested levels; a Potts bond costs
 ``J`` if its ends differ. A site draws its new class from the Boltzmann weights of
-the classes on offer, given its four neighbours.
+the classes on offer, given its four neighbours. Weights are integers from a table.
 """
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from xspin.models.compiled.hashing import draw, scramble, uniform
-from xspin.models.compiled.jit import inline, kernel, step
+from xspin.models.compiled.hashing import draw
+from xspin.models.compiled.jit import inline, kernel
 from xspin.models.compiled.lanes import (
     Vector,
+    bits,
     convert,
-    count,
+    first_bit,
     full,
     highest,
     load,
+    lookup,
     lowest,
     maximum,
     minimum,
+    minus,
+    plus,
     store,
     total,
     where,
 )
-from xspin.models.spins.lattice import (
-    COAST,
-    CORE,
-    GAP,
-    WIDE,
-    Frame,
-    Lattice,
-    parity,
-    position,
-)
-from xspin.models.tile import Array
+from xspin.models.spins.lattice import BYTES, COAST, GAP, WIDE, Frame, Lattice, coloured
+from xspin.models.tile import Array, Box
 
 GROUP = 16
 """Members that run together."""
@@ -44,229 +42,244 @@ SWEEPS = 4
 COUNTED = 2
 """The last so many sweeps vote; the first still remember the start."""
 
-_NONE = 2**15 - 1
+_LANES = np.arange(GROUP, dtype=np.uint16)
+_WORD = 16
+"""Classes in a word of offers."""
+
+
+class _Weights(NamedTuple):
+    table: Array
+    """Low bytes, then high bytes, by cost; a row for every 16 classes on offer."""
+    shift: int
+    """The bits of a cost that the table leaves out."""
+    margin: int
+    """How far beyond all its neighbours an Ising class is still on offer."""
+    classes: int
 
 
 class HeatBath:
-    """The gaps of a lattice in checkerboard order, and the classes they may take."""
+    """The gaps of a lattice, and the classes that they may take."""
 
     def __init__(self, lattice: Lattice, classes: int, ordered: bool) -> None:
-        self._lattice, self._classes, self._ordered = lattice, classes, ordered
-        self._sites, self._salts = _list_sites(lattice.flags, lattice.frame)
-        sites = self._sites[: 0 if ordered else None]
-        self._offers = _list_offers(lattice.labels, lattice.flags, sites, lattice.frame)
+        self._lattice, self._classes = lattice, classes
+        self._offers = None if ordered else _offers(lattice, classes)
 
     def run(
         self,
         state: Array,
-        couplings: Array,
+        coupling: float,
         key: int,
         votes: Array | None = None,
         shares: Array | None = None,
     ) -> None:
-        """Sweep ``state``, as (site, lane), at each lane's coupling.
+        """Sweep ``state``, as (site, lane).
 
         Each lane adds its ``shares`` of ``votes``, split by its probabilities.
         """
+        lattice, classes = self._lattice, self._classes
+        columns = (
+            np.arange(lattice.box.left, lattice.box.right) % lattice.frame.slice_width
+        )
         _sweep(
-            state,
-            self._lattice.flags,
-            self._sites,
-            self._salts,
-            *self._offers,
-            self._lattice.frame.stride,
-            self._classes,
-            self._ordered,
-            couplings.astype(np.float32),
+            state.ravel(),
+            lattice.flags,
+            self._offers,
+            lattice.frame,
+            columns,
+            lattice.inner,
+            _weights(coupling, classes, self._offers is None),
             key,
             np.zeros((0, 0), np.uint16) if votes is None else votes,
-            np.zeros(0, np.float32) if shares is None else shares / np.float32(COUNTED),
+            np.zeros(GROUP, np.float32)
+            if shares is None
+            else shares / np.float32(COUNTED),
+            np.empty(classes + 1, state.dtype),
+            np.empty((classes + 1) * GROUP, np.uint16),
         )
 
 
-@kernel
 def in_lanes(labels: Array) -> Array:
     """The same labels for every member of a group."""
     state = np.empty((len(labels), GROUP), labels.dtype)
-    for site in range(len(labels)):
-        store(state, site * GROUP, full(labels[site], GROUP))
+    _repeat(labels, state.ravel())
     return state
 
 
 @kernel
-def _list_sites(flags: Array, frame: Frame) -> tuple[Array, Array]:
-    sites = np.empty(frame.stop - frame.start + 1, np.int32)
-    salts = np.empty(len(sites), np.uint32)
-    n = 0
-    for colour in range(2):
-        for first in range(frame.start, frame.stop, frame.stride):
-            begin = n
-            skip = (first + parity(frame, colour)) & 1
-            for site in range(first + skip, first + frame.stride, 2):
-                sites[n] = site
-                n += flags[site] & GAP
-            origin = position(frame, first)
-            column = origin % frame.slice_width
-            for index in range(begin, n):
-                along = sites[index] - first
-                while column + along >= frame.slice_width:
-                    along -= frame.slice_width
-                salts[index] = draw(0, origin + along) & 0xFFFFFFFF
-    return sites[:n], salts[:n]
+def _repeat(labels: Array, state: Array) -> None:
+    for site in range(len(labels)):
+        store(state, site * GROUP, full(labels[site], GROUP))
 
 
-@kernel
-def _list_offers(
-    labels: Array, flags: Array, sites: Array, frame: Frame
-) -> tuple[Array, Array]:
-    """List the classes observed within 5×5 of each site, one site after another."""
-    ends = np.zeros(len(sites) + 1, np.int32)
-    offers = np.empty(len(sites) * 24 + 1, np.int16)
-    square = np.zeros(64, labels.dtype)
-    n = 0
-    for index, site in enumerate(sites):
-        if not flags[site] & (WIDE | COAST):
-            for row in range(5):
-                line = load(labels, site + (row - 2) * frame.stride - 2, 8)
-                store(square, 8 * row, where(load(_FIVE, 0, 8) != 0, line, 0))
-            left = load(square, 0, 64)
-            while count(left != 0):
-                offers[n] = label = highest(left)
-                left = where(left == label, 0, left)
-                n += 1
-        ends[index + 1] = n
-    return offers[:n], ends
+def _weights(coupling: float, classes: int, ordered: bool) -> _Weights:
+    # A step away from the median of four neighbours costs Ising 2J or 4J.
+    unit = coupling * (1 + ordered)
+    shift = min(max(math.ceil(math.log2(0.4 / unit)), 0), 4) * ordered
+    costs = (np.arange(16) << shift) + (2**shift - 1) / 2
+    peaks = 4095 // np.arange(1, classes // 16 + 2)
+    table = np.rint(np.outer(peaks, np.exp(-unit * costs))).astype(np.uint16)
+    halves = np.stack([table & 255, table >> 8], axis=1).astype(np.uint8)
+    return _Weights(halves.ravel(), shift, int(1 / coupling) + 1, classes)
 
 
-_FIVE = np.array([1, 1, 1, 1, 1, 0, 0, 0], np.uint8)
+def _offers(lattice: Lattice, classes: int) -> Array:
+    """The classes observed within 5×5 of each site, as bits of (word, site)."""
+    labels = lattice.labels.astype(np.uint16) - np.uint16(1)
+    marks = (
+        np.uint16(1) << labels - np.uint16(first) for first in range(0, classes, _WORD)
+    )
+    return np.stack([lattice.dilate(word, 2) for word in marks])
 
 
 @kernel
 def _sweep(
     state: Array,
     flags: Array,
-    sites: Array,
-    salts: Array,
-    offers: Array,
-    ends: Array,
-    stride: int,
-    classes: int,
-    ordered: bool,
-    couplings: Array,
+    offers: Array | None,
+    frame: Frame,
+    columns: Array,
+    core: Box,
+    weights: _Weights,
     key: int,
     votes: Array,
     shares: Array,
+    offered: Array,
+    sums: Array,
 ) -> None:
-    offered = np.empty(classes + 1, np.int16)
-    weights = np.empty((classes + 1, GROUP), np.float32)
-    keys = np.empty(GROUP, np.uint32)
-    halvings = load(couplings, 0, GROUP) * (1 / np.log(2))
-    # Farther from every neighbour, an Ising class weighs less than e⁻⁴ of them.
-    margin = int(1 / couplings.min()) + 1
-    for sweep in range(SWEEPS):
-        for lane in range(GROUP):
-            keys[lane] = draw(key, sweep * GROUP + lane) & 0xFFFFFFFF
-        voting = len(shares) > 0 and sweep >= SWEEPS - COUNTED
-        for index in range(len(sites)):
-            site = sites[index]
-            near = (
-                _members(state, site - 1),
-                _members(state, site + 1),
-                _members(state, site - stride),
-                _members(state, site + stride),
-            )
-            if ordered:
-                n = _weigh_ising(near, halvings, margin, classes, offered, weights)
-            else:
-                n = ends[index + 1] - ends[index]
-                for k in range(n):
-                    offered[k] = offers[ends[index] + k]
-                n = _weigh_potts(
-                    near, _members(state, site), halvings, n, offered, weights
-                )
-            if n == 0:
-                if voting and not flags[site] & WIDE:
-                    weight = total(load(shares, 0, GROUP))
-                    votes[state[site, 0] - 1, site] += np.uint16(weight + 0.5)
-                continue
-            whole = load(weights, 0, GROUP)
-            for k in range(1, n):
-                whole += load(weights, k * GROUP, GROUP)
-            rest = whole * uniform(scramble(load(keys, 0, GROUP) ^ salts[index]))
-            label = full(offered[0], GROUP)
-            for k in range(1, n):
-                rest -= load(weights, (k - 1) * GROUP, GROUP)
-                taken = (rest >= 0) & (load(weights, k * GROUP, GROUP) > 0)
-                label = where(taken, offered[k], label)
-            store(state, site * GROUP, convert(label, state.dtype))
-            if voting and flags[site] & (CORE | WIDE) == CORE:
-                share = load(shares, 0, GROUP) / whole
-                for k in range(n):
-                    weight = total(load(weights, k * GROUP, GROUP) * share)
-                    votes[offered[k] - 1, site] += np.uint16(weight + np.float32(0.5))
+    stride = frame.stride
+    height = (frame.stop - frame.start) // stride
+    # Each half sweep follows a row behind the last, while that is in the cache.
+    for turn in range((height + 2 * SWEEPS) * 2 * SWEEPS):
+        phase = turn % (2 * SWEEPS)
+        row = turn // (2 * SWEEPS) - phase
+        if not 0 <= row < height:
+            continue
+        first, row_key = (
+            frame.start + row * stride,
+            draw(draw(key, phase >> 1), frame.top + row),
+        )
+        voting = (
+            len(votes) > 0
+            and phase >= 2 * (SWEEPS - COUNTED)
+            and core.top <= row < core.bottom
+        )
+        pixels = (row - core.top) * (core.right - core.left) - core.left
+        for part in range(0, len(columns), BYTES):
+            gaps = load(flags, first + part, BYTES) & GAP != 0
+            lanes = bits(gaps & coloured(frame, phase, first))
+            lanes &= (1 << min(len(columns) - part, BYTES)) - 1
+            while lanes:
+                column = part + first_bit(lanes)
+                lanes &= lanes - 1
+                site = first + column
+                if offers is None:
+                    n = _weigh_ising(state, site, stride, weights, offered, sums)
+                else:
+                    n = (
+                        0
+                        if flags[site] & (WIDE | COAST)
+                        else _listed(offers, site, offered)
+                    )
+                    n = _weigh_potts(state, site, stride, weights, n, offered, sums)
+                label = _choose(draw(row_key, columns[column]), n, offered, sums)
+                store(state, site * GROUP, label)
+                if (
+                    voting
+                    and core.left <= column < core.right
+                    and not flags[site] & WIDE
+                ):
+                    _vote(n, offered, sums, shares, votes, pixels + column)
 
 
 @inline
-def _members(state: Array, site: int) -> Vector:
-    return convert(load(state, site * GROUP, GROUP), np.int16)
+def _choose(word: int, n: int, offered: Array, sums: Array) -> Vector:
+    """Draw from ``n`` classes, given the running ``sums`` of their weights."""
+    # Each member's number is uniform, and all but independent of any other's.
+    chance = convert(load(_LANES, 0, GROUP) * (word >> 16) + word, np.uint32)
+    whole = convert(load(sums, (n - 1) * GROUP, GROUP), np.uint32)
+    drawn = convert(chance * whole >> 16, np.uint16)
+    label = full(offered[0], GROUP)
+    for k in range(1, n):
+        label = where(load(sums, (k - 1) * GROUP, GROUP) <= drawn, offered[k], label)
+    return label
 
 
 @inline
-def _boltzmann(cost: Vector, halvings: Vector) -> Vector:
-    """``2 ** (-cost * halvings)`` within 0.3%, the same on every processor."""
-    power = minimum(convert(cost, np.float32) * halvings, 30)
-    whole = convert(power, np.int32)
-    part = power - convert(whole, np.float32)
-    scale = convert(full(np.int32(2**30), GROUP) >> whole, np.float32)
-    return scale * (1 + part * (part * 0.1716 - 0.6716))
+def _vote(
+    n: int, offered: Array, sums: Array, shares: Array, votes: Array, pixel: int
+) -> None:
+    whole = convert(load(sums, (n - 1) * GROUP, GROUP), np.float32)
+    share, given = load(shares, 0, GROUP) / whole, 0
+    for k in range(n):
+        running = total(convert(load(sums, k * GROUP, GROUP), np.float32) * share)
+        rounded = np.int64(running + np.float32(0.5))
+        votes[offered[k] - 1, pixel] += rounded - given
+        given = rounded
 
 
 @inline
-def _distance(near: tuple[Vector, ...], label: Vector) -> Vector:
-    """Sum ``|label - neighbour|`` over the neighbours that exist, and a constant."""
-    a, b, c, d = near
-    above = (
-        maximum(a, label) + maximum(b, label) + maximum(c, label) + maximum(d, label)
+def _neighbours(state: Array, site: int, stride: int) -> tuple[Vector, ...]:
+    return (
+        load(state, (site - 1) * GROUP, GROUP),
+        load(state, (site + 1) * GROUP, GROUP),
+        load(state, (site - stride) * GROUP, GROUP),
+        load(state, (site + stride) * GROUP, GROUP),
     )
-    return above + above
+
+
+@inline
+def _look_up(weights: _Weights, n: int, cost: Vector) -> Vector:
+    row = (n >> 4) * 32
+    low, high = load(weights.table, row, 16), load(weights.table, row + 16, 16)
+    return lookup(low, high, convert(minimum(cost, 15), np.uint8))
 
 
 @inline
 def _weigh_ising(
-    near: tuple[Vector, ...],
-    halvings: Vector,
-    margin: int,
-    classes: int,
-    offered: Array,
-    weights: Array,
+    state: Array, site: int, stride: int, weights: _Weights, offered: Array, sums: Array
 ) -> int:
-    a, b, c, d = near
-    one, two = maximum(a, b), maximum(c, d)
-    largest = maximum(one, two)
-    high = highest(largest)
-    if high == 0:
-        return 0
-    # A missing neighbour is 0, and wraps round to the largest number here.
-    low = minimum(minimum(a - 1 & _NONE, b - 1 & _NONE), c - 1 & _NONE)
-    first = max(lowest(minimum(low, d - 1 & _NONE)) + 1 - margin, 1)
-    n = min(high + margin, classes) - first + 1
-    # |k - a| is 2 max(k, a) - k - a, and k too much where a is missing.
-    slope = full(np.int16(4), GROUP)
-    for neighbour in near:
-        slope = where(neighbour == 0, slope + 1, slope)
-    second = maximum(minimum(one, two), maximum(minimum(a, b), minimum(c, d)))
-    median = where(second > 0, second, largest)
-    least = _distance(near, median) - slope * median
+    a, b, c, d = _neighbours(state, site, stride)
+    least = lowest(minimum(minimum(a, b), minimum(c, d)))
+    if not least:
+        # A missing neighbour is replaced by the opposite one, or by any other.
+        a, b = where(a == 0, b, a), where(b == 0, a, b)
+        c, d = where(c == 0, d, c), where(d == 0, c, d)
+        a, b = where(a == 0, c, a), where(b == 0, d, b)
+        own = load(state, site * GROUP, GROUP)
+        a, b = where(a == 0, own, a), where(b == 0, own, b)
+        c, d = where(c == 0, a, c), where(d == 0, b, d)
+        least = lowest(minimum(minimum(a, b), minimum(c, d)))
+    a, b, c, d = minimum(a, b), maximum(a, b), minimum(c, d), maximum(c, d)
+    a, c, b, d = minimum(a, c), maximum(a, c), minimum(b, d), maximum(b, d)
+    b, c = minimum(b, c), maximum(b, c)
+    first = max(np.int64(least) - weights.margin, 1)
+    n = min(np.int64(highest(d)) + weights.margin, weights.classes) - first + 1
+    running, label = full(np.uint16(0), GROUP), (a & 0) + first
     for k in range(n):
-        label = full(np.int16(first + k), GROUP)
-        cost = _distance(near, label) - slope * label - least
-        offered[k] = first + k
-        store(weights, k * GROUP, _boltzmann(cost, halvings))
+        # With the neighbours in order, this is half the excess over the least cost.
+        cost = plus(
+            plus(minus(a, label), minus(b, label)),
+            plus(minus(label, c), minus(label, d)),
+        )
+        running += _look_up(weights, n, cost >> weights.shift)
+        store(sums, k * GROUP, running)
+        offered[k], label = first + k, label + 1
     return n  # type: ignore[no-any-return]
 
 
 @inline
-def _offer_present(near: tuple[Vector, ...], own: Vector, offered: Array) -> int:
+def _listed(offers: Array, site: int, offered: Array) -> int:
+    n = 0
+    for word in range(len(offers)):
+        marks = np.int64(offers[word, site])
+        while marks:
+            offered[n] = word * _WORD + first_bit(marks) + 1
+            n, marks = n + 1, marks & marks - 1
+    return n
+
+
+@inline
+def _present(near: tuple[Vector, ...], own: Vector, offered: Array) -> int:
     """List the classes that any member has at the site or beside it."""
     a, b, c, d = near
     n = 0
@@ -283,24 +296,33 @@ def _offer_present(near: tuple[Vector, ...], own: Vector, offered: Array) -> int
 
 @inline
 def _weigh_potts(
-    near: tuple[Vector, ...],
-    own: Vector,
-    halvings: Vector,
+    state: Array,
+    site: int,
+    stride: int,
+    weights: _Weights,
     observed: int,
     offered: Array,
-    weights: Array,
+    sums: Array,
 ) -> int:
     """Weigh the ``observed`` classes in ``offered``.
 
     Where there is none, each member has its own class and its neighbours' on offer.
     """
-    n = observed or _offer_present(near, own, offered)
+    near, own = _neighbours(state, site, stride), load(state, site * GROUP, GROUP)
+    n = observed or _present(near, own, offered)
+    most = full(np.uint8(0), GROUP)
     for k in range(n):
-        cost = full(np.int16(4), GROUP)
-        for neighbour in near:
-            cost = where(neighbour == offered[k], cost - 1, cost)
-        weight = _boltzmann(cost, halvings)
+        allies = full(np.uint8(0), GROUP)
+        for side in range(4):
+            allies = where(near[side] == offered[k], allies + 1, allies)
+        most = maximum(most, allies)
+        store(sums, k * GROUP, convert(allies, np.uint16))
+    running = full(np.uint16(0), GROUP)
+    for k in range(n):
+        allies = convert(load(sums, k * GROUP, GROUP), np.uint8)
+        weight = _look_up(weights, n, most - allies)
         if not observed:
-            weight = where((cost < 4) | (own == offered[k]), weight, 0)
-        store(weights, k * GROUP, weight)
+            weight = where((allies > 0) | (own == offered[k]), weight, 0)
+        running += weight
+        store(sums, k * GROUP, running)
     return n

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
+
 import numpy as np
 
 from xspin.models.compiled.hashing import draw, scramble, uniform
@@ -18,88 +22,127 @@ from xspin.models.compiled.lanes import (
 )
 from xspin.models.protocol import QUORUM, Settings
 from xspin.models.scales.coarse import Cells
-from xspin.models.scales.couplings import DEFAULT_J, fit
+from xspin.models.scales.couplings import DEFAULT_J
 from xspin.models.scales.guide import Guide
 from xspin.models.scales.noise import octave
 from xspin.models.scales.survey import Survey
-from xspin.models.scales.variance import Variance
-from xspin.models.spins.lattice import COAST, WIDE, Frame, Lattice
+from xspin.models.soft.surface import Surface
+from xspin.models.spins.lattice import COAST, REACH, WIDE, Frame, Lattice
 from xspin.models.spins.thermal import GROUP
 from xspin.models.tile import Array, Slice
-from xspin.models.votes import vote_normal
+from xspin.models.votes import by_pixel, vote_normal
+
+_STEPS = 1
+"""Of the solver: classes are too coarse to show what further ones would mend."""
 
 _PATCH = 8.0
 """Side of the patches in which a member draws one category."""
 
 
-class Scales:
-    """A slice's coarse scales: a mean class and its variance, or class shares."""
-
-    def __init__(self, survey: Survey, slice: Slice, settings: Settings) -> None:
-        cells = Cells(survey, slice)
-        self.settings, self.variance = settings, None
-        if not settings.ordered:
-            self.guide = Guide(cells, DEFAULT_J, categories=True)
-            return
-        self.couplings = fit(survey, cells)
-        self.guide = Guide(cells, self.couplings.j)
-        if settings.members > 1:
-            self.variance = Variance(cells, self.couplings)
-
-
-class WideGaps:
+class WideGaps(Protocol):
     """The distribution of classes in the wide and coastal gaps of one lattice."""
 
-    def __init__(self, scales: Scales, lattice: Lattice) -> None:
-        self._scales, self._lattice = scales, lattice
-        tile, box, guide = lattice.tile, lattice.box, scales.guide
-        self._fields = guide(tile, box)
-        self._flags = lattice.view(lattice.flags)
-        self.hints = lattice.new(lattice.labels.dtype)
-        """The likeliest label of each such gap, and 0 elsewhere."""
-        best = guide.likeliest(self._fields, scales.settings.classes)
-        self._fields += np.float32(guide.centre)
-        guided = self._flags & (WIDE | COAST) != 0
-        lattice.view(self.hints)[...] = best.astype(self.hints.dtype) * guided
-        if scales.variance is not None:
-            self._gain = scales.variance.gain(tile, box)
-            self._unit = scales.variance.unit(tile, box) * scales.couplings.scale**2
+    hints: Array
+    """The likeliest label of each such gap, and 0 elsewhere."""
 
     def scatter(self, state: Array, key: int) -> None:
         """Draw the wide gaps of a group's ``state``, each member its own."""
-        scales, lattice = self._scales, self._lattice
-        keys = np.empty(GROUP, np.uint32)
-        place = self._flags, lattice.frame, state, key, keys
-        if scales.guide.categories:
-            _draw_categories(*place, self._fields, scales.guide.channels)
-        elif scales.variance is not None:
-            bands, classes = scales.variance.bands, scales.settings.classes
-            _draw_classes(
-                *place, self._fields[0], self._gain, self._unit, bands, classes
-            )
 
     def vote(self, votes: Array) -> None:
-        """Put the distribution itself into ``votes``, as (class, row, column).
+        """Put the distribution itself into ``votes``.
 
         That is the limit of ever more members, without their sampling noise.
         """
-        guide = self._scales.guide
-        core = self._lattice.tile.core.within(self._lattice.box)
-        wide = self._flags[core] & WIDE != 0
-        fields = self._fields[:, *core]
-        if guide.categories:
-            for channel, share in zip(guide.channels, fields, strict=True):
-                votes[channel][wide] = share[wide].clip(0, 1) * QUORUM + 0.5
-        else:
-            deviation = np.sqrt(self._gain[core] * self._unit[core], dtype=np.float32)
-            vote_normal(fields[0], deviation, np.arange(1.5, len(votes)), wide, votes)
 
 
-@inline
-def _member_keys(keys: Array, key: int, purpose: int) -> Vector:
-    for lane in range(GROUP):
-        keys[lane] = draw(key, purpose * GROUP + lane) & 0xFFFFFFFF
-    return load(keys, 0, GROUP)
+Scales = Callable[[Lattice], WideGaps]
+
+
+def scales_of(survey: Survey, slice: Slice, settings: Settings, bits: int) -> Scales:
+    """Solve a slice's coarse scales, for the wide gaps of all its lattices."""
+    if settings.ordered:
+        surface = Surface(survey, slice, settings.members > 1, steps=_STEPS)
+        return partial(_OrderedGaps, surface, settings.classes, bits)
+    return partial(
+        _CategoryGaps, Guide(Cells(survey, slice), DEFAULT_J, categories=True)
+    )
+
+
+class _OrderedGaps:
+    """Soft spins on the labels with their fractions; class ``q`` spans q to q + 1."""
+
+    def __init__(
+        self, surface: Surface, classes: int, bits: int, lattice: Lattice
+    ) -> None:
+        self._lattice, self._classes, self._variance = (
+            lattice,
+            classes,
+            surface.variance,
+        )
+        tile, box, step = lattice.tile, lattice.box, 2.0**-bits
+        self._mean = surface.estimate(tile, REACH) * np.float32(surface.scale * step)
+        self._mean += np.float32((surface.centre + 0.5) * step)
+        # Land is NaN, and gets no hint.
+        with np.errstate(invalid="ignore"):
+            self.hints = _hints(lattice, self._mean.clip(1, classes))
+        if self._variance is not None:
+            self._gain = self._variance.gain(tile, box)
+            self._unit = self._variance.unit(tile, box) * np.float32(
+                (surface.scale * step) ** 2
+            )
+
+    def scatter(self, state: Array, key: int) -> None:
+        if self._variance is not None:
+            spread = self._gain, self._unit, self._variance.bands
+            _draw_classes(
+                *_place(self._lattice, state, key), self._mean, *spread, self._classes
+            )
+
+    def vote(self, votes: Array) -> None:
+        core, wide = _wide_core(self._lattice)
+        deviation = np.sqrt(self._gain[core] * self._unit[core])
+        vote_normal(
+            self._mean[core], deviation, np.arange(2.0, len(votes) + 1), wide, votes
+        )
+
+
+class _CategoryGaps:
+    """The share of each category, interpolated through the pyramid."""
+
+    def __init__(self, guide: Guide, lattice: Lattice) -> None:
+        self._lattice, self._channels = lattice, guide.channels
+        self._shares = guide(lattice.tile, lattice.box)
+        self.hints = _hints(lattice, guide.likeliest(self._shares))
+
+    def scatter(self, state: Array, key: int) -> None:
+        _draw_categories(
+            *_place(self._lattice, state, key), self._shares, self._channels
+        )
+
+    def vote(self, votes: Array) -> None:
+        core, wide = _wide_core(self._lattice)
+        grid = by_pixel(votes, wide.shape)
+        for channel, share in zip(self._channels, self._shares[:, *core], strict=True):
+            grid[channel][wide] = share[wide].clip(0, 1) * QUORUM + 0.5
+
+
+def _hints(lattice: Lattice, best: Array) -> Array:
+    hints = lattice.new(lattice.labels.dtype)
+    lattice.view(hints)[...] = best
+    hints *= (lattice.flags & (WIDE | COAST) != 0).view(np.uint8)
+    return hints
+
+
+def _wide_core(lattice: Lattice) -> tuple[tuple[slice, slice], Array]:
+    return lattice.tile.core.within(lattice.box), lattice.core(
+        lattice.flags
+    ) & WIDE != 0
+
+
+def _place(lattice: Lattice, state: Array, key: int) -> tuple[Any, ...]:
+    """The arguments that both ways of drawing start with."""
+    keys = draw(np.array(key), np.arange(3 * GROUP)).astype(np.uint32)
+    return lattice.view(lattice.flags), lattice.frame, state.ravel(), keys
 
 
 @kernel
@@ -107,7 +150,6 @@ def _draw_classes(
     flags: Array,
     frame: Frame,
     state: Array,
-    key: int,
     keys: Array,
     mean: Array,
     gain: Array,
@@ -115,7 +157,7 @@ def _draw_classes(
     bands: Array,
     classes: int,
 ) -> None:
-    members, width = _member_keys(keys, key, 0), frame.slice_width
+    members, width = load(keys, 0, GROUP), frame.slice_width
     for row in range(flags.shape[0]):
         for column in range(flags.shape[1]):
             if not flags[row, column] & WIDE:
@@ -130,7 +172,7 @@ def _draw_classes(
                 used = reach
                 if used >= gain[row, column]:
                     break
-            value = noise * np.sqrt(unit[row, column]) + (mean[row, column] + 0.5)
+            value = noise * np.sqrt(unit[row, column]) + mean[row, column]
             label = convert(minimum(maximum(value, 1), classes), np.int32)
             site = frame.start + row * frame.stride + column
             store(state, site * GROUP, convert(label, state.dtype))
@@ -141,13 +183,12 @@ def _draw_categories(
     flags: Array,
     frame: Frame,
     state: Array,
-    key: int,
     keys: Array,
     shares: Array,
     channels: Array,
 ) -> None:
-    members, width = _member_keys(keys, key, 0), frame.slice_width
-    down, right = _member_keys(keys, key, 1), _member_keys(keys, key, 2)
+    members, width = load(keys, 0, GROUP), frame.slice_width
+    down, right = load(keys, GROUP, GROUP), load(keys, 2 * GROUP, GROUP)
     patches = max(int(width / _PATCH + 0.5), 1)
     for row in range(flags.shape[0]):
         for column in range(flags.shape[1]):
