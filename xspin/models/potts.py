@@ -10,7 +10,9 @@ import numpy as np
 from xspin.models.compiled.hashing import below, draw, stream
 from xspin.models.compiled.jit import inline, kernel, step
 from xspin.models.compiled.lanes import (
+    Vector,
     bits,
+    convert,
     first_bit,
     full,
     highest,
@@ -86,7 +88,6 @@ def _start(
 ) -> None:
     """Give each gap the clear majority of the smallest stencil that has one."""
     stride = frame.stride
-    near = -stride - 1, -stride, 1 - stride, -1, 1, stride - 1, stride, stride + 1
     for i in range(frame.start, frame.stop, BYTES):
         label = load(labels, i, BYTES)
         open_ = (label == 0) & (load(flags, i, BYTES) & GAP != 0)
@@ -94,15 +95,14 @@ def _start(
             continue
         best = second = full(np.uint8(0), BYTES)
         winner = label
-        for one in range(8):
-            # Only the first neighbour of a class gets its full count.
-            candidate, tally = (
-                load(sample, i + near[one], BYTES),
-                full(np.uint8(1), BYTES),
-            )
-            for other in range(one + 1, 8):
-                alike = load(sample, i + near[other], BYTES) == candidate
-                tally = where(alike, tally + 1, tally)
+        a, b = load(sample, i - 1, BYTES), load(sample, i + 1, BYTES)
+        c, d, e = _three(sample, i - stride)
+        f, g, h = _three(sample, i + stride)
+        for _ in range(8):
+            # Each leaves the queue, so only the first of a class gets its full count.
+            candidate, a, b, c, d, e, f, g, h = a, b, c, d, e, f, g, h, h & 0
+            tally = _alike(a, b, candidate) + _alike(c, d, candidate)
+            tally += _alike(e, f, candidate) + _alike(g, candidate, candidate)
             tally = where(candidate == 0, 0, tally)
             winner = where(tally > best, candidate, winner)
             best, second = maximum(best, tally), maximum(second, minimum(tally, best))
@@ -115,13 +115,28 @@ def _start(
 
 
 @inline
+def _three(sample: Array, i: int) -> tuple[Vector, Vector, Vector]:
+    return (
+        load(sample, i - 1, BYTES),
+        load(sample, i, BYTES),
+        load(sample, i + 1, BYTES),
+    )
+
+
+@inline
+def _alike(a: Vector, b: Vector, label: Vector) -> Vector:
+    return convert(a == label, np.uint8) + convert(b == label, np.uint8)
+
+
+@inline
 def _break_tie(
     sample: Array, site: int, frame: Frame, radius: int, classes: int, key: int
 ) -> int:
     """Widen the stencil; then draw among its commonest classes, or among all."""
-    word, stride = draw(key, position(frame, site)), frame.stride
-    winner = 1 + below(word, classes)
+    stride = frame.stride
     for reach in range(min(2, radius), radius + 1):
+        word = draw(key, position(frame, site)) if reach == radius else 0
+        winner = 1 + below(word, classes)
         # A row of the stencil fits one vector. Classes come from the highest down.
         corner, inside = (
             site - reach * stride - reach,

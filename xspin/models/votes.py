@@ -20,8 +20,8 @@ from xspin.models.compiled.lanes import (
 from xspin.models.protocol import QUORUM
 from xspin.models.tile import Array
 
-_TAIL = 4.5
-"""Standard deviations beyond which less than one vote lies."""
+_TAIL = 6.0
+"""Standard deviations beyond which no class gets a vote."""
 
 _WIDTH = 16
 
@@ -41,10 +41,19 @@ def by_pixel(padded: Array, shape: tuple[int, ...]) -> Array:
 
 
 @kernel
-def vote_normal(
-    mean: Array, deviation: Array, thresholds: Array, chosen: Array, votes: Array
+def vote_bell(
+    mean: Array,
+    deviation: Array,
+    tails: float,
+    thresholds: Array,
+    chosen: Array,
+    votes: Array,
 ) -> None:
-    """Share out the votes of the ``chosen`` pixels by a normal distribution."""
+    """Share out the votes of the ``chosen`` pixels by a bell curve.
+
+    It is normal, but for the share ``tails`` of Student's t with four degrees of
+    freedom and the same variance.
+    """
     label = 0
     for row in range(mean.shape[0]):
         for column in range(mean.shape[1]):
@@ -59,7 +68,11 @@ def vote_normal(
                 label < len(thresholds) and thresholds[label] < centre + _TAIL * width
             ):
                 z = (thresholds[label] - centre) / width
-                below = int(QUORUM / 2 * math.erfc(-z / math.sqrt(2)) + 0.5)
+                u = z / math.sqrt(2 + z * z)
+                share = (1 - tails) * math.erf(z / math.sqrt(2)) + tails * u * (
+                    3 - u * u
+                ) / 2
+                below = int(QUORUM / 2 * (1 + share) + 0.5)
                 votes[label, pixel] = below - given
                 label, given = label + 1, below
             votes[label, pixel] = QUORUM - given

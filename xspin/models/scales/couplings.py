@@ -16,7 +16,7 @@ from xspin.models.scales.survey import Survey
 from xspin.models.tile import Array, is_observed
 
 DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
-LAGS = np.array([1, 2, 3, 4, 6, 8])
+LAGS = np.array([1, 2, 3, 4, 6, 8, 16])
 MIN_PAIRS = 10
 """A lag with fewer pairs is left out of the fit."""
 
@@ -27,8 +27,13 @@ MIN_LAGS = 6
 
 _LOWEST = np.log([1e-3, 1e-3, 1e-3, 1e-3, 1e-2])
 _HIGHEST = np.log([1, 1, 1, 1, 1e3])
-_CUTOFF = 0.5
+_ORDERS = 0.3, 1.0
+"""The weights of first and of second differences; a trend misleads only the first."""
+_CUTOFF = 0.25
 """The eigenvalue of ``L`` at which the finest octave ends."""
+_TRIM = 0.95, 1.15, 1.3
+"""Factors for a lone gap and the octaves. With the cutoff, they are set so that the
+variance agrees with that of realizations, on synthetic gaps of all widths."""
 _PRIOR = 0.05
 """The default's weight, in pairs: it settles what the data leave open."""
 
@@ -38,6 +43,10 @@ class Couplings(NamedTuple):
     kappa: float
     scale: float
     """In the data's units; 0 for a constant slice."""
+    tails: float = 0.0
+    """How far the steps are from a normal distribution, from 0 to 1."""
+    excess: tuple[float, ...] = (1.0,)
+    """The sample's roughness over the model's, at the lags 1, 2, 4 and so on."""
 
     def bands(self, levels: int) -> tuple[float, Array]:
         """The variance of a lone gap, and the share that each octave adds to it."""
@@ -47,7 +56,10 @@ class Couplings(NamedTuple):
         cutoffs = _stiffness(_CUTOFF * 4.0 ** -np.arange(levels), self.kappa)
         reach = (weights / (stiffness + cutoffs[:, None])).sum(axis=1)
         variances = np.maximum.accumulate(np.append(floor, reach))
-        return floor, (variances[1:] / variances[:-1] - 1).astype(np.float32)
+        excess = np.take(self.excess, range(levels + 1), mode="clip")
+        excess *= np.take(_TRIM, range(levels + 1), mode="clip")
+        variances = np.cumsum(np.diff(variances, prepend=0) * excess)
+        return variances[0], (variances[1:] / variances[:-1] - 1).astype(np.float32)
 
 
 def fit(survey: Survey, cells: Cells) -> Couplings:
@@ -65,12 +77,27 @@ def fit(survey: Survey, cells: Cells) -> Couplings:
     target = np.log(squares[usable] / (2 * pairs[usable]))
     problem = _Problem(target, usable, pairs[usable])
     theta = problem.default if usable.sum() < MIN_LAGS else problem.solve()
-    variance = np.exp(problem.evaluate(theta)[2])
+    residuals, _, amplitude = problem.evaluate(theta)
+    variance = np.exp(amplitude)
     bonds = [0, len(LAGS)]
     if cells.energy and squares[bonds].any():
         # The windows give the shape; the whole slice knows the amplitude better.
         variance *= cells.energy / spread**2 * pairs[bonds].sum() / squares[bonds].sum()
-    return Couplings(*_parameters(theta), spread * np.sqrt(variance))
+    return Couplings(
+        *_parameters(theta),
+        spread * np.sqrt(variance),
+        _tails(values, observed),
+        problem.excess(residuals),
+    )
+
+
+def _tails(values: Array, observed: Array) -> float:
+    """Compare the steps' mean size with their mean square, which outliers inflate."""
+    steps = np.abs(np.diff(values, axis=0)[observed[1:] & observed[:-1]])
+    if len(steps) < 10 * MIN_PAIRS or not steps.any():
+        return 0.0
+    normal = np.pi / 2 * steps.mean() ** 2 / np.square(steps).mean()
+    return float(np.clip(1.5 * (1 - normal), 0, 1))
 
 
 def _unfitted(sample: Array, cells: Cells) -> Couplings:
@@ -108,10 +135,10 @@ class _Problem:
     default = np.log([*DEFAULT_J, DEFAULT_KAPPA])
 
     def __init__(self, target: Array, usable: Array, pairs: Array) -> None:
-        self._target = target
+        self._target, self._usable = target, usable
         self._steps, _, terms = _spectrum(finest=2.0**-7)
         self._terms = terms[usable]
-        self._weights = 1 / np.tile(LAGS, 4)[usable]
+        self._weights = np.outer(_ORDERS, np.tile(1 / LAGS, 4)).ravel()[usable]
         self._prior = np.sqrt(_PRIOR / pairs.mean())
 
     def evaluate(self, theta: Array) -> tuple[Array, Array, float]:
@@ -131,6 +158,13 @@ class _Problem:
         )
         jacobian = self._weights[:, None] * (jacobian - share @ jacobian)
         return residuals, np.vstack([jacobian, self._prior * np.eye(5)]), amplitude
+
+    def excess(self, residuals: Array) -> tuple[float, ...]:
+        """What the fit leaves in the second differences, at each power of two."""
+        misfit = np.zeros(len(self._usable))
+        misfit[self._usable] = residuals[:-5] / self._weights
+        means = misfit.reshape(2, 4, -1)[1].mean(axis=0)[LAGS & LAGS - 1 == 0]
+        return tuple(np.exp(means).clip(0.7, 2.5).tolist())
 
     def solve(self) -> Array:
         theta, damping = self.default, 1e-3
@@ -154,27 +188,30 @@ def _spectrum(finest: float) -> tuple[Array, Array, Array]:
     """Quadrature over wave vectors, graded towards 0 down to ``finest``.
 
     Returns each direction's share of ``L`` at the nodes, the nodes' weights, and
-    the weights that give the variogram at each direction and lag.
+    the weights that give half the mean squared difference per order, direction and lag.
     """
     octaves = 2.0 ** np.arange(np.log2(finest), -1.5, 0.5)
-    edges = np.concatenate([[0], octaves, np.linspace(0.5, np.pi, 14)])
+    edges = np.concatenate([[0], octaves, np.linspace(0.5, np.pi, 18)])
     k, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     grid = np.stack(np.meshgrid(k, np.append(k, -k))).reshape(2, -1)
     weights = np.outer(np.tile(widths, 2), widths).ravel() / (2 * np.pi**2)
     phase = DIRECTIONS @ grid
-    terms = 2 * np.sin(phase[:, None] * LAGS[:, None] / 2) ** 2 * weights
+    steps = 4 * np.sin(phase[:, None] * LAGS[:, None] / 2) ** 2
+    terms = np.stack([steps, steps**2]) * weights / 2
     return 4 * np.sin(phase / 2) ** 2, weights, terms.reshape(-1, len(weights))
 
 
 def _pair_sums(values: Array, observed: Array) -> Array:
-    """Sum the squared differences, and count them, per direction and lag."""
+    """Sum and count the squared differences, per order, direction and lag."""
     stride = values.shape[1] + LAGS[-1]
     both = np.zeros((2, len(values), stride), np.float32)
     both[:, :, : values.shape[1]] = values, observed
     values, seen = both.reshape(2, -1)
-    sums = []
+    sums, bent = [], []
     for by in np.outer(DIRECTIONS[:, 0] * stride + DIRECTIONS[:, 1], LAGS).flat:
         paired = seen[by:] * seen[:-by]
         steps = values[by:] - values[:-by]
         sums.append([np.einsum("i,i,i", steps, steps, paired), paired.sum()])
-    return np.array(sums, float).T
+        triples, bends = paired[by:] * paired[:-by], steps[by:] - steps[:-by]
+        bent.append([np.einsum("i,i,i", bends, bends, triples), triples.sum()])
+    return np.array(sums + bent, float).T

@@ -27,14 +27,11 @@ from xspin.models.scales.pyramid import (
 from xspin.models.scales.survey import LEVELS
 from xspin.models.tile import Array, Box, Tile, is_observed, limits
 
-_SCREENING = 4.0
+_SCREENING = 8.0
 """What one observation within reach is worth, against the finer bands' variance."""
 
-_SHRINKAGE = 3.0
-"""Bonds, per pixel of a cell's side, that the next coarser temperature counts for."""
-
-_WARM = 2
-"""The finest level with a temperature of its own: a window of some 3 pixels."""
+_SHRINKAGE = 2.0
+"""The bonds that the next coarser temperature counts for; thrice as many per level."""
 
 
 class Variance:
@@ -97,10 +94,10 @@ class Variance:
         term = _blurred(pyramid, heat, BILINEAR)
         for level in range(pyramid.depth):
             seen, warmth = pyramid.view(factor, level), pyramid.view(term, level)
-            if base + level < _WARM:
+            if base + level == 0:
                 seen[...], warmth[...] = 1, 0
             else:
-                prior = np.float32(_SHRINKAGE * 2 ** (base + level))
+                prior = np.float32(_SHRINKAGE * 3 ** (base + level - 1))
                 warmth /= seen + prior
                 seen[...] = prior / (seen + prior)
         return _hand_down(pyramid, top, term, factor)

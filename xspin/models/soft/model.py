@@ -12,7 +12,7 @@ from xspin.models.protocol import Ballot, Settings
 from xspin.models.scales.survey import Survey
 from xspin.models.soft.surface import Surface
 from xspin.models.tile import Array, Slice, Tile, is_gap
-from xspin.models.votes import new_votes, vote_normal
+from xspin.models.votes import new_votes, vote_bell
 
 
 class Soft:
@@ -66,7 +66,14 @@ class SoftPlan:
         mean = self._values(tile, self._surface.estimate(tile), (-np.inf, np.inf))
         votes = new_votes(self._settings.classes, tile.core.shape)
         gaps = is_gap(tile.read(tile.core))
-        vote_normal(mean, self.standard_error(tile), cuts, gaps, votes)
+        vote_bell(
+            mean,
+            self.standard_error(tile),
+            self._surface.couplings.tails,
+            cuts,
+            gaps,
+            votes,
+        )
         return Ballot(votes=votes)
 
     def realize(self, tile: Tile, members: range) -> Array:

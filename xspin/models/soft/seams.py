@@ -107,7 +107,11 @@ class Problem:
         noise = None
         if self.key is not None:
             noise = Noise(self.key, box.top, box.left, tile.slice.width)
-        field = relax(pyramid, values, pinned, *self.couplings[:2], noise, self.steps)
+        # With next to no pins, a sketch would be too loose to meet its neighbours.
+        steps = self.steps and self.steps * (
+            5 if 8 * np.count_nonzero(gaps) > 7 * gaps.size else 1
+        )
+        field = relax(pyramid, values, pinned, *self.couplings[:2], noise, steps)
         lost = np.isnan(field) & gaps
         if lost.any():
             np.copyto(field, self.stranded(data, box), where=lost)

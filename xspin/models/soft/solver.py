@@ -125,7 +125,7 @@ def _solve(
     gaps = _release(system, vectors, x)
     residual(system, level, j, 0.0, r, x, spare, r)
     bound, error = tolerance * gaps + 1e-30, 1.0
-    for _ in range(limit):
+    for iteration in range(limit):
         if len(system.layout) > 1:
             cycle(system, j, r, z, spare, q)
         else:
@@ -135,6 +135,9 @@ def _solve(
         for i in vectors:
             products += load(r, i, WIDTH) * load(z, i, WIDTH)
         last, error = error, np.float64(total(products))
+        if iteration == 0:
+            # Deep in a hole all slopes are slight, and a slight error would show.
+            bound = max(min(bound, 10 * tolerance * error), 1e-5 * bound)
         if not error > bound:
             break
         for i in vectors:

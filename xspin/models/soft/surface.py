@@ -88,7 +88,7 @@ class Surface:
         return field
 
     def _coarse(self, cells: Cells, means: Array, noise: Noise | None = None) -> Array:
-        grid, (j, kappa, _) = cells.grid, self.couplings
+        grid, (j, kappa, *_) = cells.grid, self.couplings
         pinned = grid.unroll(cells.linked_sums[0] > 0)
         system = grid.pyramid(linked=True), grid.unroll(means), pinned
         return grid.roll(relax(*system, j, kappa / CELL**2, noise))

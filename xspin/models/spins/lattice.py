@@ -70,7 +70,7 @@ class Lattice:
             self._mark_wide(min(max_stencil // 2, 3))
 
     def _mark_wide(self, radius: int) -> None:
-        nearest = self.dilate(self.labels, radius)
+        nearest = self.dilate(self.labels, radius, radius)
         if not _count_remote(nearest, self.flags, self.frame):
             return
         # On the halo's rim, a square only looks empty.
@@ -83,15 +83,15 @@ class Lattice:
 
     def _mark(self, seeds: Array, radius: int, bit: int) -> None:
         """Set ``bit`` on the gaps near a seed."""
-        near = (self.dilate(seeds, radius) != 0).view(np.uint8)
+        near = (self.dilate(seeds, radius, radius) != 0).view(np.uint8)
         self.flags |= (near & self.flags) * np.uint8(bit)
         self.guided = bool(self.flags.max() >= WIDE)
 
-    def dilate(self, marks: Array, radius: int) -> Array:
-        """The bits that are set anywhere in the square around each site."""
+    def dilate(self, marks: Array, rows: int, columns: int) -> Array:
+        """The bits that are set within so many rows and columns of each site."""
         wide, square = self.new(marks.dtype, 2)
-        _smear(marks, wide, radius, 1, self.frame)
-        _smear(wide, square, radius, self.frame.stride, self.frame)
+        _smear(marks, wide, columns, 1, self.frame)
+        _smear(wide, square, rows, self.frame.stride, self.frame)
         return square  # type: ignore[no-any-return]
 
     def new(self, dtype: DTypeLike, *lead: int) -> Array:

@@ -123,12 +123,14 @@ def _weights(coupling: float, classes: int, ordered: bool) -> _Weights:
 
 
 def _offers(lattice: Lattice, classes: int) -> Array:
-    """The classes observed within 5×5 of each site, as bits of (word, site)."""
+    """The classes observed within 5×5 of each site, less its corners, as bits of (word, site)."""
     labels = lattice.labels.astype(np.uint16) - np.uint16(1)
     marks = (
         np.uint16(1) << labels - np.uint16(first) for first in range(0, classes, _WORD)
     )
-    return np.stack([lattice.dilate(word, 2) for word in marks])
+    return np.stack(
+        [lattice.dilate(word, 2, 1) | lattice.dilate(word, 1, 2) for word in marks]
+    )
 
 
 @kernel

@@ -30,7 +30,7 @@ from xspin.models.soft.surface import Surface
 from xspin.models.spins.lattice import COAST, REACH, WIDE, Frame, Lattice
 from xspin.models.spins.thermal import GROUP
 from xspin.models.tile import Array, Slice
-from xspin.models.votes import by_pixel, vote_normal
+from xspin.models.votes import by_pixel, vote_bell
 
 _STEPS = 1
 """Of the solver: classes are too coarse to show what further ones would mend."""
@@ -101,8 +101,13 @@ class _OrderedGaps:
     def vote(self, votes: Array) -> None:
         core, wide = _wide_core(self._lattice)
         deviation = np.sqrt(self._gain[core] * self._unit[core])
-        vote_normal(
-            self._mean[core], deviation, np.arange(2.0, len(votes) + 1), wide, votes
+        vote_bell(
+            self._mean[core],
+            deviation,
+            0.0,
+            np.arange(2.0, len(votes) + 1),
+            wide,
+            votes,
         )
 
 

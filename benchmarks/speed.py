@@ -1,0 +1,120 @@
+"""Whole calls beside GDAL, on an idle machine: ``python benchmarks/speed.py``."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import dask
+import numpy as np
+from common import (
+    at_random,
+    gdal,
+    grid,
+    heaton,
+    hide,
+    mirrored,
+    race,
+    rough_field,
+    table,
+    timed,
+)
+
+import xspin
+
+SINGLE = {"members": 1, "max_lag": 0}
+BASELINE = "import xarray, dask, numba"
+SMALL_CALL = f"""{BASELINE}, numpy, xspin
+values = numpy.random.default_rng(0).random((64, 64))
+xarray.DataArray(numpy.where(values < 0.3, numpy.nan, values)).spin.classify()
+"""
+CLOUDY_CALL = SMALL_CALL.replace("\nxarray", "\nvalues[9:40, 9:40] = 0\nxarray")
+
+
+def speckled(side):
+    return hide(rough_field(side), at_random((side, side), 0.5))
+
+
+def clouded(side):
+    truth, clouds = heaton()
+    return grid(mirrored(np.where(clouds, np.nan, truth), (side, side)).astype("f4"))
+
+
+def on(cores, verb, sample, **options):
+    def call():
+        scheduler = "synchronous" if cores == 1 else "threads"
+        with dask.config.set(scheduler=scheduler, num_workers=cores):
+            verb(sample, **options)
+
+    return call
+
+
+def beside_gdal(title, sample, calls):
+    calls = {name: on(1, verb, sample) for name, verb in calls.items()}
+    times = race({"GDAL": partial(gdal, sample), **calls})
+    peer = times.pop("GDAL")
+    for name, seconds in times.items():
+        yield title, name, f"{seconds:.2f}", f"{peer:.2f}", f"{seconds / peer:.2f}"
+
+
+def gdal_rows():
+    single = partial(xspin.classify, **SINGLE)
+    classifiers = {
+        "Ising, `members=1`": single,
+        "Potts, `members=1`": partial(single, model="potts"),
+        "Ising, 16 members": partial(single, members=16),
+        "Potts, 16 members": partial(single, members=16, model="potts"),
+    }
+    yield from beside_gdal("4096², random", speckled(4096), classifiers)
+    yield from beside_gdal(
+        "4096², clouds", clouded(4096), dict(list(classifiers.items())[:3])
+    )
+    values = {"`fill`": xspin.fill, "`predict`": xspin.predict}
+    yield from beside_gdal("2048², random", speckled(2048), values)
+    yield from beside_gdal("2048², clouds", clouded(2048), values)
+
+
+def ratio_rows():
+    large = speckled(4096)
+    for name, verb, options in (
+        ("`classify`", xspin.classify, {}),
+        ("`classify`, `members=1`", xspin.classify, SINGLE),
+        ("`fill`", xspin.fill, {}),
+    ):
+        times = race({cores: on(cores, verb, large, **options) for cores in (1, 2)})
+        yield f"{name}, 4096²: one core over two", f"{times[1] / times[2]:.2f}"
+    tile = speckled(512)
+    times = race(
+        {cores: on(cores, xspin.classify, tile, members=512) for cores in (1, 2)}
+    )
+    yield (
+        "`classify`, 512², 512 members: one core over two",
+        f"{times[1] / times[2]:.2f}",
+    )
+    for name, make in ("random", speckled), ("clouds", clouded):
+        times = race({side: on(1, xspin.fill, make(side)) for side in (1296, 4098)}, 3)
+        yield f"`fill`, {name}: 4098² over 1296²", f"{times[4098] / times[1296]:.1f}"
+
+
+def python(code, cache):
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    return partial(
+        subprocess.run, [sys.executable, "-c", code], env=environment, check=True
+    )
+
+
+def start_rows():
+    for name, code in ("with a cloud", CLOUDY_CALL), ("with random gaps", SMALL_CALL):
+        with tempfile.TemporaryDirectory() as cache:
+            yield f"the first call ever, {name}", f"{timed(python(code, cache))[1]:.1f}"
+            times = race({text: python(text, cache) for text in (code, BASELINE)}, 9)
+            extra = times[code] - times[BASELINE]
+            yield f"a later one, less `{BASELINE}`", f"{extra:.2f}"
+
+
+if __name__ == "__main__":
+    table(["input", "call", "seconds", "GDAL's", "ratio"], gdal_rows())
+    table(["time of", "ratio"], ratio_rows())
+    table(["a new process that classifies 64×64", "seconds"], start_rows())
