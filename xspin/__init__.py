@@ -3,10 +3,11 @@
 Importing the package adds a ``.spin`` accessor to xarray's DataArray and Dataset.
 """
 
+import sys
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xspin.accessor import SpinDataArrayAccessor, SpinDatasetAccessor
 from xspin.version import __version__
 
 if TYPE_CHECKING:
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from xspin.api.variogram import variogram
 
 __all__ = [
-    "SpinDataArrayAccessor",
-    "SpinDatasetAccessor",
     "__version__",
     "classify",
     "discretize",
@@ -33,9 +32,13 @@ __all__ = [
     "variogram",
 ]
 
+# The command needs no accessor, and importing xarray would slow its `--help`.
+if Path([*sys.argv, ""][0]).stem != "xspin" and sys.orig_argv[1:3] != ["-m", "xspin"]:
+    import_module("xspin.accessor")
+
 
 def __getattr__(name: str) -> Any:
-    # Verbs load on first use: Dask and Numba would slow every `xspin --help`.
+    # Verbs load on first use: Dask and Numba take a while to import.
     if name in __all__:
         return getattr(import_module(f"xspin.api.{name}"), name)
     raise AttributeError(f"module 'xspin' has no attribute {name!r}")

@@ -10,14 +10,13 @@ import numpy as np
 import xarray as xr
 
 from xspin.api import options
-from xspin.api.variogram import lag_coordinates
 from xspin.grid.classes import Binning, Categories, Classes, Thresholds, are_categories
 from xspin.grid.field import Field
 from xspin.grid.metadata import RESULTS, VARIOGRAMS, Metadata
 from xspin.models.jobs import OBSERVED, Classify
 from xspin.models.protocol import SUMMARIES
 from xspin.models.tile import Array
-from xspin.tiling.graph import Lazy
+from xspin.tiling.graph import Lazy, each_block
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.solve import Solution
 from xspin.tiling.variograms import reach, variogram
@@ -158,17 +157,19 @@ def _arrays(field: Field, named: Classes, job: Classify, lags: int) -> dict[str,
     solution = Solution([job], pixels, named.table, reach(stack.raw.shape, lags))
     maps = solution.maps | {"label": named.coded(solution.maps["label"])}
     arrays = {name: stack.like_input(lazy) for name, lazy in maps.items()}
+    tables = {}
     if lags:
         label, status = solution.maps["label"], solution.maps["status"]
-        sample = label.map_blocks(_observed, status, meta=label._meta)
+        sample = each_block("observed", _observed, label, status, dtype=label.dtype)
         for name, labels in zip(VARIOGRAMS, (label, sample), strict=True):
-            arrays[name], arrays[f"{name}_pairs"] = variogram(
-                labels, solution.layout, lags, named.ordered
-            )
-    return arrays | (solution.summaries() if model.levels else {}) | named.bounds()
+            both = variogram(labels, solution.layout, lags, named.ordered)
+            tables[name], tables[f"{name}_pairs"] = both
+    tables |= solution.summaries() if model.levels else {}
+    arrays |= {name: stack.like_slices(table) for name, table in tables.items()}
+    return arrays | named.bounds()
 
 
-def _observed(label: Array, status: Array) -> Array:
+def _observed(_: object, label: Array, status: Array) -> Array:
     return np.asarray(label * (status == OBSERVED))
 
 
@@ -182,7 +183,7 @@ def _dataset(
             coords[name] = metadata.coordinate(name, data, "class_id")
         elif "variogram" in name:
             variables[name] = field.table(data, "direction", "lag")
-            coords |= lag_coordinates(metadata, data.shape[-1])
+            coords |= metadata.lags(data.shape[-1])
         elif name in SUMMARIES and job.model.per_threshold:
             variables[name] = field.table(data, "threshold")
             coords["threshold"] = metadata.coordinate("threshold", named.codes[:-1])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
-import numpy as np
 import xarray as xr
 
 from xspin.api import options
@@ -56,7 +55,7 @@ def variogram(
     max_lag = options.whole("max_lag", max_lag, 1, options.MAX_LAG)
     field.reserve(["direction", "lag", "pairs"])
     ordered = categories is None and not holds_categories(da)
-    if ordered:
+    if ordered and "flag_values" not in da.attrs:
         pixels = Pixels.values(field.stack)
     else:
         pixels = Classes.of(field, categories=categories).pixels(field)
@@ -65,7 +64,12 @@ def variogram(
     layout = pixels.layout(depth, 0)
     data = pixels.read("variogram", layout)
     values, pairs = variograms.variogram(data, layout, max_lag, ordered)
-    arrays = field.stack.deliver({"values": values, "pairs": pairs})
+    arrays = field.stack.deliver(
+        {
+            "values": field.stack.like_slices(values),
+            "pairs": field.stack.like_slices(pairs),
+        }
+    )
 
     arguments = options.recorded(
         field, max_lag=max_lag, categories=categories, nodata=nodata
@@ -78,16 +82,7 @@ def variogram(
         for name, c in da.coords.items()
         if set(c.dims) <= set(field.slice_dims)
     }
-    coords = flat | lag_coordinates(metadata, max_lag) | {"pairs": pairs}
+    coords = flat | metadata.lags(max_lag) | {"pairs": pairs}
     attrs = metadata.describe("value_variogram" if ordered else "variogram")
     attrs |= metadata.record(gridded=False)
     return xr.DataArray(values, coords, name="variogram", attrs=attrs)
-
-
-def lag_coordinates(metadata: Metadata, lags: int) -> dict[str, xr.Variable]:
-    # Strings of a fixed width have no stable type in Zarr.
-    names = np.array([str(metadata.field.y), str(metadata.field.x)], object)
-    return {
-        "direction": metadata.coordinate("direction", names),
-        "lag": metadata.coordinate("lag", np.arange(1, lags + 1, dtype=np.int32)),
-    }

@@ -111,6 +111,7 @@ def _by_attributes(da: xr.DataArray) -> dict[str, Hashable]:
 
 
 def _other(da: xr.DataArray, dim: Hashable) -> bool:
+    """Whether a dimension is known to be time, depth, a band or the like."""
     coord = da[dim]
     return (
         re.fullmatch(_OTHERS, str(dim).lower()) is not None

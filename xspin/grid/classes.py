@@ -97,6 +97,15 @@ class Classes:
         codes, unlabelled = _with_fill(np.arange(1, len(cuts) + 2))
         return cls(codes, unlabelled, [f"class_{code}" for code in codes], cuts)
 
+    def fixed(self, field: Field) -> Classes:
+        """The same classes with their thresholds computed, and no empty one."""
+        if not isinstance(self.thresholds, Lazy):
+            return self
+        cuts = np.unique(field.stack.compute({"cuts": self.thresholds})["cuts"])
+        if np.isnan(cuts).any():
+            raise ValueError("the array has no observation; check its mask and nodata")
+        return self.of(field, thresholds=cuts)
+
     @property
     def count(self) -> int:
         return len(self.codes)

@@ -8,19 +8,23 @@ from operator import xor
 
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import clone
 from numpy.typing import NDArray
+
+from xspin.models.compiled.hashing import draw
+from xspin.tiling.reread import reread as reread_array
 
 # A regular pattern, such as stripes, may land on itself and hide nothing.
 _SHIFTS_TRIED = 16
 
 
-def reread(pixels: xr.Variable) -> xr.Variable:
+def reread(pixels: xr.Variable, seed: str) -> xr.Variable:
     """The same pixels from tasks of their own.
 
     Two passes that share their input keep all of it in memory between them.
     """
-    return pixels if pixels.chunks is None else pixels.copy(data=clone(pixels.data))
+    return (
+        pixels.copy(data=reread_array(pixels.data, seed)) if pixels.chunks else pixels
+    )
 
 
 def at_random(
@@ -33,9 +37,7 @@ def at_random(
     """
     keys = []
     for dim in sorted(observed.dims, key=str):
-        key = xr.Variable(
-            dim, rng.integers(2**64, size=observed.sizes[dim], dtype="u8")
-        )
+        key = xr.Variable(dim, rng.integers(2**62, size=observed.sizes[dim]))
         keys.append(_chunked_like(key, observed))
     hidden: xr.Variable = xr.apply_ufunc(
         _draw,
@@ -62,10 +64,10 @@ def under_moved_gaps(
     """
     along = max(dims, key=lambda dim: observed.sizes[dim])
     across = [dim for dim in observed.dims if dim != along]
-    limit = share * int(reread(observed).sum())
+    limit = share * int(observed.sum())
     for _ in range(_SHIFTS_TRIED):
         shifts = {dim: round(rng.uniform(0.2, 0.8) * gaps.sizes[dim]) for dim in dims}
-        hidden = observed & reread(gaps).roll(shifts)
+        hidden = observed & reread(gaps, "moved").roll(shifts)
         counts = hidden.sum(across).values
         if counts.any():
             band = _band(counts, limit, start=int(rng.integers(counts.size)))
@@ -77,13 +79,9 @@ def under_moved_gaps(
 
 
 def _draw(
-    observed: NDArray[np.bool_], *keys: NDArray[np.uint64], share: float
+    observed: NDArray[np.bool_], *keys: NDArray[np.int64], share: float
 ) -> NDArray[np.bool_]:
-    bits = reduce(xor, keys)
-    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's
-        bits ^= bits >> np.uint64(29)
-        bits *= np.uint64(multiplier)
-    return observed & (bits < np.uint64(share * 2**64))
+    return observed & (draw(0, reduce(xor, keys)) < share * 2**63)
 
 
 def _band(counts: NDArray[np.int64], limit: float, start: int) -> NDArray[np.bool_]:

@@ -44,6 +44,29 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "direction": ("dimension along which pixels are paired", None),
     "lag": ("distance between the pixels of a pair, in pixels", "1"),
     "realization": ("member of the ensemble", "1"),
+    # Of validate.
+    "model": ("name of the model", None),
+    "repeat": ("number of the repeat", None),
+    "bin": ("middle of the bin of confidence", "1"),
+    "pixels": ("number of hidden pixels that were filled", "1"),
+    "misclassification": ("share of wrong labels", "1"),
+    "brier": ("Brier score of the class probabilities", "1"),
+    "calibration_error": ("distance of confidence from the share correct", "1"),
+    "histogram_error": ("share of labels by which the histogram is off", "1"),
+    "variogram_error": ("mean relative error of the variogram", "1"),
+    "seconds": ("time that the model took", "s"),
+    "k": ("best number of neighbours", "1"),
+    "rmse": ("root mean square error", _SAME),
+    "mae": ("mean absolute error", _SAME),
+    "crps": ("continuous ranked probability score", _SAME),
+    "coverage": ("share of the truth within the 95% interval", "1"),
+    "histogram": ("hidden pixels that were given each class", "1"),
+    "true_histogram": ("hidden pixels of each class", "1"),
+    "true_variogram": ("variogram of the true classes of {}", "1"),
+    "bin_pixels": ("pixels in the bin of confidence", "1"),
+    "bin_confidence": ("mean confidence in the bin", "1"),
+    "bin_accuracy": ("share of right labels in the bin", "1"),
+    "spread": ("standard deviation of the class of {} over the repeats", "1"),
 }
 
 VARIOGRAMS = "variogram", "sample_variogram"
@@ -77,12 +100,19 @@ class Metadata:
     verb: str
     arguments: Mapping[str, Any]
 
+    @property
+    def _subject(self) -> str:
+        source = self.field.array
+        text = source.attrs.get("long_name")
+        return (
+            text if isinstance(text, str) and text else str(source.name or "the field")
+        )
+
     def describe(self, name: str) -> dict[str, Any]:
         """The attributes that say what a variable or coordinate is."""
         source = self.field.array
         template, units = _VARIABLES[name]
-        subject = source.attrs.get("long_name") or source.name or "the field"
-        attrs = {"long_name": template.format(subject), **_EXTRAS.get(name, {})}
+        attrs = {"long_name": template.format(self._subject), **_EXTRAS.get(name, {})}
         if units in (_SAME, _SQUARED):
             given = source.attrs.get("units")
             units = f"({given})^2" if given and units == _SQUARED else given
@@ -110,24 +140,37 @@ class Metadata:
         encoding = {"_FillValue": None} if data.dtype.kind == "f" else None
         return xr.Variable(dim or name, data, self.describe(name), encoding)
 
+    def lags(self, count: int) -> dict[str, xr.Variable]:
+        """The coordinates of a variogram."""
+        # Strings of a fixed width have no stable type in Zarr.
+        names = np.array([str(self.field.y), str(self.field.x)], object)
+        return {
+            "direction": self.coordinate("direction", names),
+            "lag": self.coordinate("lag", np.arange(1, count + 1, dtype=np.int32)),
+        }
+
     def dataset(
         self, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]
     ) -> xr.Dataset:
-        """Put results together; the first one has the other maps as its ancillaries."""
+        """Put results together; the first map has the others as its ancillaries."""
         source = self.field.array
         for name, variable in variables.items():
             record = self.record(gridded=self.field.x in variable.dims)
             variable.attrs = self.describe(name) | variable.attrs | record
-        main, *others = variables
-        maps = [name for name in others if variables[name].dims == source.dims]
-        variables[main].attrs["ancillary_variables"] = " ".join(maps)
+        maps = [name for name in variables if variables[name].dims == source.dims]
+        if maps:
+            variables[maps[0]].attrs["ancillary_variables"] = " ".join(maps[1:])
+        used = {dim for variable in variables.values() for dim in variable.dims}
+        unused = [name for name, c in source.coords.items() if not set(c.dims) <= used]
         attrs = {
             "Conventions": CONVENTIONS,
-            "title": variables[main].attrs["long_name"],
+            "title": f"xspin {self.verb} of {self._subject}",
             "history": self.history(),
             **self.record(gridded=False),
         }
-        return xr.Dataset(variables, source.coords, attrs).assign_coords(coords)
+        return xr.Dataset(
+            variables, source.drop_vars(unused).coords, attrs
+        ).assign_coords(coords)
 
     def history(self) -> str:
         """A line without a timestamp, so that equal calls give identical results."""

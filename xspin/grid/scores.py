@@ -11,12 +11,14 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
-import dask.array
+import dask
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
+
+from xspin.tiling.graph import Lazy, boxed, each_block, merge_all
+from xspin.tiling.stack import in_chunks
 
 #: Equal-width bins of confidence, from 0 to 1.
 BINS = 10
@@ -25,45 +27,32 @@ BINS = 10
 Tally = dict[str, Any]
 
 
-def calibration_error(confidence: ArrayLike, correct: ArrayLike) -> float:
-    """How far stated confidence is from the share of labels that are right.
-
-    The pixels are put in ten equal-width bins of confidence. The result is the mean
-    of ``|mean confidence - share correct|`` over the bins, weighted by their pixels.
-
-    Parameters
-    ----------
-    confidence : array_like
-        ``1 - uncertainty`` of the filled pixels.
-    correct : array_like of bool
-        Whether each of them got its true label.
-
-    Examples
-    --------
-    >>> calibration_error([0.75, 0.75, 0.75, 0.75], [True, True, False, False])
-    0.25
-    """
-    bins = _tally_bins(np.ravel(confidence), np.ravel(correct).astype(bool))
-    return float(_reliability(bins)["calibration_error"])
-
-
-def tally_labels(
-    hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset
-) -> Delayed:
+def tally_labels(hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset) -> Lazy:
     """Compare a result of ``classify`` with the true labels of the hidden pixels."""
     maps = [truth, result["label"].variable]
     if "probability" in result and "uncertainty" in result:
         maps += [result["uncertainty"].variable, result["probability"].variable]
-    scored = hidden & (result["status"].variable == 1)
+    scored = (result["status"].variable == 1) & hidden
     return _tally(partial(_tally_labels, result["class_id"].values), scored, maps)
 
 
-def tally_values(
-    hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset
-) -> Delayed:
+def tally_values(hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset) -> Lazy:
     """Compare a result of ``predict`` with the true values of the hidden pixels."""
     maps = [truth, result["estimate"].variable, result["standard_error"].variable]
-    return _tally(_tally_values, hidden & (result["status"].variable == 1), maps)
+    return _tally(_tally_values, (result["status"].variable == 1) & hidden, maps)
+
+
+def computed(tally: Lazy, tables: xr.Dataset | None = None) -> tuple[Tally, xr.Dataset]:
+    """Compute a tally, and in the same pass the tables of the same result."""
+    tables = xr.Dataset() if tables is None else tables
+    lazy = {
+        name: v.data for name, v in tables.variables.items() if v.chunks is not None
+    }
+    cell, *arrays = dask.compute(tally, *lazy.values())
+    tables = tables.copy()
+    for name, array in zip(lazy, arrays, strict=True):
+        tables.variables[name].data = array
+    return cell.item(), tables
 
 
 def label_scores(tally: Tally) -> dict[str, Any]:
@@ -109,42 +98,28 @@ def variogram_error(found: NDArray[np.float64], true: NDArray[np.float64]) -> fl
 
 def _tally(
     count: Callable[..., Tally], scored: xr.Variable, maps: list[xr.Variable]
-) -> Delayed:
+) -> Lazy:
     """Add up ``count`` of the scored pixels of every block of the maps."""
-    dims = maps[-1].dims[-scored.ndim :]
-    axes = {dim: axis for axis, dim in enumerate(maps[-1].dims)}
-    arguments: list[Any] = []
-    for variable in (scored, *maps):
-        variable = variable.transpose(..., *dims)
-        # NumPy maps stay whole and are not hashed for a name.
-        data = variable.data
-        if variable.chunks is None:
-            data = dask.array.from_array(data, chunks=-1, name=False)
-        arguments += [data, [axes[dim] for dim in variable.dims]]
-    tallies = dask.array.blockwise(
-        partial(_count_block, count),
-        arguments[1],
-        *arguments,
-        adjust_chunks=dict.fromkeys(arguments[1], 1),
-        concatenate=True,
-        meta=np.empty((0,) * scored.ndim, object),
-    )
-    total = dask.array.reduction(
-        tallies, _add, _add, keepdims=True, dtype=object, meta=tallies._meta
-    )
-    delayed: Delayed = total.to_delayed(optimize_graph=False).item().item()
-    return delayed
+    chunks = scored.chunks or tuple((size,) for size in scored.shape)
+    arrays = []
+    for variable in scored, *maps:
+        data = variable.transpose(..., *scored.dims).data
+        lead = tuple((size,) for size in data.shape[: -scored.ndim])
+        arrays.append(in_chunks(data, lead + chunks))
+    return merge_all(each_block("tally", partial(_count_block, count), *arrays), _add)
 
 
 def _count_block(
-    count: Callable[..., Tally], scored: NDArray[np.bool_], *maps: NDArray[Any]
+    count: Callable[..., Tally],
+    _: object,
+    scored: NDArray[np.bool_],
+    *maps: NDArray[Any],
 ) -> NDArray[np.object_]:
-    return np.full((1,) * scored.ndim, count(*(part[..., scored] for part in maps)))
+    return boxed(count(*(part[..., scored] for part in maps)), scored.ndim)
 
 
-def _add(tallies: NDArray[np.object_], **_: Any) -> NDArray[np.object_]:
-    total = {name: sum(one[name] for one in tallies.flat) for name in tallies.flat[0]}
-    return np.full((1,) * tallies.ndim, total)
+def _add(tallies: list[Tally]) -> Tally:
+    return {name: sum(one[name] for one in tallies) for name in tallies[0]}
 
 
 def _tally_labels(
@@ -187,10 +162,6 @@ def _tally_values(
 
 
 def _tally_bins(confidence: NDArray[Any], correct: NDArray[np.bool_]) -> Tally:
-    if not ((confidence >= 0) & (confidence <= 1)).all():
-        raise ValueError(
-            "confidence must lie between 0 and 1; leave out the unlabelled pixels"
-        )
     bins = np.minimum((confidence * BINS).astype(np.int8), BINS - 1)
     return {
         "bin_pixels": np.bincount(bins, minlength=BINS),

@@ -8,7 +8,7 @@ import numpy as np
 
 from xspin.models.compiled.hashing import below, draw, stream
 from xspin.models.compiled.jit import kernel
-from xspin.models.protocol import QUORUM, Ballot, Settings
+from xspin.models.protocol import QUORUM, Ballot, Model, Plan, Settings
 from xspin.models.scales.coarse import Cells
 from xspin.models.scales.couplings import DEFAULT_J
 from xspin.models.scales.guide import Guide
@@ -19,13 +19,8 @@ from xspin.models.votes import by_pixel, new_votes
 MAX_NEIGHBOURS = 100
 
 
-class Neighbours:
-    reads_values = needs_order = draws_votes = per_threshold = False
-    group = 16
-    levels = bits = 0
-
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+class Neighbours(Model):
+    uses_k = True
 
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
@@ -33,7 +28,7 @@ class Neighbours:
         return NeighboursPlan(self.settings, survey, slice)
 
 
-class NeighboursPlan:
+class NeighboursPlan(Plan):
     """Searches as far as the halo; a gap with nothing that near asks the pyramid."""
 
     def __init__(self, settings: Settings, survey: Survey, slice: Slice) -> None:
@@ -62,9 +57,6 @@ class NeighboursPlan:
         for member, field in zip(members, fields, strict=True):
             _copy(near, *corner, stream(self._key, "copy", member), field)
         return fields
-
-    def summarize(self, bonds: Array) -> dict[str, Array]:
-        return {}
 
     def _search(self, tile: Tile) -> Array:
         """The labels of each gap's neighbours, nearest first, as (row, column, k)."""

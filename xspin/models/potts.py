@@ -40,8 +40,6 @@ _COLUMNS = np.arange(16, dtype=np.uint8)
 
 
 class Potts(SpinModel):
-    needs_order = False
-    per_threshold = False
     max_coupling = 5.0
 
     def run(

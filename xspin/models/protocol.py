@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import abc
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple
 
 from xspin.models.scales.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
@@ -52,47 +53,58 @@ class Ballot(NamedTuple):
         )
 
 
-class Plan(Protocol):
+class Plan(abc.ABC):
     """A model that has seen the survey of one slice, and can solve its tiles."""
 
+    @abc.abstractmethod
     def vote(self, tile: Tile, members: range) -> Ballot:
-        """Classify the gaps. Ballots of disjoint ``members`` can be added."""
+        """Classify the gaps. Ballots of disjoint ``members`` can be joined."""
 
+    @abc.abstractmethod
     def realize(self, tile: Tile, members: range) -> Array:
         """One field per member, as (member, row, column), of the data's type."""
 
     def summarize(self, bonds: Array) -> dict[str, Array]:
         """The ``SUMMARIES``, per level, that a slice's summed ``bonds`` stand for."""
+        return {}
 
 
-class ValuePlan(Plan, Protocol):
+class ValuePlan(Plan):
     """The plan of a model that reads values, and can therefore estimate them."""
 
+    @abc.abstractmethod
     def estimate(self, tile: Tile) -> Array:
         """The likeliest value of each gap."""
 
+    @abc.abstractmethod
     def standard_error(self, tile: Tile) -> Array:
         """How far from the truth the estimate is likely to be."""
 
 
-class Model(Protocol):
-    reads_values: ClassVar[bool]
+class Model(abc.ABC):
+    """The attributes tell the other layers what a model needs and gives."""
+
+    reads_values = False
     """Whether tiles hold values rather than labels."""
-    needs_order: ClassVar[bool]
-    """Whether it is meaningless for categories."""
-    group: ClassVar[int]
-    """How many members it realizes together."""
-    draws_votes: ClassVar[bool]
-    """Whether votes come from members, rather than from a formula."""
-    levels: int
-    """How many energies it matches: one per threshold, one in all, or none."""
-    per_threshold: ClassVar[bool]
-    bits: int
+    bits = 0
     """The bits of a fraction that it wants below each label; see ``bin_values``."""
-    settings: Settings
+    needs_order = False
+    """Whether it is meaningless for categories."""
+    uses_k = False
+    """Whether ``validate`` should look for its best ``k``."""
+    group = 16
+    """How many members it realizes together."""
+    draws_votes = False
+    """Whether votes come from members, rather than from a formula."""
+    levels = 0
+    """How many energies it matches."""
+    per_threshold = False
+    """Whether those are one for each threshold."""
 
-    def __init__(self, settings: Settings) -> None: ...
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
 
+    @abc.abstractmethod
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> Plan:

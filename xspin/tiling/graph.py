@@ -79,6 +79,13 @@ def fold(cells: Lazy, axes: Sequence[int], merge: Callable[[list[Any]], Any]) ->
     return cells
 
 
+def merge_all(blocks: Lazy, merge: Callable[[list[Any]], Any]) -> Lazy:
+    """Merge the objects of which every block holds one, whatever its chunks say."""
+    chunks = tuple((1,) * count for count in blocks.numblocks)
+    cells = Lazy(blocks.dask, blocks.name, chunks, meta=blocks._meta)
+    return fold(cells, range(cells.ndim), merge)
+
+
 def per_slice(name: str, cells: Lazy, shape: Index, dtype: DTypeLike) -> Lazy:
     """The entry ``name`` of the dictionary in each slice's cell, as (*slices, *shape)."""
     chunks = *cells.chunks[:-2], *((size,) for size in shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xspin.models.binning import lowest_ranks, value_range
 from xspin.models.tile import Array
-from xspin.tiling.graph import Chunks, Index, Lazy, boxed, each_block, edges, fold
+from xspin.tiling.graph import Chunks, Index, Lazy, boxed, each_block, edges, merge_all
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.stack import Stack
 
@@ -21,32 +21,25 @@ SAMPLE = 2**18
 def from_range(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule([lowest, highest])`` of the observations, which gives ``count`` floats."""
     ranges = stack.read(_range, name="range", dtype=object)
-    return _table(_merged(ranges, _widest), rule, count)
+    return _table(merge_all(ranges, _widest), rule, count)
 
 
 def from_sample(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule(sample)``, for a sample that is drawn by the pixels' positions."""
     values = Pixels.values(stack).read("sample")
     samples = each_block("sample", partial(_draw, values.chunks), values)
-    return _table(_merged(samples, _redraw), partial(_of_sample, rule), count)
+    return _table(merge_all(samples, _redraw), partial(_of_sample, rule), count)
 
 
 def distinct(stack: Stack, limit: int) -> Array:
     """Compute the distinct observations, or the smallest ``limit`` of them."""
     values = Pixels.values(stack).read("distinct")
-    cells = _merged(
+    cells = merge_all(
         each_block("distinct", partial(_distinct, limit), values),
         partial(_smallest, limit),
     )
     found: Array = stack.compute({"cells": cells})["cells"].item()
     return found
-
-
-def _merged(blocks: Lazy, merge: Callable[[list[Any]], Any]) -> Lazy:
-    """Merge the objects of which every block holds just one, whatever its chunks say."""
-    chunks = tuple((1,) * count for count in blocks.numblocks)
-    cells = Lazy(blocks.dask, blocks.name, chunks, meta=blocks._meta)
-    return fold(cells, range(cells.ndim), merge)
 
 
 def _table(cell: Lazy, rule: Callable[[Any], Array], count: int) -> Lazy:

@@ -78,12 +78,12 @@ class Stack:
                 continue
             if isinstance(array, Lazy):
                 array = reread(array, name)
-            inputs += [_in_chunks(array, chunks), axes]
+            inputs += [in_chunks(array, chunks), axes]
         if after is None:
             inputs += [None, None]
         else:
             done = each_block("done", _done, after, dtype=bool)
-            inputs += [_in_chunks(done, chunks), axes]
+            inputs += [in_chunks(done, chunks), axes]
         for number, table in enumerate(tables):
             inputs += [table, (-1 - number,)]
         task = partial(_read, self.decode, function)
@@ -107,6 +107,11 @@ class Stack:
         if not self.lazy:
             return _compute_here(arrays)
         return dict(zip(arrays, dask.compute(*arrays.values()), strict=True))
+
+    def like_slices(self, table: Lazy) -> Lazy:
+        """Give the input's chunks to the slices of a table, which come first."""
+        slices = self.chunks[:-2] if isinstance(self.raw, Lazy) else ()
+        return regroup(table, slices + table.chunks[len(slices) :])
 
     def like_input(self, maps: Lazy) -> Lazy:
         """Give the input's chunks to maps, which may have further leading axes."""
@@ -140,7 +145,7 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges(sizes))]
 
 
-def _in_chunks(array: Any, chunks: Chunks) -> Lazy:
+def in_chunks(array: Any, chunks: Chunks) -> Lazy:
     """Cut an array like the data, except on the axes along which it is repeated."""
     sizes = zip(array.shape, chunks, strict=True)
     chunks = tuple(along if size == sum(along) else (1,) for size, along in sizes)

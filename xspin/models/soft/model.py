@@ -8,21 +8,16 @@ from xspin.models.binning import bin_values
 from xspin.models.compiled.hashing import stream
 from xspin.models.compiled.jit import kernel
 from xspin.models.compiled.lanes import dense
-from xspin.models.protocol import Ballot, Settings
+from xspin.models.protocol import Ballot, Model, Settings, ValuePlan
 from xspin.models.scales.survey import Survey
 from xspin.models.soft.surface import Surface
 from xspin.models.tile import Array, Slice, Tile, is_gap
 from xspin.models.votes import new_votes, vote_bell
 
 
-class Soft:
+class Soft(Model):
     reads_values = needs_order = True
-    draws_votes = per_threshold = False
     group = 4
-    levels = bits = 0
-
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
 
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
@@ -30,7 +25,7 @@ class Soft:
         return SoftPlan(self.settings, survey, slice, thresholds, members)
 
 
-class SoftPlan:
+class SoftPlan(ValuePlan):
     """The slice's surface, in the data's units and within the bounds."""
 
     def __init__(
@@ -85,9 +80,6 @@ class SoftPlan:
         return np.stack(
             [self._values(tile, mean + warmth * noise, bounds) for noise in noises]
         )
-
-    def summarize(self, bonds: Array) -> dict[str, Array]:
-        return {}
 
     def _values(self, tile: Tile, field: Array, bounds: tuple[float, float]) -> Array:
         """A standardized field in the data's units and type."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from xspin.models.binning import fraction_bits, whole_labels
 from xspin.models.compiled.hashing import stream
-from xspin.models.protocol import QUORUM, Ballot, Settings
+from xspin.models.protocol import QUORUM, Ballot, Model, Plan, Settings
 from xspin.models.scales.survey import Survey
 from xspin.models.spins import energy, thermal
 from xspin.models.spins.cost import scattered_gaps
@@ -33,18 +33,15 @@ _HIDDEN = 1 / 3
 """The share of gaps that the fit of the coupling needs, and makes if it must."""
 
 
-class SpinModel(abc.ABC):
+class SpinModel(Model):
     """A classifier that matches the sample's energy. Subclasses give one run."""
 
-    reads_values = False
     group = GROUP
     draws_votes = True
-    needs_order: ClassVar[bool]
-    per_threshold: ClassVar[bool]
     max_coupling: ClassVar[float]
 
     def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+        super().__init__(settings)
         self.levels = settings.classes - 1 if self.per_threshold else 1
         self.bits = fraction_bits(settings.classes) if settings.ordered else 0
 
@@ -70,7 +67,7 @@ class SpinModel(abc.ABC):
         return SpinPlan(self, survey, slice)
 
 
-class SpinPlan:
+class SpinPlan(Plan):
     """The sample's energy, the coupling that matches it, and the coarse scales."""
 
     def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:

@@ -1,0 +1,6 @@
+"""``python -m xspin``."""
+
+from xspin.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="xspin")

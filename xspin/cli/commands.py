@@ -1,0 +1,157 @@
+"""The commands with their help, and the one line that a failure gets."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from importlib import import_module
+from typing import Any
+
+import click
+
+from xspin.cli import flags
+from xspin.cli.flags import Listed, flag
+from xspin.version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="xspin")
+def main() -> None:
+    """Fill the gaps in gridded data with spin models.
+
+    \b
+    Examples:
+      xspin demo
+      xspin classify sst.nc classes.nc --var sst --mask sea --classes 8
+      xspin fill 'days/*.nc' year.zarr --workers 4
+      xspin validate sst.nc --pattern gaps
+    """
+
+
+@main.command()
+@flags.source
+@flags.target
+@flags.classes
+@flag("--model", str, "ising, potts, soft or knn. [ising; potts for categories]")
+@flag("--k", int, "The neighbours of knn. [5]")
+@flag("--probabilities", bool, "Also write the probability of every class.")
+@flags.limits
+@flags.cluster
+def classify(**given: Any) -> None:
+    """Give every gap a class, with its uncertainty.
+
+    IN is NetCDF, Zarr or GeoTIFF; several files are joined along time. OUT ends in
+    .nc, .zarr or .tif, and holds the input with the new variables.
+
+    \b
+    Examples:
+      xspin classify sst.nc classes.nc --var sst --mask sea
+      xspin classify rain.nc wet.zarr --thresholds 0.1 --probabilities
+      xspin classify cover.tif filled.tif --categories auto --nodata 0
+    """
+    _run("work", "classify", given)
+
+
+@main.command()
+@flags.source
+@flags.target
+@flags.limits
+@flags.cluster
+def fill(**given: Any) -> None:
+    """Give every gap a value, with its standard error.
+
+    IN and OUT are as for classify.
+
+    \b
+    Examples:
+      xspin fill sst.nc filled.nc --mask land_sea.nc:sea
+      xspin fill rain.nc filled.zarr --bounds 0,none --max-distance 50
+    """
+    _run("work", "fill", given)
+
+
+@main.command()
+@flags.source
+@flags.max_lag
+@flags.categories
+@flags.report
+@flags.cluster
+def variogram(**given: Any) -> None:
+    """Print the variogram along y and x, over all slices together.
+
+    \b
+    Examples:
+      xspin variogram sst.nc --max-lag 32
+      xspin variogram classes.nc --var sst_label --output per_slice.nc
+    """
+    _run("work", "variogram", given)
+
+
+@main.command()
+@flags.source
+@flag("--models", Listed(str), "The models to compare. [all that suit]", "NAMES")
+@flag("--holdout", float, "The share of the observations to hide. [0.33]")
+@flag("--pattern", str, "random, gaps, or what to hide, named like a mask. [random]")
+@flag("--repeats", int, "How often to hide and score. [5]")
+@flag(
+    "--k",
+    Listed(int),
+    "The neighbours that knn may choose from. [1 to 12]",
+    "K1,K2,...",
+)
+@flag("--spread", bool, "Add the map of spread over the repeats to --output.")
+@flags.classes
+@flags.limits
+@flags.report
+@flags.cluster
+def validate(**given: Any) -> None:
+    """Hide observed pixels, and print each model's mean scores on them.
+
+    \b
+    Examples:
+      xspin validate sst.nc --mask sea --pattern gaps
+      xspin validate dem.tif --models ising,soft --output scores.nc
+    """
+    _run("work", "validate", given)
+
+
+@main.command()
+@click.argument("folder", default=".")
+def demo(**given: Any) -> None:
+    """Classify clouded terrain; write xspin-demo.nc and xspin-demo.png to FOLDER.
+
+    \b
+    Example:
+      xspin demo
+    """
+    _run("demo", "demo", given)
+
+
+def _run(module: str, name: str, given: dict[str, Any]) -> None:
+    """Do the work. XSPIN_DEBUG=1 lets a failure show its traceback."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    options = {key: value for key, value in given.items() if value is not None}
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            getattr(import_module(f"xspin.cli.{module}"), name)(**options)
+    except (Exception, KeyboardInterrupt) as error:
+        if os.environ.get("XSPIN_DEBUG"):
+            raise
+        # Files that could not be written fail once more as they are dropped.
+        sys.unraisablehook = lambda _: None
+        stopped = isinstance(error, KeyboardInterrupt)
+        cause = "interrupted" if stopped else str(error) or type(error).__name__
+        failure = click.ClickException(
+            " ".join("; ".join([cause, *getattr(error, "__notes__", [])]).split())
+        )
+        failure.exit_code = 130 if stopped else 1
+        raise failure from None
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)

@@ -1,0 +1,94 @@
+"""Where a command computes: on threads, on workers that it starts, or on a cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import dask
+import dask.threaded
+from dask.diagnostics.progress import ProgressBar
+from dask.system import CPU_COUNT
+
+from xspin.grid.files.formats import require
+
+
+class Computer:
+    """A context in which Dask works as the flags ask."""
+
+    def __init__(
+        self,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if workers and scheduler:
+            raise ValueError(
+                "--workers starts a cluster and --scheduler joins one; pass only one"
+            )
+        self.distributed = bool(workers or scheduler)
+        if self.distributed:
+            require("distributed")
+        self._workers, self._scheduler, self._threads = workers, scheduler, threads
+        self._client: Any = None
+
+    @contextlib.contextmanager
+    def working(self, bar: bool = True) -> Iterator[None]:
+        with self._cluster() if self.distributed else self.here(bar):
+            yield
+
+    @contextlib.contextmanager
+    def here(self, bar: bool = True) -> Iterator[None]:
+        """Compute on threads, and wait for them on the way out: they may be writing."""
+        count = self._threads or dask.config.get("num_workers", None) or CPU_COUNT
+        with contextlib.ExitStack() as stack:
+            pool = stack.enter_context(ThreadPoolExecutor(count))
+            stack.enter_context(dask.config.set(scheduler="threads", pool=pool))
+            if bar and sys.stderr.isatty():
+                stack.enter_context(ProgressBar(minimum=0.2, out=sys.stderr))
+            yield
+
+    def run(self, graph: Any, keys: list[Any]) -> Any:
+        if self._client is None:
+            return dask.threaded.get(graph, keys)
+        from distributed.diagnostics.progressbar import TextProgressBar
+
+        futures = self._client.get(graph, keys, sync=False)
+        if sys.stderr.isatty():
+            with contextlib.redirect_stdout(sys.stderr):
+                TextProgressBar(futures)
+                print()
+        return self._client.gather(futures)
+
+    @contextlib.contextmanager
+    def _cluster(self) -> Iterator[None]:
+        from distributed import Client, LocalCluster
+
+        with contextlib.ExitStack() as stack:
+            place: Any = self._scheduler
+            if place is None:
+                # A failure reaches the user as one line, not as each worker's log.
+                stack.enter_context(
+                    dask.config.set({"logging.distributed": "critical"})
+                )
+                local = LocalCluster(
+                    n_workers=self._workers,
+                    threads_per_worker=self._threads or 1,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+                place = stack.enter_context(local)
+            try:
+                self._client = stack.enter_context(Client(place, timeout=10))
+            except OSError as error:
+                raise OSError(
+                    f"--scheduler {place} does not answer; check the address"
+                ) from error
+            stack.callback(setattr, self, "_client", None)
+            yield
