@@ -32,8 +32,8 @@ from xspin.models.spins.thermal import GROUP
 from xspin.models.tile import Array, Slice
 from xspin.models.votes import by_pixel, vote_bell
 
-_STEPS = 1
-"""Of the solver: classes are too coarse to show what further ones would mend."""
+_STEPS = 1, 4
+"""Of the solver, for a single run, which is meant to be quick, and for an ensemble."""
 
 _PATCH = 8.0
 """Side of the patches in which a member draws one category."""
@@ -61,7 +61,8 @@ Scales = Callable[[Lattice], WideGaps]
 def scales_of(survey: Survey, slice: Slice, settings: Settings, bits: int) -> Scales:
     """Solve a slice's coarse scales, for the wide gaps of all its lattices."""
     if settings.ordered:
-        surface = Surface(survey, slice, settings.members > 1, steps=_STEPS)
+        ensemble = settings.members > 1
+        surface = Surface(survey, slice, ensemble, steps=_STEPS[ensemble])
         return partial(_OrderedGaps, surface, settings.classes, bits)
     return partial(
         _CategoryGaps, Guide(Cells(survey, slice), DEFAULT_J, categories=True)
@@ -79,6 +80,7 @@ class _OrderedGaps:
             classes,
             surface.variance,
         )
+        self._tails = surface.couplings.tails
         tile, box, step = lattice.tile, lattice.box, 2.0**-bits
         self._mean = surface.estimate(tile, REACH) * np.float32(surface.scale * step)
         self._mean += np.float32((surface.centre + 0.5) * step)
@@ -104,7 +106,7 @@ class _OrderedGaps:
         vote_bell(
             self._mean[core],
             deviation,
-            0.0,
+            self._tails,
             np.arange(2.0, len(votes) + 1),
             wide,
             votes,

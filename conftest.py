@@ -1,0 +1,29 @@
+"""Fixtures and settings for the tests, and for the doctests in the package."""
+
+import os
+from pathlib import Path
+
+import matplotlib as mpl
+import pytest
+from hypothesis import HealthCheck, settings
+
+mpl.use("agg")
+
+# The first example may wait for the compiler.
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real files that docs/benchmarks.md lists."""
+    if not os.environ.get("XSPIN_DATA"):
+        pytest.skip("XSPIN_DATA does not name the folder of real data")
+    return Path(os.environ["XSPIN_DATA"]).resolve()

@@ -1,0 +1,192 @@
+"""Results carry their metadata, and survive NetCDF, Zarr and GeoTIFF."""
+
+import json
+
+import numpy as np
+import pytest
+import rioxarray
+import xarray as xr
+from fields import gaps, globe, no_computing, sample, smooth
+from numpy.testing import assert_array_equal
+
+import xspin
+
+FILES = {
+    "walker_lake.nc": "V",
+    "heaton_modis_lst.nc": "MaskTemp",
+    "alboran_sst.nc": "SST",
+    "esa_cci_chl_oahu.nc": "chlor_a",
+    "radar_rain.nc": "precipitation",
+    "oisst_2deg.nc": "sst",
+    "nemo_tos.nc": "tos",
+    "srtm.tif": {},
+    "landsat7_slcoff_talca.tif": {"nodata": 0},
+    "nlcd2011.tif": {"categories": "auto"},
+}
+
+
+def round_trips(result, folder):
+    """Write to both formats, and check the values and types that come back."""
+    result = result if isinstance(result, xr.Dataset) else result.to_dataset()
+    result.to_netcdf(folder / "result.nc")
+    result.to_zarr(folder / "result.zarr", mode="w", consolidated=False)
+    with xr.open_zarr(folder / "result.zarr", consolidated=False) as zarr:
+        copies = xr.load_dataset(folder / "result.nc"), zarr.load()
+    for copy in copies:
+        for name in result:
+            assert_array_equal(copy[name], result[name])
+            assert copy[name].dtype == result[name].dtype
+    return copies
+
+
+def projected():
+    da = sample().assign_coords(
+        y=4e6 - 30.0 * np.arange(40), x=5e5 + 30.0 * np.arange(50)
+    )
+    return da.rio.write_crs("EPSG:32612").rio.write_transform()
+
+
+def test_the_variables_of_classify():
+    result = sample((2, 20, 30)).spin.classify(4, probabilities=True, max_lag=3)
+    maps, tables = ("time", "y", "x"), ("time", "direction", "lag")
+    assert {name: variable.dims for name, variable in result.items()} == {
+        **dict.fromkeys(["label", "status", "uncertainty", "label_std"], maps),
+        "probability": ("class_id", *maps),
+        **dict.fromkeys(["variogram", "sample_variogram"], tables),
+        **dict.fromkeys(["variogram_pairs", "sample_variogram_pairs"], tables),
+        **dict.fromkeys(
+            ["energy", "sample_energy", "cost", "sweeps"], ("time", "threshold")
+        ),
+    }
+    assert result.label.attrs["ancillary_variables"] == "status uncertainty label_std"
+    assert result.class_upper.attrs["units"] == "K"
+    assert result.attrs["xspin_version"] == xspin.__version__
+    assert json.loads(result.attrs["xspin_arguments"])["dynamics"] == "thermal"
+    assert sample().spin.classify(model="potts").cost.dims == ()
+    assert set(sample().spin.classify(model="soft", members=1, max_lag=0)) == {
+        "label",
+        "status",
+    }
+
+
+@pytest.mark.parametrize(
+    "verb", ["classify", "discretize", "simulate", "fill", "predict", "variogram"]
+)
+@pytest.mark.parametrize("decode", [True, False])
+def test_no_packing_is_inherited(verb, decode, tmp_path):
+    packing = {
+        "dtype": "i2",
+        "scale_factor": 0.01,
+        "add_offset": 1000,
+        "_FillValue": -32768,
+    }
+    (1000 + 150 * sample().clip(-2.18, 2.18)).to_netcdf(
+        tmp_path / "in.nc", encoding={"v": packing}
+    )
+    da = xr.load_dataarray(tmp_path / "in.nc", mask_and_scale=decode)
+    round_trips(getattr(da.spin, verb)(), tmp_path)
+
+
+@pytest.mark.parametrize("verb", ["classify", "predict"])
+def test_the_crs_is_on_every_map(verb, tmp_path):
+    da = projected()
+    result = getattr(da.where(da < 9).spin, verb)()
+    maps = [name for name in result if result[name].dims == da.dims]
+    result.to_netcdf(
+        tmp_path / "a.nc", encoding={name: {"zlib": True} for name in maps}
+    )
+    reopened = xr.load_dataset(tmp_path / "a.nc", decode_coords="all")
+    for name in maps:
+        result[name].rio.to_raster(tmp_path / "a.tif", compress="deflate")
+        with rioxarray.open_rasterio(tmp_path / "a.tif") as raster:
+            for copy in reopened[name], raster[0]:
+                assert (copy.rio.crs, copy.rio.transform()) == (
+                    da.rio.crs,
+                    da.rio.transform(),
+                )
+                assert_array_equal(copy, result[name])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda da: da.spin.classify(probabilities=True),
+        lambda da: np.round(da).spin.classify(categories="auto"),
+        lambda da: da.spin.predict(),
+    ],
+)
+def test_a_cf_checker_finds_no_error(call, tmp_path):
+    from compliance_checker.runner import CheckSuite
+
+    da = globe(np.where(gaps((18, 36)), np.nan, 280 + smooth((18, 36)))).rename("sst")
+    da.attrs = {"standard_name": "sea_surface_temperature", "units": "K"}
+    for name, axis, way in ("lat", "latitude", "north"), ("lon", "longitude", "east"):
+        da[name].attrs = {"standard_name": axis, "units": f"degrees_{way}"}
+        da[name].encoding["_FillValue"] = None
+    call(da).to_netcdf(tmp_path / "a.nc")
+    suite = CheckSuite()
+    suite.load_all_available_checkers()
+    with suite.load_dataset(str(tmp_path / "a.nc")) as file:
+        checks, crashes = suite.run_all(file, ["cf:1.11"])["cf:1.11"]
+    assert not crashes
+    assert not [
+        message for check in checks if check.weight == 3 for message in check.msgs
+    ]
+
+
+def test_the_dataset_accessor_adds_variables(tmp_path):
+    da = projected()
+    ds = xr.Dataset(
+        {"a": da, "b": 5 * da, "sea": da.x > 500100}, attrs={"history": "made"}
+    )
+    with no_computing():
+        lazy = (
+            ds.chunk()
+            .spin.classify(["a", "b"], 4, mask="sea")
+            .spin.predict("a", mask="sea")
+        )
+    for result in (
+        lazy.compute(),
+        ds.spin.classify(["a", "b"], 4, mask="sea").spin.predict("a", mask="sea"),
+    ):
+        xr.testing.assert_equal(
+            result[list(ds)].drop_vars(
+                [c for c in result.coords if c not in ds.coords], errors="ignore"
+            ),
+            ds,
+        )
+        alone = ds.b.spin.classify(4, mask=ds.sea)
+        assert_array_equal(result.b_label, alone.label)
+        assert_array_equal(result.b_class_upper, alone.class_upper)
+        assert_array_equal(result.a_estimate, ds.a.spin.fill(mask=ds.sea))
+        assert result.a_label.attrs["ancillary_variables"].split()[0] == "a_status"
+        assert result.attrs["history"].startswith("made\nxspin")
+        round_trips(result, tmp_path)
+    assert list(ds) == ["a", "b", "sea"]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_real_files(name, data, tmp_path):
+    if name.endswith(".tif"):
+        source = da = rioxarray.open_rasterio(data / name, chunks={})
+        options = FILES[name]
+    else:
+        source = xr.open_dataset(data / name, chunks={})
+        da, options = source[FILES[name]], {"mask": source.get("mask")}
+    with source:
+        for verb in ["classify", "predict"][: 1 + ("categories" not in options)]:
+            result = getattr(da.spin, verb)(**options).compute()
+            assert (result.status == 0).any()
+            empty = (result.status != 0).all(json.loads(result.attrs["xspin_dims"]))
+            assert ((result.status != 2) | empty).all()
+            for copy in round_trips(result, tmp_path):
+                assert not name.endswith(".tif") or copy.status.rio.crs == da.rio.crs
+
+
+def test_global_files_wrap(data):
+    for name in "oisst_2deg.nc", "nemo_tos.nc":
+        for chunks in None, {}:
+            with xr.open_dataset(data / name, chunks=chunks) as ds, no_computing():
+                result = ds[FILES[name]].chunk().spin.fill()
+            assert json.loads(result.attrs["xspin_arguments"])["periodic"]

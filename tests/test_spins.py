@@ -1,0 +1,233 @@
+"""Ising, Potts and k-NN, against plain readings and against what they claim."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import reference
+from fields import gaps, grid, sample, smooth
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import KDTree
+
+from xspin.models.compiled.hashing import stream
+from xspin.models.protocol import QUORUM
+from xspin.models.spins import energy
+from xspin.models.spins.lattice import Lattice
+from xspin.models.spins.thermal import GROUP, HeatBath, in_lanes
+from xspin.models.tile import Tile
+from xspin.models.votes import by_pixel, new_votes
+
+KEY = stream(stream(0, 0), "run", 0)
+cases = given(
+    st.tuples(st.integers(2, 24), st.integers(2, 45)),
+    st.integers(2, 7),
+    st.sampled_from([3, 5, 7, 15]),
+    st.sampled_from(["random", "clouds", "stripes"]),
+    st.integers(0, 999),
+)
+
+
+def labels_of(shape, classes, pattern, seed):
+    labels = grid(smooth(shape, 2, seed)).spin.discretize(classes).values
+    hidden = gaps(shape, pattern, 0.55, seed)
+    hidden[0, :2] = False
+    return labels * ~hidden
+
+
+def single_run(labels, classes, **options):
+    thresholds = np.arange(1, classes) + 0.5
+    return grid(labels).spin.classify(
+        thresholds=thresholds, nodata=0, members=1, multiscale=False, **options
+    )
+
+
+@cases
+def test_ising_is_the_papers_scheme(shape, classes, stencil, pattern, seed):
+    labels = labels_of(shape, classes, pattern, seed)
+    expected, sweeps = reference.ising(labels, classes, stencil // 2, KEY)
+    result = single_run(labels, classes, max_stencil=stencil)
+    assert_array_equal(result.label, expected)
+    assert_array_equal(result.sweeps, sweeps)
+    spins, known = (
+        np.where(expected > 1, 1, -1),
+        np.where(labels > 1, 1, -labels.astype(int)),
+    )
+    assert_allclose(result.energy[0], 1 - 2 * np.divide(*reference.bonds(spins)))
+    assert_allclose(result.cost[0], reference.cost(spins, known), atol=1e-12)
+
+
+@cases
+def test_potts_is_the_papers_scheme(shape, classes, stencil, pattern, seed):
+    labels = labels_of(shape, classes, pattern, seed)
+    expected, sweeps = reference.potts(
+        labels, classes, stencil // 2, partial(stream, KEY)
+    )
+    result = single_run(labels, classes, max_stencil=stencil, model="potts")
+    assert_array_equal(result.label, expected)
+    assert result.sweeps == sweeps
+    assert_allclose(result.energy, 1 - np.divide(*reference.bonds(expected)))
+    assert_allclose(result.sample_energy, 1 - np.divide(*reference.bonds(labels)))
+
+
+def test_many_classes_follow_the_same_schemes():
+    labels = labels_of((9, 12), 300, "random", 0)
+    assert_array_equal(
+        single_run(labels, 300).label, reference.ising(labels, 300, 3, KEY)[0]
+    )
+    expected, _ = reference.potts(labels, 300, 3, partial(stream, KEY))
+    assert_array_equal(single_run(labels, 300, model="potts").label, expected)
+
+
+def test_the_cost_of_a_sample_without_energy_is_the_energy_squared():
+    labels = np.array([[1, 1, 2, 0], [0, 0, 0, 0]])
+    result = single_run(labels, 2)
+    assert result.sample_energy.item() == 0
+    assert result.cost.item() == pytest.approx(result.energy.item() ** 2)
+    assert result.cost.item() > 0
+
+
+@pytest.mark.parametrize("model", ["ising", "potts"])
+def test_cost_dynamics_ends_where_no_flip_lowers_the_cost(model):
+    labels = labels_of((30, 30), 2, "random", 3)
+    result = single_run(labels, 2, dynamics="cost", model=model)
+    spins, wanted = result.label.values, np.divide(*reference.bonds(labels))
+    misfit = abs(np.divide(*reference.bonds(spins)) - wanted)
+    assert result.cost.sum() < single_run(labels, 2, model=model).cost.sum()
+    assert_allclose(
+        result.energy, 1 - (1 + (model == "ising")) * np.divide(*reference.bonds(spins))
+    )
+    for site in map(tuple, np.argwhere(labels == 0)):
+        flipped = spins.copy()
+        flipped[site] = 3 - spins[site]
+        assert abs(np.divide(*reference.bonds(flipped)) - wanted) >= misfit - 1e-12
+
+
+def test_cost_dynamics_spreads_its_noise_over_the_rows():
+    da = sample((200, 200))
+    greedy, noisy = (
+        da.spin.classify(members=1, dynamics=d, model="potts").label
+        for d in ("greedy", "cost")
+    )
+    changed = (greedy != noisy).values
+    assert 0.7 < changed[:100].mean() / changed[100:].mean() < 1.4
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+def test_the_heat_bath_draws_boltzmann_weights(ordered):
+    labels = np.random.default_rng(0).integers(1, 6, (14, 14)).astype("u1")
+    labels[2:-2:3, 2:-2:3] = 0
+    lattice, coupling = Lattice(Tile.whole(labels), 0, 7, False), 0.6
+    bath, votes = HeatBath(lattice, 5, ordered), new_votes(5, labels.shape)
+    states = [in_lanes(lattice.labels + (lattice.flags & 1)) for _ in range(200)]
+    bath.run(states[0], coupling, 0, votes, np.full(GROUP, QUORUM / GROUP, "f4"))
+    for key, state in enumerate(states):
+        bath.run(state, coupling, key)
+    drawn = np.concatenate([lattice.view(state.T) for state in states])
+    classes = np.arange(1, 6)
+    for y, x in np.argwhere(labels == 0):
+        steps = np.abs(classes[:, None] - reference.beside(labels, y, x))
+        weights = np.exp(-coupling * (steps if ordered else steps > 0).sum(axis=1))
+        if not ordered:
+            weights *= np.isin(
+                classes, np.delete(reference.square(labels, y, x, 2), [0, 4, 20, 24])
+            )
+        chances = weights / weights.sum()
+        assert_allclose(
+            by_pixel(votes, labels.shape)[:, y, x] / QUORUM, chances, atol=0.005
+        )
+        assert_allclose(
+            (drawn[:, y, x, None] == classes).mean(axis=0), chances, atol=0.035
+        )
+
+
+@pytest.mark.parametrize("nested", [True, False])
+def test_each_members_bonds_are_counted(nested):
+    lattice = Lattice(Tile.whole(np.ones((9, 300), "u1")), 0, 7, False)
+    state = in_lanes(lattice.labels)
+    fields = np.random.default_rng(0).integers(1, 5, (GROUP, 9, 300)) * gaps(
+        (9, 300), share=0.9
+    )
+    lattice.view(state.T)[...] = fields
+    counts = energy.count_members(state, lattice, 3 if nested else 1, nested)
+    for field, found in zip(fields, counts, strict=True):
+        cuts = (
+            [np.where(field > q, 2, field > 0) for q in (1, 2, 3)]
+            if nested
+            else [field]
+        )
+        assert_array_equal(found, [reference.bonds(cut) for cut in cuts])
+
+
+@pytest.mark.parametrize("model", ["ising", "potts"])
+def test_thermal_members_have_the_samples_energy_and_differ(model):
+    da = sample((200, 200))
+    result, members = da.spin.classify(model=model), da.spin.simulate(model=model)
+    assert result.cost.max() < 1e-3
+    shares = [
+        np.divide(*reference.bonds(np.where(m > 1, 2, 1) if model == "ising" else m))
+        for m in members.values
+    ]
+    assert_allclose(
+        result.energy.values.flat[0], 1 - (1 + (model == "ising")) * np.mean(shares)
+    )
+    assert (members[0] != members[1]).values[da.isnull()].mean() > 0.1
+    assert_allclose(
+        members.std("realization").mean(), result.label_std.mean(), rtol=0.15
+    )
+
+
+@pytest.mark.parametrize("model", ["ising", "potts", "soft"])
+def test_a_sample_without_adjacent_pairs(model):
+    truth = grid(smooth((61, 61), 5))
+    result = (
+        truth[::2, ::2].spin.refine(2).spin.classify(thresholds=[-1, 0, 1], model=model)
+    )
+    assert (result.label == truth.spin.discretize(thresholds=[-1, 0, 1])).mean() > 0.85
+    assert all(
+        result[name].notnull().all() for name in result if name != "sample_variogram"
+    )
+
+
+@pytest.mark.parametrize("model", ["ising", "potts"])
+@pytest.mark.parametrize("dynamics", ["greedy", "cost", "thermal"])
+def test_coarse_scales_inform_a_wide_gap(model, dynamics):
+    truth = grid(
+        np.add.outer(np.arange(120), 0.5 * np.arange(120)) + 3 * smooth((120, 120))
+    )
+    da, hole = truth.copy(), np.s_[25:95, 25:95]
+    da[hole] = np.nan
+    options = {"model": model, "dynamics": dynamics, "members": 4}
+    informed, blind = (
+        (
+            da.spin.classify(multiscale=multiscale, **options).label
+            != truth.spin.discretize()
+        )[hole].mean()
+        for multiscale in (True, False)
+    )
+    assert informed < 0.2 < 0.6 < blind
+    members = da.spin.simulate(**options).values
+    assert (members[0] != members[1])[hole].mean() > 0.05
+
+
+def test_members_of_categories_differ_in_patches():
+    da = np.round(sample((120, 120), "clouds"))
+    members = da.spin.simulate(categories="auto", members=2).values
+    assert set(np.unique(members)) <= set(np.unique(da))
+    assert (members[0] != members[1])[da.isnull()].mean() > 0.15
+    assert (members[0, 1:] == members[0, :-1])[da[1:].isnull()].mean() > 0.6
+
+
+@pytest.mark.parametrize("k", [1, 3, 8])
+def test_knn_takes_the_majority_of_the_nearest(k):
+    labels = labels_of((60, 70), 5, "random", 0) * gaps((60, 70), share=0.3, seed=5)
+    result = single_run(labels, 5, model="knn", k=k).label.values
+    distances, nearest = KDTree(np.argwhere(labels)).query(
+        np.argwhere(labels == 0), k + 1
+    )
+    clear = distances[:, k - 1] < distances[:, k]
+    counts = (labels[labels > 0][nearest[clear, :k], None] == np.arange(6)).sum(axis=1)
+    chosen = np.take_along_axis(counts, result[labels == 0][clear, None], axis=1)
+    assert clear.sum() > 500
+    assert_array_equal(chosen[:, 0], counts.max(axis=1))
