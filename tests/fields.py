@@ -30,7 +30,7 @@ def gaps(shape, pattern="random", share=0.4, seed=1):
 
 
 def grid(values, **options):
-    values = np.asarray(values)
+    values = np.array(values) if isinstance(values, list) else values
     return xr.DataArray(
         values, dims=("run", "time", "y", "x")[-values.ndim :], **options
     )

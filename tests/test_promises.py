@@ -166,9 +166,9 @@ def test_the_kernel_runs_once_for_all_variables(write, monkeypatch, tmp_path):
     assert len(calls) == 3 * 2
 
 
-def noise(slices, chunk=64):
+def noise(slices, chunk=64, side=256):
     values = dask.array.random.default_rng(0).random(
-        (slices, 256, 256), "f4", chunks=(1, chunk, chunk)
+        (slices, side, side), "f4", chunks=(1, chunk, chunk)
     )
     return xr.DataArray(values, dims=("time", "y", "x")).where(lambda da: da > 0.3)
 
@@ -191,10 +191,10 @@ def test_tasks_grow_linearly():
 def test_memory_follows_neither_slices_nor_members():
     peak_memory(noise(1).spin.classify(members=2).status)
     few, many = (
-        peak_memory(noise(n, 256).spin.classify(members=1).status) for n in (10, 100)
+        peak_memory(noise(n, 512, 512).spin.classify(members=1).status) for n in (5, 40)
     )
-    # The graph grows; the 90 further slices would take 24 MB.
-    assert many - few < 5e6
+    # The graph grows; the labels of the 35 further slices would take 9 MB.
+    assert many - few < 3e6
     few, many = (
         peak_memory(noise(4, 256).spin.classify(members=n).status) for n in (16, 128)
     )
@@ -238,7 +238,7 @@ def test_rereading_shares_no_task_and_changes_no_value():
         ("fill", {}),
         ("simulate", {"model": "soft", "members": 1}),
         ("simulate", {"classes": 24, "members": 2}),
-        ("simulate", {"categories": "auto", "members": 2}),
+        ("simulate", {"categories": "auto", "members": 16}),
         ("classify", {"classes": 24, "members": 2}),
     ],
 )

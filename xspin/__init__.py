@@ -5,6 +5,7 @@ Importing the package adds a ``.spin`` accessor to xarray's DataArray and Datase
 
 import sys
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,7 +34,10 @@ __all__ = [
 ]
 
 # The command needs no accessor, and importing xarray would slow its `--help`.
-if Path([*sys.argv, ""][0]).stem != "xspin" and sys.orig_argv[1:3] != ["-m", "xspin"]:
+_started = Path([*sys.argv, ""][0]).stem
+if _started != "xspin" and not (
+    _started == "-m" and ("-m", "xspin") in pairwise(sys.orig_argv)
+):
     import_module("xspin.accessor")
 
 

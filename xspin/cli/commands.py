@@ -144,13 +144,17 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
             raise
         # Files that could not be written fail once more as they are dropped.
         sys.unraisablehook = lambda _: None
-        stopped = isinstance(error, KeyboardInterrupt)
-        cause = "interrupted" if stopped else str(error) or type(error).__name__
-        failure = click.ClickException(
-            " ".join("; ".join([cause, *getattr(error, "__notes__", [])]).split())
-        )
-        failure.exit_code = 130 if stopped else 1
+        failure = click.ClickException(_one_line(error))
+        failure.exit_code = 130 if isinstance(error, KeyboardInterrupt) else 1
         raise failure from None
+
+
+def _one_line(error: BaseException) -> str:
+    # GDAL keeps what went wrong in the cause.
+    cause = error.__cause__ if "previous exception" in str(error) else error
+    text = "interrupted" if isinstance(error, KeyboardInterrupt) else str(cause)
+    parts = [text or type(error).__name__, *getattr(error, "__notes__", [])]
+    return " ".join("; ".join(parts).split())
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import os
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -49,7 +50,9 @@ class Computer:
             pool = stack.enter_context(ThreadPoolExecutor(count))
             stack.enter_context(dask.config.set(scheduler="threads", pool=pool))
             if bar and sys.stderr.isatty():
-                stack.enter_context(ProgressBar(minimum=0.2, out=sys.stderr))
+                # A stream of its own, since standard error may be hushed.
+                terminal = stack.enter_context(os.fdopen(os.dup(2), "w"))
+                stack.enter_context(ProgressBar(minimum=0.2, out=terminal))
             yield
 
     def run(self, graph: Any, keys: list[Any]) -> Any:

@@ -67,11 +67,15 @@ def spans_globe(da: xr.DataArray, y: Hashable, x: Hashable) -> bool:
         usable = x in coord.dims and set(coord.dims) <= {y, x}
         if not (usable and da.sizes[x] > 2 and is_longitude(coord)):
             continue
-        if coord.chunks is not None:  # reading it would compute
-            continue
         # Rows near a pole may do anything on a curvilinear grid.
         row = coord.isel({y: da.sizes[y] // 3}, missing_dims="ignore")
-        line = row.values.astype(float)
+        # A lazy coordinate is read now, as xarray does with an index: the graph
+        # depends on the answer, and must agree with that for the array in memory.
+        line = (
+            row.variable.to_base_variable()
+            .compute(scheduler="synchronous")
+            .values.astype(float)
+        )
         steps = (np.diff(line, append=line[0]) + _TURN / 2) % _TURN - _TURN / 2
         ends = (steps[0] + steps[-2]) / 2
         if (

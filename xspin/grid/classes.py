@@ -279,10 +279,11 @@ def _found_codes(field: Field) -> Array:
 
 def _with_fill(codes: Array) -> tuple[Array, np.integer[Any]]:
     """The codes in the smallest type that has a number left for no label."""
+    taken = set(codes.tolist())
     for dtype in [*_INTEGERS, np.dtype(np.int64)]:
         info = np.iinfo(dtype)
-        spare = [n for n in (0, -1, info.max, info.min) if n not in codes]
-        spare = [n for n in spare if info.min <= n <= info.max]
+        tried = 0, -1, *range(info.max, info.max - len(codes) - 1, -1)
+        spare = [n for n in tried if n >= info.min and n not in taken]
         if spare and info.min <= codes[0] and codes[-1] <= info.max:
             break
     return codes.astype(dtype), dtype.type(spare[0])

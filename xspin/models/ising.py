@@ -166,6 +166,7 @@ def _settle(
 @kernel
 def _retire(planes: _Planes, frame: Frame, labels: Array) -> None:
     """Gaps at -1 keep their label and join the sample; the others move up one."""
+    mend(planes.spins, frame, frame.start)
     for i in range(0, len(planes.free), BYTES):
         free = load(planes.free, i, BYTES) & load(planes.spins, i, BYTES)
         store(planes.free, i, free)
@@ -256,7 +257,7 @@ def _sweep(planes: _Planes, frame: Frame) -> bool:
             flip = (o3 | o2 & (a2 ^ 255) | o1 & (a1 ^ 255)) & load(
                 planes.free, i, BYTES
             )
-            flip = where(coloured(frame, colour, 0), flip, 0)
+            flip = where(coloured(frame, colour), flip, 0)
             if count(flip != 0):
                 store(spins, i, here ^ flip)
                 flipped |= flip

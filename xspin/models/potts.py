@@ -171,7 +171,7 @@ def _sweep(labels: Array, flags: Array, frame: Frame, key: int) -> bool:
             ab, cd = (here == a) | (here == b), (here == c) | (here == d)
             safe = (here == a) & (here == b) | (here == c) & (here == d) | ab & cd
             pair = (a == b) | (a == c) | (a == d) | (b == c) | (b == d) | (c == d)
-            free = coloured(frame, colour, 0) & (load(flags, i, BYTES) & GAP != 0)
+            free = coloured(frame, colour) & (load(flags, i, BYTES) & GAP != 0)
             lanes = bits(free) & ~bits(safe) & (bits(pair) | ~bits(ab | cd))
             while lanes:
                 changed |= _move(labels, i + first_bit(lanes), frame, key)

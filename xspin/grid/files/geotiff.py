@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import os
 import threading
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -64,7 +66,7 @@ class Raster:
         }
         packing = {"compress": "deflate", "zlevel": 1, "bigtiff": "if_safer"}
         options = self._profile | layout | packing | {"dtype": dtype, "nodata": np.nan}
-        with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=64):
+        with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=64), _hushed():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             with rasterio.open(path, "w", "GTiff", **options) as file:
                 file.update_tags(history=ds.attrs["history"])
@@ -90,6 +92,17 @@ class _Bands:
         window = (rows.start, rows.stop), (columns.start, columns.stop)
         planes = block.reshape(-1, *block.shape[-2:]).astype(self.file.dtypes[0])
         self.file.write(planes, np.ravel(self.numbers[*slices]).tolist(), window=window)
+
+
+@contextlib.contextmanager
+def _hushed() -> Iterator[None]:
+    """Keep libtiff from printing the failures that GDAL raises as well."""
+    with Path(os.devnull).open("w") as void, os.fdopen(os.dup(2)) as terminal:
+        os.dup2(void.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(terminal.fileno(), 2)
 
 
 def _describe(file: Any, source: xr.DataArray, name: str, bands: range) -> None:

@@ -56,6 +56,8 @@ class Stage:
                 self._publish()
             except BaseException as error:
                 long = resumed or time.monotonic() - start > _WORTH_KEEPING
+                if self.draft.exists():
+                    error.add_note(f"{self.target} was not written")
                 if shutil.disk_usage(self.folder).free < 2**20:
                     error.add_note(f"the disk of {self.target.parent} is full")
                 worth = long or isinstance(error, KeyboardInterrupt)

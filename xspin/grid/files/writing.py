@@ -48,7 +48,14 @@ def plain(ds: xr.Dataset) -> xr.Dataset:
 
 
 def write_netcdf(ds: xr.Dataset, stage: Stage) -> None:
-    for variable in ds.variables.values():
+    for name, variable in ds.variables.items():
+        # From CF 1.12 on, labels along a dimension must be arrays of characters.
+        if (
+            name in ds.dims
+            and variable.dtype.kind == "O"
+            and isinstance(variable.values[0], str)
+        ):
+            variable.encoding["dtype"] = "S1"
         if variable.chunks and variable.size:
             sizes = tuple(min(max(along), TILE) for along in variable.chunks)
             variable.encoding |= {"zlib": True, "complevel": 1, "chunksizes": sizes}

@@ -99,8 +99,8 @@ def _descend(
                 value = load(field, i, WIDTH) - laplacian(
                     field, links, i, stride, couplings
                 )
-                value += load(pull, i, WIDTH) * (load(means, i, WIDTH) - value)
-                store(spare, i, value)
+                drawn = load(pull, i, WIDTH)
+                store(spare, i, value * (1 - drawn) + drawn * load(means, i, WIDTH))
             field, spare = spare, field
 
 

@@ -111,7 +111,7 @@ class SpinPlan(Plan):
 
     def realize(self, tile: Tile, members: range) -> Array:
         runs = self._members(*self._prepare(tile), members)
-        return np.stack([labels for labels, _ in runs])
+        return np.stack([labels.copy() for labels, _ in runs])
 
     def summarize(self, bonds: Array) -> dict[str, Array]:
         return energy.summarize(bonds, self._shares, 1 + self._model.per_threshold)
@@ -171,8 +171,9 @@ class SpinPlan(Plan):
         bath = HeatBath(lattice, settings.classes, model.per_threshold)
         shape = lattice, model.levels, model.per_threshold
         sample = energy.count_sample(*shape)
+        state = None
         for group in _groups(members):
-            state = thermal.in_lanes(start)
+            state = thermal.in_lanes(start, state)
             if wide:
                 wide.scatter(state, stream(self._key, "wide", group.start))
             shares = np.zeros(GROUP, np.float32)

@@ -123,9 +123,9 @@ def position(frame: Frame, site: int) -> int:
 
 
 @inline
-def coloured(frame: Frame, colour: int, site: int) -> Vector:
-    """Which sites from ``site`` on have this colour on the slice's checkerboard."""
-    return load(_CHECKER, frame.top + frame.left + colour + site & 1, BYTES) == 0
+def coloured(frame: Frame, colour: int) -> Vector:
+    """Which lanes of a vector have this colour on the slice's checkerboard."""
+    return load(_CHECKER, frame.top + frame.left + colour & 1, BYTES) == 0
 
 
 @inline

@@ -32,7 +32,7 @@ from xspin.models.compiled.lanes import (
     total,
     where,
 )
-from xspin.models.spins.lattice import BYTES, COAST, GAP, WIDE, Frame, Lattice, coloured
+from xspin.models.spins.lattice import BYTES, COAST, GAP, WIDE, Frame, Lattice
 from xspin.models.tile import Array, Box
 
 GROUP = 16
@@ -86,6 +86,8 @@ class HeatBath:
             self._offers,
             lattice.frame,
             columns,
+            # By the slice's own columns, so that tiles agree at an odd date line too.
+            np.pad(columns & 1, (0, BYTES)).astype(np.uint8),
             lattice.inner,
             _weights(coupling, classes, self._offers is None),
             key,
@@ -98,9 +100,10 @@ class HeatBath:
         )
 
 
-def in_lanes(labels: Array) -> Array:
-    """The same labels for every member of a group."""
-    state = np.empty((len(labels), GROUP), labels.dtype)
+def in_lanes(labels: Array, state: Array | None = None) -> Array:
+    """The same labels for every member of a group, in a new ``state`` or an old."""
+    if state is None:
+        state = np.empty((len(labels), GROUP), labels.dtype)
     _repeat(labels, state.ravel())
     return state
 
@@ -140,6 +143,7 @@ def _sweep(
     offers: Array | None,
     frame: Frame,
     columns: Array,
+    odd: Array,
     core: Box,
     weights: _Weights,
     key: int,
@@ -168,7 +172,7 @@ def _sweep(
         pixels = (row - core.top) * (core.right - core.left) - core.left
         for part in range(0, len(columns), BYTES):
             gaps = load(flags, first + part, BYTES) & GAP != 0
-            lanes = bits(gaps & coloured(frame, phase, first))
+            lanes = bits(gaps & (load(odd, part, BYTES) == frame.top + row + phase & 1))
             lanes &= (1 << min(len(columns) - part, BYTES)) - 1
             while lanes:
                 column = part + first_bit(lanes)

@@ -1,0 +1,104 @@
+"""A real ``distributed`` cluster on loopback gives the same bits as threads."""
+
+import contextlib
+import logging
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+from fields import MODELS, sample
+
+from xspin.cli import main
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_while_a_worker_is_killed(client, model):
+    da = sample((3, 130, 1100), "clouds", "f8")
+    options = {"model": model, "members": 3, "periodic": True}
+    expected = da.spin.classify(**options)
+    client.wait_for_workers(2)
+    running = client.persist(da.chunk(time=1, x=500).spin.classify(**options))
+    while not any(key[0].startswith("plan") for key in client.who_has()):
+        time.sleep(0.01)
+    os.kill(next(iter(client.run(os.getpid).values())), 9)
+    xr.testing.assert_identical(running.compute(scheduler=client), expected)
+
+
+def test_values_from_persisted_input(client):
+    da = sample((130, 1100), "clouds", "f8")
+    held = client.persist(da.chunk(x=400))
+    xr.testing.assert_identical(
+        held.spin.predict().compute(scheduler=client), da.spin.predict()
+    )
+    members = held.spin.simulate(model="soft", members=5).compute(scheduler=client)
+    xr.testing.assert_identical(members, da.spin.simulate(model="soft", members=5))
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_netcdf_in_and_out_twenty_times(client, on_cluster, tmp_path):
+    da = sample((2, 20, 30))
+    options = {"thresholds": [0], "members": 1, "max_lag": 0, "model": "knn"}
+    expected = da.spin.classify(**options)
+    with client.as_current() if on_cluster else contextlib.nullcontext():
+        for turn in range(20):
+            da.to_netcdf(tmp_path / f"in{turn}.nc")
+            with xr.open_dataarray(
+                tmp_path / f"in{turn}.nc", chunks={"time": 1}
+            ) as lazy:
+                lazy.spin.classify(**options).to_netcdf(tmp_path / f"out{turn}.nc")
+            xr.testing.assert_equal(
+                xr.load_dataset(tmp_path / f"out{turn}.nc"), expected
+            )
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_the_command_joins_a_cluster(client, name, tmp_path):
+    ds = sample((3, 40, 50)).to_dataset()
+    ds.to_netcdf(tmp_path / "in.nc")
+    words = [
+        "classify",
+        f"{tmp_path}/in.nc",
+        f"{tmp_path}/{name}",
+        "--scheduler",
+        client.scheduler.address,
+    ]
+    assert CliRunner().invoke(main, words).exit_code == 0
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), ds.spin.classify("v"))
+
+
+def test_the_command_starts_its_own_workers(tmp_path):
+    ds = sample((3, 40, 50)).to_dataset()
+    ds.to_netcdf(tmp_path / "in.nc")
+    command = [
+        sys.executable,
+        "-m",
+        "xspin",
+        "fill",
+        "in.nc",
+        "out.nc",
+        "--workers",
+        "2",
+    ]
+    assert not subprocess.run(
+        command, cwd=tmp_path, check=True, capture_output=True
+    ).stderr
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.nc"), ds.spin.predict("v"))
