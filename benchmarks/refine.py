@@ -2,17 +2,14 @@
 
 Every other row and column is kept, and the methods restore the rest.
 
-    XSPIN_DATA=... python benchmarks/refine.py [PICTURE.png]
+    python benchmarks/refine.py [PICTURE.png]
 """
 
-import os
 import sys
-from pathlib import Path
-from time import perf_counter
 
 import matplotlib.pyplot as plt
 import numpy as np
-import rioxarray
+from common import errors, grid, read, table, timed
 from matplotlib.colors import LightSource
 from scipy.interpolate import RectBivariateSpline
 
@@ -56,24 +53,16 @@ def picture(truth, surfaces, path):
 
 
 def main(path=None):
-    file = Path(os.environ["XSPIN_DATA"]) / "srtm.tif"
-    with rioxarray.open_rasterio(file, masked=True) as raster:
-        terrain = raster.squeeze("band").load()
-    coarse, truth = terrain[::2, ::2], terrain.values
+    truth = read("srtm.tif")
+    coarse = grid(truth[::2, ::2])
     new = xspin.refine(coarse, 2).isnull().values
-    print("| method | RMSE [m] | MAE [m] | largest error [m] | time [ms] |")
-    print("|---|---|---|---|---|")
-    surfaces = {}
+    surfaces, rows = {}, []
     for name, method in METHODS.items():
         method(coarse)  # loads the kernels
-        start = perf_counter()
-        surfaces[name] = method(coarse)
-        took = 1e3 * (perf_counter() - start)
-        miss = abs(surfaces[name] - truth)[new]
-        rmse = np.sqrt(np.mean(miss**2))
-        print(
-            f"| {name} | {rmse:.2f} | {miss.mean():.2f} | {miss.max():.0f} | {took:.0f} |"
-        )
+        surfaces[name], seconds = timed(lambda method=method: method(coarse))
+        scores = *errors(surfaces[name], truth, new), seconds
+        rows.append([name, *(f"{score:.2f}" for score in scores)])
+    table(["method", "RMSE, m", "MAE, m", "seconds"], rows)
     if path:
         picture(truth, surfaces, path)
 

@@ -3,7 +3,6 @@
 FOLDER needs 15 GB of room. A second argument sets the large files' size in GB.
 """
 
-import os
 import pickle
 import shutil
 import subprocess
@@ -22,10 +21,17 @@ import xspin
 SIDE = 2048
 YEAR = 365, 18000, 36000
 
+# A child's peak counts what its parent held, so the parent must be small.
+WATCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 def write(path, slices, side):
-    """Doubles, with the Heaton clouds on every fourth patch and a third missing at random."""
-    field = rough_field(SIDE).astype(float)
+    """Doubles of 12 bits; a third are missing, and a quarter of the area is cloudy."""
+    field = np.round(256 * rough_field(SIDE).astype(float)) / 256
     patch = np.where(at_random(field.shape, 0.33), np.nan, field)
     patch[: SIDE // 2, : SIDE // 2][mirrored(heaton()[1], (SIDE // 2,) * 2)] = np.nan
     band = np.tile(patch, side // SIDE + 1)[:, :side]
@@ -36,25 +42,18 @@ def write(path, slices, side):
         ]
         variable = file.createVariable("v", "f8", dims, fill_value=False)
         for day, top in product(range(slices), range(0, side, SIDE)):
-            variable[day, top : top + SIDE] = band[: side - top] + 0.001 * day
+            variable[day, top : top + SIDE] = band[: side - top] + day % 8 / 256
     return path
 
 
 def command(source, suffix, *flags):
     """The peak memory of the command's own process in MB, and its seconds."""
     target = source.with_name(f"out.{suffix}")
-
-    def run():
-        words = [sys.executable, "-m", "xspin", "classify", source, target, *flags]
-        with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise SystemExit(f"{words} failed")
-        return usage.ru_maxrss / 1024
-
-    measured = timed(run)
+    words = [sys.executable, "-m", "xspin", "classify", source, target, *flags]
+    watched = [sys.executable, "-c", WATCHER, *words]
+    printed, seconds = timed(lambda: subprocess.check_output(watched))
     shutil.rmtree(target) if target.is_dir() else target.unlink()
-    return measured
+    return int(printed.split()[-1]) / 1024, seconds
 
 
 def shapes(gigabytes):

@@ -28,7 +28,7 @@ class _Verb:
         return verb if accessor is None else MethodType(verb, accessor._array)
 
 
-@xr.register_dataarray_accessor("spin")  # type: ignore[no-untyped-call]
+@xr.register_dataarray_accessor("spin")
 class SpinDataArrayAccessor:
     """``da.spin``: each method is the ``xspin`` function of the same name."""
 
@@ -45,7 +45,7 @@ class SpinDataArrayAccessor:
     variogram = _Verb()
 
 
-@xr.register_dataset_accessor("spin")  # type: ignore[no-untyped-call]
+@xr.register_dataset_accessor("spin")
 class SpinDatasetAccessor:
     """``ds.spin``: add results to a Dataset as new variables, and draw them."""
 

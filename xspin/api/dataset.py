@@ -40,7 +40,8 @@ def add_results(
 def _require(ds: xr.Dataset, argument: str, name: Hashable) -> xr.DataArray:
     if name not in ds.variables:
         raise ValueError(
-            f"{argument}={name!r} is not in the Dataset; use one of {list(ds.data_vars)}"
+            f"{argument}={name!r} is not in the Dataset; "
+            f"use one of {list(ds.data_vars)}"
         )
     return ds[name]
 

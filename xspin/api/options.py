@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, Literal
 
+import numpy as np
+
 from xspin.grid.classes import holds_categories
 from xspin.grid.field import Field
 from xspin.models import registry
@@ -30,13 +32,10 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:
-    if not any(
-        value is choice or (type(value) is str and value == choice)
-        for choice in choices
-    ):
+    if not (isinstance(value, str | bool | np.bool_) and value in choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name}={value!r} is unknown; use one of {listed}")
-    return value
+    return choices[choices.index(value)]
 
 
 def model_named(name: str | None, ordered: bool) -> tuple[str, type[Model]]:

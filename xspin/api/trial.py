@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -43,9 +44,9 @@ class Trial:
             "dims": (field.y, field.x),
             "periodic": field.periodic,
         }
-        self._shared = shared | self._place | {"mask": mask}
+        self._shared: dict[str, Any] = shared | self._place | {"mask": mask}
         naming = named.recorded(named.thresholds, "width")
-        self._options = self._shared | spins | naming | {"max_lag": 0}
+        self._options: dict[str, Any] = self._shared | spins | naming | {"max_lag": 0}
         self._truth = discretize(self._values, **naming, **self._place)
         self._observed = self._values.variable.notnull()
         if max_lag:
@@ -64,7 +65,7 @@ class Trial:
     ) -> xr.Variable:
         observed, field = self._observed, self._field
         if isinstance(pattern, xr.Variable):
-            hidden = observed & pattern
+            hidden: xr.Variable = observed & pattern
         elif pattern == "random":
             hidden = holdout.at_random(observed, share, rng)
         else:
@@ -75,8 +76,8 @@ class Trial:
         hides, leaves = dask.compute(hidden.data.any(), (observed & ~hidden).data.any())
         if not (hides and leaves):
             raise ValueError(
-                f"the pattern hides {'all' if hides else 'none'} of the observed pixels, "
-                "so nothing can be scored; change pattern or holdout"
+                f"the pattern hides {'all' if hides else 'none'} of the observed "
+                "pixels, so nothing can be scored; change pattern or holdout"
             )
         return hidden
 
@@ -85,14 +86,11 @@ class Trial:
     ) -> tuple[dict[str, Any], xr.Variable]:
         """The model's scores, and its labels."""
         kind, sample = MODELS[model], self._values.where(~hidden)
-        options = self._options | {"model": model, "seed": seed}
+        options: dict[str, Any] = self._options | {"model": model, "seed": seed}
         found: dict[str, Any] = {}
         if kind.uses_k:
-            wrong = {
-                k: self._wrong(sample, hidden, options | {"k": k})
-                for k in ks[: len(ks) * (len(ks) > 1)]
-            }
-            found["k"] = options["k"] = min(ks, key=lambda k: wrong.get(k, 0))
+            wrong = partial(self._wrong, sample, hidden, options)
+            found["k"] = options["k"] = min(ks, key=wrong) if ks[1:] else ks[0]
         start = perf_counter()
         result = classify(sample, **options, probabilities=options["members"] > 1)
         seconds = perf_counter() - start
@@ -105,8 +103,8 @@ class Trial:
             tables["variogram"] = self._variogram_of(
                 seen.assign_attrs(self._truth.attrs)
             )
-        tally, tables = scores.computed(tally, tables)
-        found |= scores.label_scores(tally)
+        sums, tables = scores.computed(tally, tables)
+        found |= scores.label_scores(sums)
         # Lazy labels are made while they are scored.
         found["seconds"] = perf_counter() - start if result["label"].chunks else seconds
         if self._lags:
@@ -125,9 +123,10 @@ class Trial:
         return found, result["label"].variable
 
     def _wrong(
-        self, sample: xr.DataArray, hidden: xr.Variable, options: dict[str, Any]
+        self, sample: xr.DataArray, hidden: xr.Variable, options: dict[str, Any], k: int
     ) -> int:
-        result = classify(sample, **options | {"members": 1})
+        single: dict[str, Any] = options | {"members": 1, "k": k}
+        result = classify(sample, **single)
         tally = scores.tally_labels(hidden, self._truth.variable, result)
         return int(scores.computed(tally)[0]["wrong"])
 

@@ -75,14 +75,14 @@ def variogram(
         field, max_lag=max_lag, categories=categories, nodata=nodata
     )
     metadata = Metadata(field, "variogram", arguments)
-    values, pairs = (field.table(data, "direction", "lag") for data in arrays.values())
-    pairs.attrs = metadata.describe("pairs")
+    gamma, counts = (field.table(data, "direction", "lag") for data in arrays.values())
+    counts.attrs = metadata.describe("pairs")
     flat = {
         name: c.variable
         for name, c in da.coords.items()
         if set(c.dims) <= set(field.slice_dims)
     }
-    coords = flat | metadata.lags(max_lag) | {"pairs": pairs}
+    coords = flat | metadata.lags(max_lag) | {"pairs": counts}
     attrs = metadata.describe("value_variogram" if ordered else "variogram")
     attrs |= metadata.record(gridded=False)
-    return xr.DataArray(values, coords, name="variogram", attrs=attrs)
+    return xr.DataArray(gamma, coords, name="variogram", attrs=attrs)

@@ -144,9 +144,8 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
             raise
         # Files that could not be written fail once more as they are dropped.
         sys.unraisablehook = lambda _: None
-        failure = click.ClickException(_one_line(error))
-        failure.exit_code = 130 if isinstance(error, KeyboardInterrupt) else 1
-        raise failure from None
+        click.echo(f"Error: {_one_line(error)}", err=True)
+        sys.exit(130 if isinstance(error, KeyboardInterrupt) else 1)
 
 
 def _one_line(error: BaseException) -> str:

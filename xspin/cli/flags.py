@@ -7,8 +7,10 @@ from typing import Any
 
 import click
 
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
-class Listed(click.ParamType):
+
+class Listed(click.ParamType):  # type: ignore[type-arg]
     """Items with commas between them, or else one of some ``words``."""
 
     name = "list"
@@ -29,13 +31,13 @@ def _bound(text: str) -> float | None:
     return None if text.lower() in ("", "none") else float(text)
 
 
-def flag(name: str, kind: Any, text: str, metavar: str | None = None) -> Any:
+def flag(name: str, kind: Any, text: str, metavar: str | None = None) -> Decorator:
     if kind is bool:
         return click.option(name, is_flag=True, default=None, help=text)
     return click.option(name, type=kind, help=text, metavar=metavar)
 
 
-def flags(*options: Any) -> Callable[[Any], Any]:
+def flags(*options: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
         for option in reversed(options):
             command = option(command)

@@ -52,7 +52,8 @@ class Source:
         path, name = (text, "") if Path(text).exists() else text.rpartition(":")[::2]
         if not (path and Path(path).exists()):
             raise ValueError(
-                f"{flag} {text} is neither a file nor one of the variables {list(self.ds.data_vars)}"
+                f"{flag} {text} is neither a file nor one of the variables "
+                f"{list(self.ds.data_vars)}"
             )
         ds = self._open(Path(path), None)
         grids: Sequence[Hashable] = [key for key in ds.data_vars if ds[key].ndim >= 2]

@@ -78,7 +78,7 @@ def _take(options: dict[str, Any], *names: str) -> dict[str, Any]:
 def _transform(
     verb: Callable[..., xr.Dataset], spread: str, options: dict[str, Any]
 ) -> None:
-    """Write the input with the results of ``verb``, of which ``spread`` is summed up."""
+    """Write the input with the results of ``verb``, and sum up its ``spread``."""
     start, output = time.perf_counter(), options.pop("output")
     computer = Computer(**_take(options, "workers", "scheduler", "threads"))
     stage = Stage(Path(output), **_take(options, "overwrite", "resume"))
@@ -163,12 +163,13 @@ def _reporting(
     stage = Stage(Path(output), overwrite) if output else None
     if stage and stage.format != "netcdf":
         raise ValueError(f"--output {output} must be a NetCDF file; end it in .nc")
+
+    def save(ds: xr.Dataset) -> None:
+        if stage:
+            writing.write_netcdf(writing.plain(ds), stage)
+
     with stage.open() if stage else contextlib.nullcontext(), Source(options) as source:
-        yield (
-            source,
-            computer,
-            lambda ds: stage and writing.write_netcdf(writing.plain(ds), stage),
-        )
+        yield source, computer, save
 
 
 def _print_table(columns: dict[str, Any]) -> None:

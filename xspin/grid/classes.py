@@ -1,4 +1,4 @@
-"""The classes of a field: thresholds between ordered ones, or the codes of categories."""
+"""A field's classes: thresholds between ordered ones, or the codes of categories."""
 
 from __future__ import annotations
 
@@ -142,7 +142,7 @@ class Classes:
             KIND: "ordered" if self.ordered else "categories",
         }
 
-    def recorded(self, thresholds: Thresholds | None, binning: str) -> dict[str, Any]:
+    def recorded(self, thresholds: object, binning: str) -> dict[str, Any]:
         """The arguments that name these classes."""
         if not self.ordered:
             return {"categories": self.codes}

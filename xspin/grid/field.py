@@ -53,13 +53,10 @@ class Field:
         inside = None
         if mask is not None:
             aligned = align_mask(da, mask)
-            inside = (
-                aligned.set_dims(
-                    [d for d in order if d not in aligned.dims] + list(aligned.dims)
-                )
-                .transpose(*order)
-                .data
+            places = tuple(
+                slice(None) if dim in aligned.dims else None for dim in order
             )
+            inside = aligned.transpose(*order, missing_dims="ignore").data[places]
         periodic = spans_globe(da, y, x) if periodic is None else bool(periodic)
         # A shallow copy, since reading a file's values would cache them in the input.
         raw = da.variable.copy(deep=False).transpose(*order).data

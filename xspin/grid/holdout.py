@@ -22,9 +22,9 @@ def reread(pixels: xr.Variable, seed: str) -> xr.Variable:
 
     Two passes that share their input keep all of it in memory between them.
     """
-    return (
-        pixels.copy(data=reread_array(pixels.data, seed)) if pixels.chunks else pixels
-    )
+    if pixels.chunks is None:
+        return pixels
+    return xr.Variable(pixels.dims, reread_array(pixels.data, seed))
 
 
 def at_random(
@@ -67,7 +67,7 @@ def under_moved_gaps(
     limit = share * int(observed.sum())
     for _ in range(_SHIFTS_TRIED):
         shifts = {dim: round(rng.uniform(0.2, 0.8) * gaps.sizes[dim]) for dim in dims}
-        hidden = observed & reread(gaps, "moved").roll(shifts)
+        hidden: xr.Variable = observed & reread(gaps, "moved").roll(shifts)
         counts = hidden.sum(across).values
         if counts.any():
             band = _band(counts, limit, start=int(rng.integers(counts.size)))
@@ -81,7 +81,7 @@ def under_moved_gaps(
 def _draw(
     observed: NDArray[np.bool_], *keys: NDArray[np.int64], share: float
 ) -> NDArray[np.bool_]:
-    return observed & (draw(0, reduce(xor, keys)) < share * 2**63)
+    return np.asarray(observed & (draw(0, reduce(xor, keys)) < share * 2**63))
 
 
 def _band(counts: NDArray[np.int64], limit: float, start: int) -> NDArray[np.bool_]:

@@ -78,7 +78,7 @@ class Decoder:
 
 def decoded_attrs(da: xr.DataArray) -> dict[Any, Any]:
     """The attributes that still hold once the values are decoded."""
-    packed = (1, 0) != _packing(da.attrs) or (1, 0) != _packing(da.encoding)
+    packed = _packing(da.attrs) != (1, 0) or _packing(da.encoding) != (1, 0)
     stale = SENTINELS + PACKING + (LIMITS if packed or da.dtype.kind != "f" else ())
     return {name: value for name, value in da.attrs.items() if name not in stale}
 

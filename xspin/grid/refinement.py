@@ -36,7 +36,8 @@ class Axis:
     def spread(self, values: xr.Variable) -> xr.Variable:
         """The values on the old nodes and NaN on the new ones."""
         before, way = self.nodes()
-        return values.isel({self.dim: before}).where(way == 0)
+        spread: xr.Variable = values.isel({self.dim: before}).where(way == 0)
+        return spread
 
     def nearest(self, values: xr.Variable) -> xr.Variable:
         before, way = self.nodes()
@@ -52,7 +53,8 @@ class Axis:
         if turn:
             step = step - turn * (step / turn).round()
         # An old node keeps its place even if its neighbour has none.
-        return start.where(way == 0, start + step * way)
+        fine: xr.Variable = start.where(way == 0, start + step * way)
+        return fine
 
 
 def fine_coordinates(da: xr.DataArray, y: Axis, x: Axis) -> dict[Hashable, xr.Variable]:
@@ -93,8 +95,8 @@ def _coordinate(coord: xr.DataArray, y: Axis, x: Axis) -> xr.Variable:
     continuous = fine.dtype.kind in "fiumM" and "flag_values" not in coord.attrs
     if not continuous and coord.name in coord.dims:
         raise TypeError(
-            f"coordinate {coord.name!r} holds {coord.dtype} labels with nothing between "
-            f"them; remove it with drop_vars({coord.name!r}) before refining"
+            f"coordinate {coord.name!r} holds {coord.dtype} labels with nothing "
+            f"between them; remove it with drop_vars({coord.name!r}) first"
         )
     if continuous and fine.dtype.kind in "fiu":
         fine = fine.astype(float)

@@ -193,4 +193,4 @@ def _exact_sum(values: NDArray[Any]) -> Fraction:
 
 def _ratio(total: Any, count: Any) -> NDArray[np.float64]:
     """``total / count``, and NaN where nothing was counted."""
-    return np.asarray(total, float) / np.where(count, count, np.nan)
+    return np.asarray(np.asarray(total, float) / np.where(count, count, np.nan))

@@ -110,7 +110,7 @@ def _ramp(thresholds: Array, bits: int) -> Array:
     bends = np.diff(slopes, prepend=0)
     kept = np.abs(bends) > 1e-6 * slopes
     kept[0] = True
-    return np.column_stack([thresholds[:-1], bends])[kept].ravel()
+    return np.column_stack([thresholds[:-1][kept], bends[kept]]).ravel()
 
 
 def _rows(values: Array) -> Array:

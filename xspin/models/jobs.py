@@ -97,7 +97,7 @@ class Classify:
             ballot = Ballot(labels=np.zeros_like(known))
         elif ballot is None:
             ballot = plan.vote(tile, range(self.model.settings.members))
-        guess, spreads = ballot.labels, [np.float32(0)] * 2
+        guess, spreads = ballot.labels, [np.zeros((), np.float32)] * 2
         if ballot.votes is not None:
             guess, *spreads = count_votes(ballot.votes, known.shape, known.dtype)
         assert guess is not None
@@ -255,7 +255,7 @@ def _choose_values(known: Array, guess: Array, value: Array, status: Array) -> N
             values[i] = kept if seen == seen else guessed
 
 
-def _blank(spread: Any, status: Array, out: Array) -> None:
+def _blank(spread: Array, status: Array, out: Array) -> None:
     """Write a spread that is 0 where observed, with NaN where nothing is known."""
     out[...] = spread
     if status.max() > FILLED:

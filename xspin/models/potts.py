@@ -19,6 +19,7 @@ from xspin.models.compiled.lanes import (
     load,
     maximum,
     minimum,
+    signed,
     store,
     total,
     where,
@@ -147,12 +148,12 @@ def _break_tie(
                 line = load(sample, corner + row * stride, 16)
                 tally = where(line == label, tally + 1, tally)
                 lower = maximum(lower, where(line < label, line, 0))
-            votes = np.int64(total(where(inside, tally, 0)))
+            votes = signed(total(where(inside, tally, 0)))
             # Each class draws a lot, which ranks it among equals.
             score = votes << 32 | draw(word, label) & 0xFFFFFFFF if votes else 0
             winner = label if score > best else winner
             best, second = max(best, score), max(second, min(best, score))
-            label = np.int64(highest(where(inside, lower, 0)))
+            label = signed(highest(where(inside, lower, 0)))
         if best >> 32 > second >> 32:
             break
     return winner

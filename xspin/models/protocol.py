@@ -38,8 +38,8 @@ class Ballot(NamedTuple):
     """What some members make of the gaps in a tile's core.
 
     A single run gives its ``labels``; an ensemble gives ``votes`` as from
-    ``new_votes``. ``bonds`` are counts as (member, level, 5), for models with an energy:
-    unlike and all bonds of the result, the same of the sample, and sweeps.
+    ``new_votes``. Models with an energy count ``bonds`` as (member, level, 5): unlike
+    and all bonds of the result, the same of the sample, and sweeps.
     """
 
     labels: Array | None = None

@@ -43,7 +43,7 @@ def limits(data: Array) -> Array:
 
 
 def is_outside(data: Array) -> Array:
-    return np.equal(data, outside_code(data.dtype))
+    return np.asarray(data == outside_code(data.dtype))
 
 
 def is_gap(data: Array) -> Array:

@@ -62,12 +62,11 @@ def blanks(status: NDArray[Any], *, gaps: bool) -> list[Patch]:
 def shape(scene: Scene) -> float:
     """A map's height over its width: true to the ground, but never a mere line."""
     y, x = _edges(scene, scene.y), _edges(scene, scene.x)
-    ratio = np.ptp(y) / np.ptp(x)
+    ratio = float(np.ptp(y) / np.ptp(x))
     if is_longitude(scene.data[scene.x]) and _placed(scene, scene.y):
         ratio /= max(np.cos(np.radians(y.mean())), 0.2)
-    elif (
-        not 0.1 < ratio * x.size / y.size < 10
-    ):  # the two axes measure different things
+    elif not 0.1 < ratio * x.size / y.size < 10:
+        # The two axes measure different things.
         ratio = y.size / x.size
     return float(np.clip(ratio, 0.25, 2.5))
 
@@ -98,9 +97,9 @@ def _edges(scene: Scene, dim: Hashable) -> NDArray[np.float64]:
         return (np.arange(scene.data.sizes[dim] + 1) - 0.5) * scene.stride
     centres = scene.data[dim].values.astype(float)
     if centres.size == 1:
-        return centres + np.array([-0.5, 0.5])
+        return np.array([centres[0] - 0.5, centres[0] + 0.5])
     padded = np.pad(centres, 1, "reflect", reflect_type="odd")
-    return (padded[:-1] + padded[1:]) / 2
+    return np.asarray((padded[:-1] + padded[1:]) / 2)
 
 
 def _image(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import matplotlib as mpl
@@ -70,5 +71,5 @@ def _intervals(thresholds: NDArray[Any]) -> list[str]:
     finest = steps.min() if steps.size else np.abs(thresholds).max() / 100
     decimals = max(0, 1 - math.floor(math.log10(finest))) if finest > 0 else 0
     edges = [f"{round(float(t), decimals) + 0:.12g}" for t in thresholds]
-    inner = [f"{low} to {high}" for low, high in zip(edges, edges[1:], strict=False)]
+    inner = [f"{low} to {high}" for low, high in pairwise(edges)]
     return [f"≤ {edges[0]}", *inner, f"> {edges[-1]}"]

@@ -62,7 +62,8 @@ def plot(
     if not curves:
         _maps(figure, scene, slices, titles)
         return figure
-    top, bottom = figure.subfigures(2, height_ratios=[height, curves])
+    rows = figure.add_gridspec(2, height_ratios=[height, curves])
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     _maps(top, scene, slices, titles)
     panels = [draw_histogram, draw_variogram][: 1 + ("variogram" in scene.data)]
     for column, draw in enumerate(panels, 1):

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
-from xspin.plot.canvas import axes, blanks, paint
+from xspin.plot.canvas import axes, blanks, paint, shape
 from xspin.plot.classes import Key
 from xspin.plot.scene import Scene, single
 
@@ -99,7 +99,7 @@ def colours(scene: Scene, variable: str) -> dict[str, Any]:
 
 def colour_bar(ax: Axes, scene: Scene, variable: str, image: ScalarMappable) -> None:
     """Explain the colours beside a map, at the map's own height."""
-    inset = ax.inset_axes((1.03, 0, 0.045 * min(1, 1.4 / ax.get_box_aspect()), 1))
+    inset = ax.inset_axes((1.03, 0, 0.045 * min(1, 1.4 / shape(scene)), 1))
     if variable == "label":
         key = Key.of(scene)
         bar = ax.figure.colorbar(image, inset, label=key.title)
@@ -108,10 +108,8 @@ def colour_bar(ax: Axes, scene: Scene, variable: str, image: ScalarMappable) -> 
         ax.figure.colorbar(image, inset, label="chance of a wrong label")
     else:
         values = scene.data[variable]
-        below, above = (
-            (values < image.norm.vmin).any(),
-            (values > image.norm.vmax).any(),
-        )
+        low, high = image.get_clim()
+        below, above = (values < low).any(), (values > high).any()
         extend = [["neither", "max"], ["min", "both"]][bool(below)][bool(above)]
         units = values.attrs.get("units", "")
         ax.figure.colorbar(image, inset, label=units, extend=extend)

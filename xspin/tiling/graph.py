@@ -87,7 +87,7 @@ def merge_all(blocks: Lazy, merge: Callable[[list[Any]], Any]) -> Lazy:
 
 
 def per_slice(name: str, cells: Lazy, shape: Index, dtype: DTypeLike) -> Lazy:
-    """The entry ``name`` of the dictionary in each slice's cell, as (*slices, *shape)."""
+    """The entry ``name`` of each slice's dictionary, as (*slices, *shape)."""
     chunks = *cells.chunks[:-2], *((size,) for size in shape)
     recipe = partial(
         _of_slice, cells.name, partial(_entries, name, shape, dtype), len(shape)
@@ -122,7 +122,7 @@ class _Tasks(Mapping[Any, Any]):
 
 def _derive(
     label: str,
-    sources: Sequence[Lazy],
+    sources: Sequence[Any],
     chunks: Chunks,
     dtype: DTypeLike,
     recipe: Recipe,

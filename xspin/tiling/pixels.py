@@ -84,7 +84,7 @@ def _categories(codes: Array, values: Array, inside: Array | None) -> Array:
     strays = np.abs(table[labels] - values) > 0
     if strays.any():
         raise ValueError(
-            f"the value {values[strays][0]:g} is not among categories={codes.tolist()}; "
-            "add it there, or declare it missing with nodata="
+            f"the value {values[strays][0]:g} is not among "
+            f"categories={codes.tolist()}; add it, or declare it missing with nodata="
         )
     return labels

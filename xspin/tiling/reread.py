@@ -34,7 +34,8 @@ def reread(array: Lazy, seed: str) -> Lazy:
         return (renamed(key[0]), *key[1:]) if isinstance(key, tuple) else renamed(key)
 
     outputs = {name: layer.get_output_keys() for name, layer in graph.layers.items()}
-    layers, dependencies = {}, {}
+    layers: dict[str, Any] = {}
+    dependencies = {}
     for name, layer in graph.layers.items():
         inputs = graph.dependencies[name]
         keys = set(outputs[name]).union(*(outputs[other] for other in inputs))

@@ -163,13 +163,12 @@ def _solve(
     bonds = block.cells()
     for index, tiles in block.slices():
         plan, counts = plans[index].item(), []
-        cast = None if ballots is None else ballots[index].item()
+        held = None if ballots is None else ballots[index].item()
         for number, tile in enumerate(tiles):
-            place = ..., *index, *tile.core.within(box)
+            place: Any = ..., *index, *tile.core.within(box)
             out = {name: whole[place] for name, whole in maps.items()}
-            counts.append(
-                job.run(plan, tile, thresholds, out, *(cast or [])[number:][:1])
-            )
+            ballot = [held[number]] if held else []
+            counts.append(job.run(plan, tile, thresholds, out, *ballot))
         bonds[*index, 0, 0] = _add_bonds(counts)
     return boxed(maps | {"bonds": bonds}, len(shape))
 
@@ -185,7 +184,7 @@ def _add_bonds(counts: list[Any]) -> Any:
 
 def _summarize(levels: int, _: Index, bonds: Array, plans: Array) -> Array:
     tables = np.empty(bonds.shape, object)
-    for cell in np.ndindex(bonds.shape):
-        nothing = dict.fromkeys(SUMMARIES, np.full(levels, np.nan))
-        tables[cell] = plans[cell].summarize(bonds[cell]) if plans[cell] else nothing
+    nothing = dict.fromkeys(SUMMARIES, np.full(levels, np.nan))
+    for cell, plan in np.ndenumerate(plans):
+        tables[cell] = plan.summarize(bonds[cell]) if plan else nothing
     return tables

@@ -1,1 +1,1 @@
-"""Files for the command: open them in good chunks, and write them whole or not at all."""
+"""The command's files: opened in good chunks, and written whole or not at all."""

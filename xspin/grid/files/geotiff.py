@@ -70,13 +70,13 @@ class Raster:
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             with rasterio.open(path, "w", "GTiff", **options) as file:
                 file.update_tags(history=ds.attrs["history"])
-                targets = []
+                targets: Any = []
                 for one, (name, bands) in zip(maps, self.bands.items(), strict=True):
                     _describe(file, one, str(name), bands)
                     targets.append(_Bands(file, np.reshape(bands, one.shape[:-2]) + 1))
                 dask.array.store(
                     [one.data for one in maps], targets, lock=threading.Lock()
-                )  # type: ignore[arg-type]
+                )
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,8 @@ def _georeference(da: xr.DataArray, y: Hashable, x: Hashable) -> dict[str, Any]:
         step = (centres[-1] - centres[0]) / (len(centres) - 1)
         if not np.allclose(np.diff(centres), step, rtol=0.05, atol=0):
             raise ValueError(
-                f"a GeoTIFF needs even steps, and those of {dim!r} are not; write .zarr or .nc"
+                f"a GeoTIFF needs even steps, and those of {dim!r} are not; "
+                "write .zarr or .nc"
             )
         lines.append((step, centres[0] - step / 2))
     (dx, left), (dy, top) = lines

@@ -89,7 +89,7 @@ def choose(
 def good_chunks(
     da: xr.DataArray, dims: Sequence[Hashable] | None
 ) -> dict[Hashable, int]:
-    """Whole tiles, and as many slices as the file keeps together or a chunk can take."""
+    """Whole tiles, and as many slices as the file keeps together or as are small."""
     y, x = find_dims(da, dims)
     stored = da.encoding.get("preferred_chunks", {})
     chunks = {

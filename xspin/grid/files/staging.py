@@ -45,7 +45,7 @@ class Stage:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        """Publish the draft if the block succeeds, and else leave the target as it is."""
+        """Publish the draft if the block succeeds, or else leave the target alone."""
         resumed, start = self.resume and self.draft.exists(), time.monotonic()
         with self._locked():
             if not resumed:

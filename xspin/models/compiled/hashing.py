@@ -8,6 +8,8 @@ Flood 2014) and of Wellons's ``lowbias32``.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from xspin.models.compiled.jit import inline
@@ -36,12 +38,15 @@ def stream(*parts: int | str) -> int:
 
 
 @inline
-def draw(key: int, counter: int) -> int:
-    """The stream's number at ``counter``: 63 random bits, and a key in its turn."""
+def draw(key: Any, counter: Any) -> Any:
+    """The stream's number at ``counter``: 63 random bits, and a key in its turn.
+
+    Outside compiled code, the counter must be an array.
+    """
     word = np.uint64(key) + np.uint64(counter + 1) * np.uint64(_GOLDEN)
     word = (word ^ word >> np.uint64(30)) * np.uint64(_FIRST)
     word = (word ^ word >> np.uint64(27)) * np.uint64(_SECOND)
-    return np.int64((word ^ word >> np.uint64(31)) >> np.uint64(1))  # type: ignore[return-value]
+    return np.int64((word ^ word >> np.uint64(31)) >> np.uint64(1))
 
 
 @inline

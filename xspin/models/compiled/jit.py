@@ -13,7 +13,7 @@ import functools
 import gc
 import hashlib
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -25,6 +25,7 @@ from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _LOCK = threading.Lock()
@@ -40,14 +41,14 @@ def step(function: Function) -> Function:
     return cast(Function, register_jitable(**_SETTINGS)(function))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a function that Python calls, on first use, with a disk cache.
 
     Each signature has cache files of its own. Numba numbers the signatures of a
     function as they come, so processes that fill an empty cache at the same time
     could otherwise leave an index that points to the wrong code.
     """
-    variants: dict[Hashable, Callable[..., Any]] = {}
+    variants: dict[object, Callable[..., Any]] = {}
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -57,7 +58,7 @@ def kernel(function: Function) -> Function:
                 variants[key] = variants.get(key) or _compile(function, args)
         return variants[key](*args)
 
-    return cast(Function, call)
+    return call
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
@@ -67,7 +68,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             return self._load_overload(signature, context)
 
 
-def _kind(value: object) -> Hashable:
+def _kind(value: object) -> object:
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.writeable
     return type(value)
@@ -104,8 +105,8 @@ def _compile(function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
 
 @functools.cache
 def _build() -> str:
-    """Name the processor and the shared code, whose changes Numba does not see."""
+    """Name the processor and the models' code; Numba sees only a kernel's own file."""
     digest = hashlib.sha256(llvmlite.binding.get_host_cpu_name().encode())
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()

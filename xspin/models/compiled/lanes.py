@@ -12,6 +12,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
@@ -25,6 +26,9 @@ from numba.extending import (
 
 Vector = Any
 """Annotates lanes, which exist only in compiled code."""
+
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+"""Widens a scalar. In compiled code ``int`` would keep a byte a byte."""
 
 _INT32 = ir.IntType(32)
 

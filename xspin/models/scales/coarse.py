@@ -31,7 +31,7 @@ class Cells:
             if patch.moments is not None:
                 moments[:, *patch.cells.within(grid)] = patch.moments
         self.centroids = moments / np.maximum(self.sums[0], 1) / CELL
-        """Where a cell's values lie on average, in cells down and right of its centre."""
+        """Where a cell's values lie on average: down and right, in cells."""
         bonds, energy = self.roughness.sum(axis=(1, 2))
         self.energy = float(energy / max(bonds, 1))
         """The mean squared step between observed neighbours; 0 if unknown."""

@@ -136,7 +136,7 @@ def _shores(data: Array, box: Box, categories: int) -> Iterable[tuple[Box, Shore
                 np.where(kept, pixels, outside_code(data.dtype)), categories
             )
             whole = _by_cell(kept).any((1, 3)) & ~_by_cell(inside & ~kept).any((1, 3))
-            yield cells_of(part), Shore(sums, _faces(kept), whole)
+            yield cells_of(part), Shore(sums, _faces(kept), np.asarray(whole))
 
 
 def _by_cell(pixels: Array, mode: str = "constant") -> Array:

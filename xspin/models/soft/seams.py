@@ -8,7 +8,7 @@ come from the coarse grid.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,9 +66,10 @@ class Problem:
 
     def _seam(self, tile: Tile, line: Box) -> _Solved:
         """The solution around an edge, or around a corner."""
-        name: Hashable = self.key, line
-        if name in tile.memo:
-            return tile.memo.pop(name) if any(line.shape) else tile.memo[name]  # type: ignore[no-any-return]
+        solved: dict[Box, _Solved] = tile.memo.setdefault(("seams", self.key), {})
+        if line in solved:
+            # An edge has no third tile to wait for.
+            return solved.pop(line) if any(line.shape) else solved[line]
         top, bottom, left, right = line
         ends = {Box(top, top, left, left), Box(bottom, bottom, right, right)} - {line}
         corners = [self._seam(tile, end) for end in sorted(ends) if _is_seam(tile, end)]
@@ -81,8 +82,8 @@ class Problem:
             # The tiles take no more of it than this.
             kept = _across(tile, line, SHALLOW)
             box, field = kept, field[kept.within(box)]
-        tile.memo[name] = solved = box, field.copy()
-        return solved
+        solved[line] = box, field.copy()
+        return solved[line]
 
     def _window(
         self,
@@ -118,7 +119,7 @@ class Problem:
         return box, field
 
     def _rims(self, tile: Tile, box: Box) -> list[_Solved]:
-        """The coarse field on the rims that are no edge of the slice; NaN if not deep."""
+        """The coarse field on the rims inside the slice; NaN where it is not deep."""
         if self.coarse is None:
             return []
         rims = []

@@ -16,6 +16,7 @@ from xspin.models.compiled.lanes import (
     load,
     maximum,
     minimum,
+    signed,
     store,
     where,
 )
@@ -95,7 +96,7 @@ def _pairs_at(labels: Array, lag: int, classes: int) -> tuple[Array, int, int]:
     starts, stops = (
         np.bincount(end[unlike], minlength=classes + 1) for end in (low, high)
     )
-    return starts - stops, len(unlike), np.count_nonzero(paired)
+    return starts - stops, len(unlike), int(np.count_nonzero(paired))
 
 
 @kernel
@@ -171,7 +172,7 @@ def _count_lanes(
             for level in range(len(sums) // BYTES):
                 straddle = full(np.uint8(0), BYTES)
                 for i in range(0, n, BYTES):
-                    above = (level + 1 - load(low, i, BYTES)) & -np.int64(nested)
+                    above = (level + 1 - load(low, i, BYTES)) & -signed(nested)
                     straddle = where(
                         above < load(span, i, BYTES), straddle + 1, straddle
                     )

@@ -6,7 +6,7 @@ so the two colours of the checkerboard are the even and the odd positions.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -114,7 +114,7 @@ class Lattice:
 
 
 @inline
-def position(frame: Frame, site: int) -> int:
+def position(frame: Frame, site: Any) -> Any:
     """Number a site by its place in the slice, the same in every tile."""
     row = (site - frame.start) // frame.stride
     column = site - frame.start - row * frame.stride

@@ -9,7 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import Vector, full, load, ones, store, total, where
+from xspin.models.compiled.lanes import (
+    Vector,
+    full,
+    load,
+    ones,
+    signed,
+    store,
+    total,
+    where,
+)
 from xspin.models.spins.lattice import BYTES, Frame
 from xspin.models.tile import Array
 
@@ -80,7 +89,7 @@ def count_bonds(
         bonds += ones(east) + ones(south)
         unlike += ones(east & (here ^ load(spins, i + 1, BYTES)))
         unlike += ones(south & (here ^ load(spins, i + frame.stride, BYTES)))
-    return np.int64(total(unlike)), np.int64(total(bonds))  # type: ignore[return-value]
+    return signed(total(unlike)), signed(total(bonds))
 
 
 @inline

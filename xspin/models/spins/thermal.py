@@ -28,6 +28,7 @@ from xspin.models.compiled.lanes import (
     minimum,
     minus,
     plus,
+    signed,
     store,
     total,
     where,
@@ -126,7 +127,7 @@ def _weights(coupling: float, classes: int, ordered: bool) -> _Weights:
 
 
 def _offers(lattice: Lattice, classes: int) -> Array:
-    """The classes observed within 5×5 of each site, less its corners, as bits of (word, site)."""
+    """The classes observed in a 5×5 square less its corners, as (word, site) bits."""
     labels = lattice.labels.astype(np.uint16) - np.uint16(1)
     marks = (
         np.uint16(1) << labels - np.uint16(first) for first in range(0, classes, _WORD)
@@ -218,7 +219,7 @@ def _vote(
     share, given = load(shares, 0, GROUP) / whole, 0
     for k in range(n):
         running = total(convert(load(sums, k * GROUP, GROUP), np.float32) * share)
-        rounded = np.int64(running + np.float32(0.5))
+        rounded = signed(running + np.float32(0.5))
         votes[offered[k] - 1, pixel] += rounded - given
         given = rounded
 
@@ -258,8 +259,8 @@ def _weigh_ising(
     a, b, c, d = minimum(a, b), maximum(a, b), minimum(c, d), maximum(c, d)
     a, c, b, d = minimum(a, c), maximum(a, c), minimum(b, d), maximum(b, d)
     b, c = minimum(b, c), maximum(b, c)
-    first = max(np.int64(least) - weights.margin, 1)
-    n = min(np.int64(highest(d)) + weights.margin, weights.classes) - first + 1
+    first = max(signed(least) - weights.margin, 1)
+    n = min(signed(highest(d)) + weights.margin, weights.classes) - first + 1
     running, label = full(np.uint16(0), GROUP), (a & 0) + first
     for k in range(n):
         # With the neighbours in order, this is half the excess over the least cost.
@@ -270,14 +271,14 @@ def _weigh_ising(
         running += _look_up(weights, n, cost >> weights.shift)
         store(sums, k * GROUP, running)
         offered[k], label = first + k, label + 1
-    return n  # type: ignore[no-any-return]
+    return n
 
 
 @inline
 def _listed(offers: Array, site: int, offered: Array) -> int:
     n = 0
     for word in range(len(offers)):
-        marks = np.int64(offers[word, site])
+        marks = signed(offers[word, site])
         while marks:
             offered[n] = word * _WORD + first_bit(marks) + 1
             n, marks = n + 1, marks & marks - 1
