@@ -40,7 +40,7 @@ def write(path, slices, side):
             file.createDimension(*pair)
             for pair in (("time", slices), ("y", side), ("x", side))
         ]
-        variable = file.createVariable("v", "f8", dims, fill_value=False)
+        variable = file.createVariable("v", "f8", dims, chunksizes=(1, 512, 512))
         for day, top in product(range(slices), range(0, side, SIDE)):
             variable[day, top : top + SIDE] = band[: side - top] + day % 8 / 256
     return path

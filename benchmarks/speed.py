@@ -109,7 +109,7 @@ def start_rows():
     for name, code in ("with a cloud", CLOUDY_CALL), ("with random gaps", SMALL_CALL):
         with tempfile.TemporaryDirectory() as cache:
             yield f"the first call ever, {name}", f"{timed(python(code, cache))[1]:.1f}"
-            times = race({text: python(text, cache) for text in (code, BASELINE)}, 9)
+            times = race({text: python(text, cache) for text in (code, BASELINE)}, 5)
             extra = times[code] - times[BASELINE]
             yield f"a later one, less `{BASELINE}`", f"{extra:.2f}"
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import logging
 import os
 import sys
@@ -16,6 +17,8 @@ from dask.diagnostics.progress import ProgressBar
 from dask.system import CPU_COUNT
 
 from xspin.grid.files.formats import require
+
+_M_ARENA_MAX = -8
 
 
 class Computer:
@@ -46,6 +49,7 @@ class Computer:
     def here(self, bar: bool = True) -> Iterator[None]:
         """Compute on threads, and wait for them on the way out: they may be writing."""
         count = self._threads or dask.config.get("num_workers", None) or CPU_COUNT
+        _share_one_heap()
         with contextlib.ExitStack() as stack:
             pool = stack.enter_context(ThreadPoolExecutor(count))
             stack.enter_context(dask.config.set(scheduler="threads", pool=pool))
@@ -95,3 +99,9 @@ class Computer:
                 ) from error
             stack.callback(setattr, self, "_client", None)
             yield
+
+
+def _share_one_heap() -> None:
+    """Under glibc each thread would keep a heap of its own, as large as it ever was."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

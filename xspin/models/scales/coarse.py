@@ -20,18 +20,9 @@ class Cells:
 
     def __init__(self, survey: Survey, slice: Slice) -> None:
         grid = cells_of(Box(0, slice.height, 0, slice.width))
-        first = survey.patches[0]
-        self.sums = np.zeros((len(first.sums), *grid.shape), first.sums.dtype)
-        self.roughness = np.zeros((2, *grid.shape))
-        moments = np.zeros((2, *grid.shape), np.float32)
-        for patch in survey.patches:
-            self.sums[:, *patch.cells.within(grid)] = patch.sums
-            if patch.roughness is not None:
-                self.roughness[:, *patch.cells.within(grid)] = patch.roughness
-            if patch.moments is not None:
-                moments[:, *patch.cells.within(grid)] = patch.moments
-        self.centroids = moments / np.maximum(self.sums[0], 1) / CELL
-        """Where a cell's values lie on average: down and right, in cells."""
+        self.sums = _gathered(survey, "sums", grid)
+        self.roughness = _gathered(survey, "roughness", grid)
+        self.moments = _gathered(survey, "moments", grid)
         bonds, energy = self.roughness.sum(axis=(1, 2))
         self.energy = float(energy / max(bonds, 1))
         """The mean squared step between observed neighbours; 0 if unknown."""
@@ -47,6 +38,17 @@ class Cells:
         self.grid = CoarseGrid(
             slice, _links(faces, slice.periodic), whole, bool(shores)
         )
+
+
+def _gathered(survey: Survey, name: str, grid: Box) -> Array:
+    """One array of all patches together; zeros that take no room if they lack it."""
+    first = getattr(survey.patches[0], name)
+    if first is None:
+        return np.broadcast_to(np.float32(0), (2, *grid.shape))
+    whole = np.zeros((len(first), *grid.shape), first.dtype)
+    for patch in survey.patches:
+        whole[:, *patch.cells.within(grid)] = getattr(patch, name)
+    return whole
 
 
 def _links(faces: Array, periodic: bool) -> Array:

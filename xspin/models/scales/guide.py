@@ -56,7 +56,10 @@ class Guide:
         counts = grid.unroll(sums[0])
         cascade = Cascade(grid.pyramid(linked), counts, self.couplings, CELL**2)
         fields = (grid.unroll(sums[1 + channel]) for channel in self.channels)
-        shifted = ((field - self.centre * counts) / self.scale for field in fields)
+        shifted = (
+            (field - float(self.centre) * counts) / float(self.scale)
+            for field in fields
+        )
         return np.stack([grid.roll(cascade(field)) for field in shifted])
 
     def __call__(self, tile: Tile, box: Box) -> Array:

@@ -27,7 +27,7 @@ from xspin.models.compiled.lanes import (
     store,
     where,
 )
-from xspin.models.tile import TILE, Array
+from xspin.models.tile import HALO, TILE, Array
 
 WIDTH = 16
 """Lanes of a vector of floats."""
@@ -94,7 +94,7 @@ class Pyramid:
     @staticmethod
     def open(shape: tuple[int, int], depth: int) -> Pyramid:
         """The pyramid of a window without land; those of tiles are shared."""
-        make = _shared if max(shape) <= 2 * TILE else _shared.__wrapped__
+        make = _shared if max(shape) <= TILE + 3 * HALO else _shared.__wrapped__
         return make(shape, depth)
 
     @classmethod

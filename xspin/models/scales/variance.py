@@ -48,7 +48,7 @@ class Variance:
         top = np.ones((1, 1), np.float32)
         counts = grid.unroll(cells.sums[0])
         self._gain = grid.roll(self._gains(pyramid, LEVELS, counts, top))
-        heat = grid.unroll(energy / (self._energy or 1))
+        heat = grid.unroll((energy / (self._energy or 1)).astype(np.float32))
         self._temperature = grid.roll(
             self._temperatures(pyramid, LEVELS, grid.unroll(bonds), heat, top)
         )

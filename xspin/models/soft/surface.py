@@ -74,17 +74,21 @@ class Surface:
         return self._noises[key].solve(tile)
 
     def _coarse_estimate(self, cells: Cells, guide: Guide) -> Array:
-        counts, totals = cells.linked_sums.astype(np.float64)
-        means = (totals - guide.centre * counts) / np.maximum(counts, 1) / guide.scale
+        counts, totals = cells.linked_sums
+        means = (totals / np.maximum(counts, 1) - float(guide.centre)) / float(
+            guide.scale
+        )
+        means = (means * (counts > 0)).astype(np.float32)
         field = self._coarse(cells, means)
         # The mean of a cell that is partly observed lies beside its centre.
-        for _ in range(2 if cells.centroids.any() else 0):
+        for _ in range(2 if cells.moments.any() else 0):
             shift = sum(
-                offset * np.nan_to_num(np.gradient(field, axis=axis))
-                for axis, offset in enumerate(cells.centroids)
+                moment * np.nan_to_num(np.gradient(field, axis=axis))
+                for axis, moment in enumerate(cells.moments)
                 if field.shape[axis] > 1
             )
-            field = self._coarse(cells, means - shift * (counts > 0) * cells.grid.whole)
+            shift *= cells.grid.whole / np.maximum(CELL * counts, 1).astype(np.float32)
+            field = self._coarse(cells, means - shift * (counts > 0))
         return field
 
     def _coarse(self, cells: Cells, means: Array, noise: Noise | None = None) -> Array:
