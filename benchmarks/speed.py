@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import zlib
 from functools import partial
 
 import dask
@@ -68,32 +69,38 @@ def gdal_rows():
     }
     yield from beside_gdal("4096², random", speckled(4096), classifiers)
     yield from beside_gdal(
-        "4096², clouds", clouded(4096), dict(list(classifiers.items())[:3])
+        "4096², clouds", clouded(4096), dict(list(classifiers.items())[:2])
     )
     values = {"`fill`": xspin.fill, "`predict`": xspin.predict}
     yield from beside_gdal("2048², random", speckled(2048), values)
     yield from beside_gdal("2048², clouds", clouded(2048), values)
 
 
-def ratio_rows():
-    large = speckled(4096)
-    for name, verb, options in (
-        ("`classify`", xspin.classify, {}),
-        ("`classify`, `members=1`", xspin.classify, SINGLE),
-        ("`fill`", xspin.fill, {}),
-    ):
-        times = race({cores: on(cores, verb, large, **options) for cores in (1, 2)})
-        yield f"{name}, 4096²: one core over two", f"{times[1] / times[2]:.2f}"
-    tile = speckled(512)
-    times = race(
-        {cores: on(cores, xspin.classify, tile, members=512) for cores in (1, 2)}
+def machine():
+    """What a second core gains for plain zlib, which shares nothing."""
+    data = np.random.default_rng(0).integers(0, 9, 2**22, "u1").tobytes()
+    jobs = [dask.delayed(zlib.compress, pure=False)(data) for _ in range(2)]
+    return {f"zlib{n}": partial(dask.compute, jobs, num_workers=n) for n in (1, 2)}
+
+
+def two_cores(name, verb, sample, **options):
+    times = race({n: on(n, verb, sample, **options) for n in (1, 2)} | machine())
+    return name, f"{times[1] / times[2]:.2f}", f"{times['zlib1'] / times['zlib2']:.2f}"
+
+
+def core_rows():
+    large, classify = speckled(4096), xspin.classify
+    yield two_cores("`classify`, 4096²", classify, large)
+    yield two_cores("`classify`, 4096², `members=1`", classify, large, **SINGLE)
+    yield two_cores("`fill`, 4096²", xspin.fill, large)
+    yield two_cores(
+        "`classify`, 512², 1024 members", classify, speckled(512), members=1024
     )
-    yield (
-        "`classify`, 512², 512 members: one core over two",
-        f"{times[1] / times[2]:.2f}",
-    )
+
+
+def growth_rows():
     for name, make in ("random", speckled), ("clouds", clouded):
-        times = race({side: on(1, xspin.fill, make(side)) for side in (1296, 4098)}, 3)
+        times = race({side: on(1, xspin.fill, make(side)) for side in (1296, 4098)}, 1)
         yield f"`fill`, {name}: 4098² over 1296²", f"{times[4098] / times[1296]:.1f}"
 
 
@@ -116,5 +123,6 @@ def start_rows():
 
 if __name__ == "__main__":
     table(["input", "call", "seconds", "GDAL's", "ratio"], gdal_rows())
-    table(["time of", "ratio"], ratio_rows())
+    table(["call", "one core's time over two's", "the same for zlib"], core_rows())
+    table(["ten times the pixels", "times the time"], growth_rows())
     table(["a new process that classifies 64×64", "seconds"], start_rows())

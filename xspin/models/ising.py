@@ -86,17 +86,15 @@ class Ising(SpinModel):
             fill_plane(hints, 0, frame, planes.hinted)
         labels = lattice.labels + gaps
         bonds = np.zeros((self.levels, 5), np.int64)
-        radius, paired = self.settings.max_stencil // 2, True
-        sweeps = MAX_SWEEPS if order is None else 0
-        hints = lattice.labels[:0] if hints is None else hints
+        cut = lattice.labels, lattice.labels[:0] if hints is None else hints
+        rule = self.settings.max_stencil // 2, key, shares
+        if order is None:
+            _climb(planes, frame, *cut, *rule, bonds, labels)
+            return labels, bonds
         for level, counts in enumerate(bonds, 1):
-            cut = lattice.labels, hints, level
-            rule = radius, key, float(shares[level - 1]), paired, sweeps
-            excess = _settle(planes, frame, *cut, *rule, counts)
-            paired = bool(counts[3])
-            if order is not None:
-                _lower_cost(planes, lattice, order, excess, stream(key, level), counts)
-            _retire(planes, frame, labels)
+            excess = _start_level(planes, frame, *cut, *rule, bonds, level, 0)
+            _lower_cost(planes, lattice, order, excess, stream(key, level), counts)
+            _end_level(planes, frame, labels)
         return labels, bonds
 
 
@@ -125,28 +123,47 @@ def _lower_cost(
 
 
 @kernel
+def _climb(
+    planes: _Planes,
+    frame: Frame,
+    sample: Array,
+    hints: Array,
+    radius: int,
+    key: int,
+    shares: Array,
+    bonds: Array,
+    labels: Array,
+) -> None:
+    for level in range(1, len(bonds) + 1):
+        _settle(
+            planes, frame, sample, hints, radius, key, shares, bonds, level, MAX_SWEEPS
+        )
+        _retire(planes, frame, labels)
+
+
+@step
 def _settle(
     planes: _Planes,
     frame: Frame,
-    labels: Array,
+    sample: Array,
     hints: Array,
-    level: int,
     radius: int,
     key: int,
-    share: float,
-    paired: bool,
+    shares: Array,
+    bonds: Array,
+    level: int,
     max_sweeps: int,
-    counts: Array,
 ) -> float:
     """Start a level and sweep it greedily; return its excess of unlike bonds.
 
-    ``share`` stands in for the sample's if that has no bonds. Labels that earlier
-    levels gave to gaps make no sample ``paired`` that was not so at first.
+    ``shares`` stand in for the sample's if that has no bonds. Labels that earlier
+    levels gave to gaps do not change that.
     """
-    pack(labels, level, frame, planes.up)
+    counts, share = bonds[level - 1], shares[level - 1]
+    pack(sample, level, frame, planes.up)
     if len(hints):
         pack(hints, level, frame, planes.hinted_up)
-    if paired:
+    if level == 1 or bonds[0, 3]:
         counts[2], counts[3] = count_bonds(planes.up, planes.known, planes.core, frame)
     # As a ratio of integers, so that equal energies compare equal.
     wanted, among = (counts[2], counts[3]) if counts[3] else (share, 1)
@@ -163,7 +180,7 @@ def _settle(
             return excess  # type: ignore[no-any-return]
 
 
-@kernel
+@step
 def _retire(planes: _Planes, frame: Frame, labels: Array) -> None:
     """Gaps at -1 keep their label and join the sample; the others move up one."""
     mend(planes.spins, frame, frame.start)
@@ -174,7 +191,7 @@ def _retire(planes: _Planes, frame: Frame, labels: Array) -> None:
     add_to(labels, planes.free, frame)
 
 
-_unpack = kernel(add_to)
+_start_level, _end_level, _unpack = kernel(_settle), kernel(_retire), kernel(add_to)
 
 
 @inline

@@ -124,7 +124,8 @@ class Pyramid:
         stop = start + height * stride
         rows = flat[start:stop].reshape(height, stride)
         flat[:start] = flat[stop:] = rows[:, width:] = 0
-        rows[:, :width] = pixels
+        # NumPy converts bytes faster than truth values.
+        rows[:, :width] = pixels.view(np.uint8) if pixels.dtype == bool else pixels
         return flat
 
     def summed(self, pixels: Array) -> Array:

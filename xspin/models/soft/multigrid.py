@@ -53,10 +53,15 @@ class Levels(NamedTuple):
     """The smoother's steps on each level, padded with zeros."""
 
 
-def levels_of(pyramid: Pyramid, pins: Array, j: Weights, kappa: float) -> Levels:
-    """The system for ``pins``, which are counted on every level of the pyramid."""
+def levels_of(
+    pyramid: Pyramid, pins: Array, j: Weights, kappa: float, hasty: bool
+) -> Levels:
+    """The system for ``pins``, which are counted on every level of the pyramid.
+
+    A ``hasty`` cycle smooths the pixels less; it converges more slowly.
+    """
     depth = pyramid.depth if _has_holes(pyramid, pins) else 0
-    kappas, peaks, dampings = _smoother(j, kappa, depth)
+    kappas, peaks, dampings = _smoother(j, kappa, depth, hasty)
     inverse, mass = pyramid.new(), pyramid.scratch()
     layout = pyramid.layout[: depth + 1]
     visits = np.empty(2 * pyramid.size // WIDTH, np.int32)
@@ -68,7 +73,9 @@ def levels_of(pyramid: Pyramid, pins: Array, j: Weights, kappa: float) -> Levels
 
 
 @functools.lru_cache(maxsize=32)
-def _smoother(j: Weights, kappa: float, depth: int) -> tuple[Array, Array, Array]:
+def _smoother(
+    j: Weights, kappa: float, depth: int, hasty: bool
+) -> tuple[Array, Array, Array]:
     """For each level: κ, a bound on the operator's eigenvalues, and the dampings."""
     kappas = kappa / 4.0 ** np.arange(depth + 1)
     largest = 4.4 * max(j[0] + j[1], 1 - j[0], 1 - j[1])
@@ -77,6 +84,7 @@ def _smoother(j: Weights, kappa: float, depth: int) -> tuple[Array, Array, Array
     # rough for the next level: those whose L is above a quarter of its largest.
     lowest = largest / 4 * (1 + kappas * largest / 4) / peaks
     degrees = _SWEEPS.take(range(depth + 1), mode="clip")[:, None]
+    degrees[0] -= hasty
     turns = np.arange(_SWEEPS.max())
     roots = 1 + (lowest[:, None] - 1) * np.sin(np.pi / 2 * (turns + 0.5) / degrees) ** 2
     dampings = np.where(turns < degrees, 1 / roots, 0)

@@ -17,7 +17,7 @@ from xspin.models.scales.coarse import CoarseGrid
 from xspin.models.scales.couplings import Couplings
 from xspin.models.scales.pyramid import Pyramid, full_depth
 from xspin.models.soft.solver import Noise, relax
-from xspin.models.tile import HALO, Array, Box, Tile, is_gap, is_observed, is_outside
+from xspin.models.tile import HALO, Array, Box, Tile, is_gap, is_outside
 
 RIM = 2
 """The rings that fix a window's value and slope."""
@@ -74,7 +74,8 @@ class Problem:
         ends = {Box(top, top, left, left), Box(bottom, bottom, right, right)} - {line}
         corners = [self._seam(tile, end) for end in sorted(ends) if _is_seam(tile, end)]
         box = _across(tile, line, SHALLOW)
-        if _has_hole(is_gap(tile.read(box))):
+        gaps = is_gap(tile.read(box))
+        if _is_deep(gaps) if self.steps == 1 else _has_hole(gaps):
             box = _across(tile, line, HALO // 2 if self.steps else HALO)
         inner = _across(tile, line, HALO, 0)
         box, field = self._window(tile, inner, box, corners, coarse=True)
@@ -98,21 +99,23 @@ class Problem:
         values, gaps = self.known(data), is_gap(data)
         if not gaps.any():
             return box, values
-        pinned = is_observed(data)
+        inside = ~is_outside(data)
+        pinned, land = inside ^ gaps, not inside.all()
         for part, field in self._rims(tile, box) if coarse else ():
             _pin(values, pinned, gaps, part.within(box), field)
         for source, field in given:
             for part in _beyond(box.meet(source), inner):
                 _pin(values, pinned, gaps, part.within(box), field[part.within(source)])
-        pyramid = Pyramid.of(~is_outside(data), full_depth(box.shape))
+        pyramid = Pyramid.of(inside, full_depth(box.shape))
         noise = None
         if self.key is not None:
             noise = Noise(self.key, box.top, box.left, tile.slice.width)
         # With next to no pins, a sketch would be too loose to meet its neighbours.
-        steps = self.steps and self.steps * (
-            5 if 8 * np.count_nonzero(gaps) > 7 * gaps.size else 1
-        )
+        steps = self.steps and self.steps * (5 if _is_deep(gaps) else 1)
         field = relax(pyramid, values, pinned, *self.couplings[:2], noise, steps)
+        # Without land, one pin reaches every pixel.
+        if not land and not np.isnan(field[0, 0]):
+            return box, field
         lost = np.isnan(field) & gaps
         if lost.any():
             np.copyto(field, self.stranded(data, box), where=lost)
@@ -164,6 +167,10 @@ def _beyond(box: Box, inner: Box) -> list[Box]:
         Box(top, bottom, max(inner.right, left), right),
     ]
     return [part for part in parts if min(part.shape) > 0]
+
+
+def _is_deep(gaps: Array) -> bool:
+    return bool(8 * np.count_nonzero(gaps) > 7 * gaps.size)
 
 
 def _has_hole(gaps: Array) -> bool:

@@ -58,7 +58,7 @@ def relax(
     """
     cascade = Cascade(pyramid, pinned, j)
     field = cascade.flat(values, sweeps=1)
-    system = levels_of(pyramid, cascade.counts, weights(j), kappa)
+    system = levels_of(pyramid, cascade.counts, weights(j), kappa, steps == 1)
     del cascade  # for a slice's coarse grid, its arrays would set the peak of memory
     work = pyramid.new(np.float32, 5)
     if noise is not None:
