@@ -130,7 +130,7 @@ class Classes:
             return labels
         table = np.append(self.unlabelled, self.codes)
         coded: Lazy = labels.map_blocks(
-            table.take, meta=labels._meta.astype(table.dtype), token="codes"
+            table.take, meta=labels._meta.astype(table.dtype)
         )
         return coded
 
