@@ -10,7 +10,7 @@ import click
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
-class Listed(click.ParamType):  # type: ignore[type-arg]
+class Listed(click.ParamType):
     """Items with commas between them, or else one of some ``words``."""
 
     name = "list"
