@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import signal
 import sys
-import threading
 import warnings
+from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
@@ -132,11 +133,9 @@ def demo(**given: Any) -> None:
 
 def _run(module: str, name: str, given: dict[str, Any]) -> None:
     """Do the work. XSPIN_DEBUG=1 lets a failure show its traceback."""
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
     options = {key: value for key, value in given.items() if value is not None}
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _terminable():
             warnings.showwarning = _show_warning
             getattr(import_module(f"xspin.cli.{module}"), name)(**options)
     except (Exception, KeyboardInterrupt) as error:
@@ -146,6 +145,16 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
         sys.unraisablehook = lambda _: None
         click.echo(f"Error: {_one_line(error)}", err=True)
         sys.exit(130 if isinstance(error, KeyboardInterrupt) else 1)
+
+
+@contextlib.contextmanager
+def _terminable() -> Iterator[None]:
+    """Treat SIGTERM, which batch systems send, like Ctrl-C."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _one_line(error: BaseException) -> str:

@@ -37,7 +37,7 @@ def at_random(
     """
     keys = []
     for dim in sorted(observed.dims, key=str):
-        key = xr.Variable(dim, rng.integers(2**62, size=observed.sizes[dim]))
+        key = xr.Variable([dim], rng.integers(2**62, size=observed.sizes[dim]))
         keys.append(_chunked_like(key, observed))
     hidden: xr.Variable = xr.apply_ufunc(
         _draw,
@@ -71,7 +71,7 @@ def under_moved_gaps(
         counts = hidden.sum(across).values
         if counts.any():
             band = _band(counts, limit, start=int(rng.integers(counts.size)))
-            return hidden & _chunked_like(xr.Variable(along, band), observed)
+            return hidden & _chunked_like(xr.Variable([along], band), observed)
     raise ValueError(
         "pattern='gaps' found no gaps that cover an observed pixel when moved; "
         "use pattern='random', or pass a mask of the pixels to hide"

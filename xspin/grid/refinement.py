@@ -31,7 +31,9 @@ class Axis:
         """For each fine node: the old node before it, and the way on to the next."""
         count = self.size * self.factor - (0 if self.wraps else self.factor - 1)
         before, steps = np.divmod(np.arange(count), self.factor)
-        return xr.Variable(self.dim, before), xr.Variable(self.dim, steps / self.factor)
+        return xr.Variable([self.dim], before), xr.Variable(
+            [self.dim], steps / self.factor
+        )
 
     def spread(self, values: xr.Variable) -> xr.Variable:
         """The values on the old nodes and NaN on the new ones."""

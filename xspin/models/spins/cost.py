@@ -16,7 +16,8 @@ MAX_SWEEPS = 200
 def scattered_gaps(flags: Array, frame: Frame, key: int) -> Array:
     """The core's gaps in random order, so that noise piles up in no row."""
     sites = np.flatnonzero(flags & (GAP | CORE) == GAP | CORE)
-    return sites[np.argsort(draw(key, position(frame, sites)), kind="stable")]
+    ranks: Array = draw(key, position(frame, sites))
+    return sites[np.argsort(ranks, kind="stable")]
 
 
 @kernel
