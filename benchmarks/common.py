@@ -131,7 +131,7 @@ def timed(call):
     return result, perf_counter() - start
 
 
-def race(calls, rounds=3):
+def race(calls, rounds=2):
     """Each call's best time. They take turns, so that a slow spell hits them all."""
     times = [[timed(call)[1] for call in calls.values()] for _ in range(rounds + 1)]
     return dict(zip(calls, np.min(times[1:], axis=0), strict=True))

@@ -1,6 +1,7 @@
 """The command on files larger than its memory: ``python benchmarks/scale.py FOLDER``.
 
-FOLDER needs 15 GB of room. A second argument sets the large files' size in GB.
+FOLDER needs 15 GB of room. Further arguments are the large files' size in GB (8) and
+the members for them (1).
 """
 
 import pickle
@@ -30,10 +31,10 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def write(path, slices, side):
-    """Doubles of 12 bits; a third are missing, and a quarter of the area is cloudy."""
+    """Doubles of 12 bits; a third are missing, and a 16th of the area is cloudy."""
     field = np.round(256 * rough_field(SIDE).astype(float)) / 256
     patch = np.where(at_random(field.shape, 0.33), np.nan, field)
-    patch[: SIDE // 2, : SIDE // 2][mirrored(heaton()[1], (SIDE // 2,) * 2)] = np.nan
+    patch[: SIDE // 4, : SIDE // 4][mirrored(heaton()[1], (SIDE // 4,) * 2)] = np.nan
     band = np.tile(patch, side // SIDE + 1)[:, :side]
     with netCDF4.Dataset(path, "w") as file:
         dims = [
@@ -64,13 +65,14 @@ def shapes(gigabytes):
     }
 
 
-def size_rows(folder, gigabytes):
+def size_rows(folder, gigabytes, members):
+    flags = "--threads", "2", "--members", members
     for name, shape in shapes(gigabytes).items():
         large = write(folder / "large.nc", *shape)
         tenth = write(folder / "tenth.nc", *shapes(gigabytes / 10)[name])
         for suffix in "zarr", "nc":
             (small, quick), (memory, seconds) = (
-                command(path, suffix, "--threads", "2") for path in (tenth, large)
+                command(path, suffix, *flags) for path in (tenth, large)
             )
             ratios = f"{memory / small:.2f}", f"{seconds / quick:.1f}"
             yield (
@@ -91,10 +93,10 @@ def other_rows(folder):
         for n in ("16", "128")
     )
     yield "peak memory, 128 members over 16", f"{many / few:.2f}"
-    source = write(folder / "small.nc", 48, SIDE)
+    source = write(folder / "small.nc", 24, SIDE)
     one, two = (command(source, "zarr", "--workers", n)[1] for n in "12")
     source.unlink()
-    rate = 48 * SIDE**2 / two / 2
+    rate = 24 * SIDE**2 / two / 2
     yield "time, one worker process over two", f"{one / two:.2f}"
     yield "million pixels a second for each of two workers", f"{rate / 1e6:.1f}"
     yield (
@@ -122,14 +124,15 @@ def graph_rows():
 
 
 if __name__ == "__main__":
-    folder, gigabytes = Path(sys.argv[1]), float([*sys.argv, 8][2])
+    folder, gigabytes, members = sys.argv[1:] + ["8", "1"][len(sys.argv) - 2 :]
+    folder, gigabytes = Path(folder), float(gigabytes)
     command(write(folder / "small.nc", 1, SIDE), "zarr")  # compiles
-    head = "memory over a tenth's", "time over a tenth's"
-    table(
-        [f"{gigabytes:g} GB as", "to", "peak MB", "seconds", *head],
-        size_rows(folder, gigabytes),
-    )
     table(["measure", "value"], other_rows(folder))
     table(
         ["days", "chunk side", "seconds to build", "tasks", "pickled MB"], graph_rows()
+    )
+    head = "memory over a tenth's", "time over a tenth's"
+    table(
+        [f"{gigabytes:g} GB as", "to", "peak MB", "seconds", *head],
+        size_rows(folder, gigabytes, members),
     )

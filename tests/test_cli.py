@@ -110,7 +110,7 @@ def test_geotiff_in_and_out(source):
         )
         assert raster.attrs["long_name"][:2] == ("band_data_label", "band_data_status")
         assert_array_equal(
-            raster[:3], expected[["label", "status", "uncertainty"]].to_array()
+            raster[:3], expected[["label", "status", "uncertainty"]].to_dataarray()
         )
     assert (
         xr.load_dataset("out.nc", decode_coords="all").band_data_label.rio.crs
