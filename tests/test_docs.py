@@ -38,7 +38,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", ["tour", "time_slices"])
 def test_a_notebook_draws_without_warnings(name):
     notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", as_version=4)
-    NotebookClient(notebook, timeout=300).execute()
+    NotebookClient(notebook, timeout=120).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
     assert not re.search("Warning|Traceback", str(outputs) + str(notebook.metadata))
