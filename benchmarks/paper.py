@@ -72,7 +72,7 @@ def walker_rows(field):
             yield model, name, *(f"{a:{form}} ({b:{form}})" for a, b in pairs)
     for model in PUBLISHED:
         errors = (
-            mean_error(field, *where, 5, model=model, dynamics="cost")
+            mean_error(field, *where, 3, model=model, dynamics="cost")
             for where in CELLS
         )
         yield model, 'wrong with `dynamics="cost"`, %', *(f"{e:.1f}" for e in errors)

@@ -192,7 +192,7 @@ def test_global_files_wrap(data):
     for name in "oisst_2deg.nc", "nemo_tos.nc":
         for chunks in None, {}:
             with xr.open_dataset(data / name, chunks=chunks) as ds:
-                da = ds[FILES[name]].chunk()
+                da = ds[FILES[name]].chunk() if chunks is None else ds[FILES[name]]
                 with no_computing():
                     result = da.spin.fill()
             assert json.loads(result.attrs["xspin_arguments"])["periodic"]
