@@ -28,9 +28,9 @@ SINGLE = {"members": 1, "max_lag": 0}
 BASELINE = "import xarray, dask, numba"
 SMALL_CALL = f"""{BASELINE}, numpy, xspin
 values = numpy.random.default_rng(0).random((64, 64))
+values[9:40, 9:40] = 0
 xarray.DataArray(numpy.where(values < 0.3, numpy.nan, values)).spin.classify()
 """
-CLOUDY_CALL = SMALL_CALL.replace("\nxarray", "\nvalues[9:40, 9:40] = 0\nxarray")
 
 
 def speckled(side):
@@ -113,12 +113,11 @@ def python(code, cache):
 
 
 def start_rows():
-    for name, code in ("with a cloud", CLOUDY_CALL), ("with random gaps", SMALL_CALL):
-        with tempfile.TemporaryDirectory() as cache:
-            yield f"the first call ever, {name}", f"{timed(python(code, cache))[1]:.1f}"
-            times = race({text: python(text, cache) for text in (code, BASELINE)}, 5)
-            extra = times[code] - times[BASELINE]
-            yield f"a later one, less `{BASELINE}`", f"{extra:.2f}"
+    with tempfile.TemporaryDirectory() as cache:
+        yield "the first call ever", f"{timed(python(SMALL_CALL, cache))[1]:.1f}"
+        times = race({code: python(code, cache) for code in (SMALL_CALL, BASELINE)}, 4)
+        extra = times[SMALL_CALL] - times[BASELINE]
+        yield f"a later one, less `{BASELINE}`", f"{extra:.2f}"
 
 
 if __name__ == "__main__":

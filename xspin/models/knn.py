@@ -131,7 +131,7 @@ def _gather(
 
 
 def _majority(near: Array, classes: int) -> Array:
-    """The commonest label; of several, the one with the nearest pixel."""
+    """The commonest label; of several the lowest, which gives the paper's figures."""
     winner = np.empty(near.shape[:2], near.dtype)
     _elect(near, np.zeros(classes + 1, np.int32), winner)
     return winner
@@ -145,7 +145,8 @@ def _elect(near: Array, counts: Array, winner: Array) -> None:
             for label in line:
                 counts[label] += label > 0
             for label in line:
-                best = label if counts[label] > counts[best] else best
+                if counts[label] + (0 < label < best) > counts[best]:
+                    best = label
             for label in line:
                 counts[label] = 0
             winner[row, column] = best
@@ -155,11 +156,9 @@ def _elect(near: Array, counts: Array, winner: Array) -> None:
 def _tally(near: Array, votes: Array) -> None:
     for row in range(near.shape[0]):
         for column in range(near.shape[1]):
-            for rank, label in enumerate(near[row, column]):
-                # A trifle less for farther pixels settles ties.
+            for label in near[row, column]:
                 if label:
-                    share = QUORUM // near.shape[2] - min(rank, 5)
-                    votes[label - 1, row, column] += share
+                    votes[label - 1, row, column] += QUORUM // near.shape[2]
 
 
 @kernel
