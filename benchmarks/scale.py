@@ -106,7 +106,7 @@ def other_rows(folder):
 
 
 def graph_rows():
-    for chunk, days in (2048, 36), (2048, 365), (3000, 365):
+    for chunk, days in (2048, 36), (2048, 365):
         values = dask.array.zeros(
             (days, *YEAR[1:]), dtype="f4", chunks=(1, chunk, chunk)
         )

@@ -1,5 +1,6 @@
 """Same bits, laziness, bounded memory, untouched observations, no seams, honesty."""
 
+import pickle
 import threading
 import tracemalloc
 
@@ -206,7 +207,7 @@ def test_a_huge_graph_holds_no_array():
     with no_computing():
         result = grid(values).spin.classify()
     assert result.label.chunks == values.chunks
-    assert sum(map(len, result.__dask_graph__().layers.values())) < 60 * 365 * 648
+    assert len(pickle.dumps(result.__dask_graph__().layers)) < 10**6
 
 
 @given(st.lists(st.integers(1, 9), min_size=4, max_size=4))
