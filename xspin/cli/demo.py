@@ -50,7 +50,7 @@ def demo(folder: str) -> None:
     stage, field = Stage(data, overwrite=True), terrain()
     sample = field.where(~clouds(field.shape)).chunk(200)
     click.echo(
-        "Classifying clouded terrain. A first run compiles for up to half a minute."
+        "Classifying clouded terrain. A first run compiles for about half a minute."
     )
     with stage.open():
         start = time.perf_counter()
