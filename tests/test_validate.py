@@ -110,11 +110,12 @@ def test_knn_takes_its_best_k():
 
 
 def test_categories_and_progress(capsys):
-    scores = np.round(TRUTH).spin.validate(
-        categories="auto", repeats=1, k=3, progress=True
-    )
+    codes, options = np.round(TRUTH), {"categories": range(-4, 5), "k": 3}
+    scores = codes.spin.validate(pattern=HIDDEN, repeats=1, progress=True, **options)
     assert list(scores.model) == ["potts", "knn"]
-    assert (scores.misclassification < 0.3).all()
+    for model, score in zip(scores.model.values, scores.misclassification, strict=True):
+        label = codes.where(~HIDDEN).spin.classify(model=model, **options).label
+        assert score.item() == pytest.approx((label != codes).values[HIDDEN].mean())
     assert "2/2" in capsys.readouterr().err
 
 
