@@ -6,20 +6,18 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xspin.api import options
 from xspin.grid.classes import Binning, Categories, Classes, Thresholds, are_categories
 from xspin.grid.field import Field
 from xspin.grid.metadata import RESULTS, VARIOGRAMS, Metadata
-from xspin.models.jobs import OBSERVED, Classify
+from xspin.models.jobs import Classify
 from xspin.models.protocol import SUMMARIES
-from xspin.models.tile import Array
-from xspin.tiling.graph import Lazy, each_block
+from xspin.tiling import variograms
+from xspin.tiling.graph import Lazy
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.solve import Solution
-from xspin.tiling.variograms import reach, variogram
 
 
 def classify(
@@ -154,23 +152,21 @@ def _arrays(field: Field, named: Classes, job: Classify, lags: int) -> dict[str,
     pixels = (
         Pixels.values(stack) if model.reads_values else named.pixels(field, model.bits)
     )
-    solution = Solution([job], pixels, named.table, reach(stack.raw.shape, lags))
+    depth = variograms.reach(stack.raw.shape, lags)
+    solution = Solution([job], pixels, named.table, depth)
     maps = solution.maps | {"label": named.coded(solution.maps["label"])}
     arrays = {name: stack.like_input(lazy) for name, lazy in maps.items()}
     tables = {}
     if lags:
         label, status = solution.maps["label"], solution.maps["status"]
-        sample = each_block("observed", _observed, label, status, dtype=label.dtype)
-        for name, labels in zip(VARIOGRAMS, (label, sample), strict=True):
-            both = variogram(labels, solution.layout, lags, named.ordered)
-            tables[name], tables[f"{name}_pairs"] = both
+        gamma, pairs = variograms.of_result(
+            label, status, solution.layout, lags, named.ordered
+        )
+        for index, name in enumerate(VARIOGRAMS):
+            tables[name], tables[f"{name}_pairs"] = gamma[index], pairs[index]
     tables |= solution.summaries() if model.levels else {}
     arrays |= {name: stack.like_slices(table) for name, table in tables.items()}
     return arrays | named.bounds()
-
-
-def _observed(_: object, label: Array, status: Array) -> Array:
-    return np.asarray(label * (status == OBSERVED))
 
 
 def _dataset(

@@ -44,7 +44,7 @@ def boxed(item: object, ndim: int) -> Array:
 
 def each_block(
     name: str,
-    function: Callable[..., Array],
+    function: Callable[..., Any],
     *arrays: Lazy,
     chunks: Chunks | None = None,
     dtype: DTypeLike = object,
@@ -84,6 +84,14 @@ def merge_all(blocks: Lazy, merge: Callable[[list[Any]], Any]) -> Lazy:
     chunks = tuple((1,) * count for count in blocks.numblocks)
     cells = Lazy(blocks.dask, blocks.name, chunks, meta=blocks._meta)
     return fold(cells, range(cells.ndim), merge)
+
+
+def relay(cells: Lazy, rows: Sequence[int]) -> Lazy:
+    """Repeat a slice's one cell for its ``rows`` of blocks, each from the one before."""
+    chunks = *cells.chunks[:-2], tuple(rows), (1,)
+    name = f"relay-{tokenize(cells.name, chunks)}"
+    recipe = partial(_relayed, cells.name, name)
+    return _named(name, [cells], chunks, cells.dtype, recipe)
 
 
 def per_slice(name: str, cells: Lazy, shape: Index, dtype: DTypeLike) -> Lazy:
@@ -128,6 +136,12 @@ def _derive(
     recipe: Recipe,
 ) -> Lazy:
     name = f"{label}-{tokenize(chunks, recipe)}"
+    return _named(name, sources, chunks, dtype, recipe)
+
+
+def _named(
+    name: str, sources: Sequence[Any], chunks: Chunks, dtype: DTypeLike, recipe: Recipe
+) -> Lazy:
     tasks = _Tasks(name, tuple(map(len, chunks)), recipe)
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
     return dask.array.Array(
@@ -145,6 +159,11 @@ def _mapped(
             (name, *(min(i, n - 1) for i, n in zip(along, counts, strict=True)))
         )
     return partial(function, index), *keys
+
+
+def _relayed(source: str, name: str, index: Index) -> Any:
+    *slices, row, _ = index
+    return np.asarray, (name, *slices, row - 1, 0) if row else (source, *index)
 
 
 def _of_slice(

@@ -12,7 +12,7 @@ import numpy as np
 from dask.base import tokenize
 
 from xspin.models.tile import Array, Box, Slice, Tile
-from xspin.tiling.graph import Index, Lazy
+from xspin.tiling.graph import Index, Lazy, each_block
 from xspin.tiling.layout import Layout
 
 
@@ -41,51 +41,54 @@ class Block:
         return np.empty((*self.data.shape[:-2], 1, 1), object)
 
 
-def map_halos(
-    function: Callable[..., Array],
-    data: Lazy,
-    *others: Lazy,
-    layout: Layout,
-    depth: int,
-    name: str,
-) -> Lazy:
-    """Map ``function(block, *others)``, which returns the block's ``cells``.
+class Halos:
+    """The blocks of ``data`` with a halo that is ``depth`` deep, or ends with the slice.
 
-    The halo is ``depth`` deep, or ends with the slice. The ``others`` get none.
+    One that need only lie ``ahead``, below and to the right, takes half the tasks.
     """
-    axes = data.ndim - 2, data.ndim - 1
-    # Dask refuses a halo longer than its axis, so a lone block wraps by itself.
-    depths = {axis: depth * (data.numblocks[axis] > 1) for axis in axes}
-    wraps = layout.periodic and depths[axes[1]] > 0
-    task = partial(_with_halo, function, layout, depth)
-    cells: Lazy = dask.array.map_overlap(
-        task,
-        data,
-        *others,
-        depth=[depths] + [0] * len(others),
-        boundary=[{axes[1]: "periodic" if wraps else "none"}] + ["none"] * len(others),
-        trim=False,
-        align_arrays=False,
-        allow_rechunk=False,
-        chunks=layout.cells,
-        meta=np.empty((0,) * data.ndim, object),
-        name=f"{name}-{tokenize(task, data, others)}",
-    )
-    return cells
+
+    def __init__(
+        self, data: Lazy, layout: Layout, depth: int, ahead: bool = False
+    ) -> None:
+        y, x = data.ndim - 2, data.ndim - 1
+        behind = 0 if ahead else depth
+        # Dask wraps both ways or not at all.
+        margins = Box(behind, depth, depth if layout.periodic else behind, depth)
+        # It refuses a halo longer than its axis, so a lone block wraps by itself.
+        wraps = layout.periodic and data.numblocks[x] > 1
+        depths = {y: margins[:2], x: depth if wraps else margins[2:]}
+        self._blocks = dask.array.map_overlap(
+            np.asarray,
+            data,
+            depth={axis: depths[axis] for axis in (y, x) if data.numblocks[axis] > 1},
+            boundary={x: "periodic" if wraps else "none"},
+            trim=False,
+            align_arrays=False,
+            allow_rechunk=False,
+            chunks=layout.cells,
+            meta=data._meta,
+            name=f"halos-{tokenize(data.name, margins, wraps)}",
+        )
+        self._layout, self._margins = layout, margins
+
+    def map(self, name: str, function: Callable[..., Any], *others: Lazy) -> Lazy:
+        """Map ``function(block, *others)``, which returns the block's ``cells``."""
+        task = partial(_on_block, function, self._layout, self._margins)
+        return each_block(name, task, self._blocks, *others)
 
 
-def _with_halo(
-    function: Callable[..., Array],
+def _on_block(
+    function: Callable[..., Any],
     layout: Layout,
-    depth: int,
+    margins: Box,
+    index: Index,
     data: Array,
     *others: Array,
-    block_id: Index,
-) -> Array:
+) -> Any:
     *_, height, width = layout.shape
-    extent = Slice(height, width, layout.periodic).clip(
-        layout.box(block_id).grow(depth)
-    )
+    (top, bottom, left, right), (up, down, back, on) = layout.box(index), margins
+    box = Box(top - up, bottom + down, left - back, right + on)
+    extent = Slice(height, width, layout.periodic).clip(box)
     if data.shape[-1] < extent.shape[1]:
         data = data.take(range(extent.left, extent.right), axis=-1, mode="wrap")
-    return function(Block(data, extent, layout, block_id), *others)
+    return function(Block(data, extent, layout, index), *others)

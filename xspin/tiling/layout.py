@@ -17,7 +17,7 @@ from dask.system import CPU_COUNT
 from xspin.models.tile import HALO, TILE, Box, Slice
 from xspin.tiling.graph import Chunks, Index, edges
 
-BLOCK_BYTES = 48 * 2**20
+BLOCK_BYTES = 64 * 2**20
 """What the pixels of a block may take, going in and coming out."""
 
 _BLOCKS_PER_CORE = 4

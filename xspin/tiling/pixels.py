@@ -45,9 +45,7 @@ class Pixels:
             max(depth, HALO), self.stack.raw.dtype.itemsize + output
         )
 
-    def read(
-        self, name: str, layout: Layout | None = None, after: Lazy | None = None
-    ) -> Lazy:
+    def read(self, name: str, layout: Layout | None = None, **order: Any) -> Lazy:
         """A pass of its own; see :meth:`Stack.read`."""
         return self.stack.read(
             self.encode,
@@ -55,7 +53,7 @@ class Pixels:
             name=f"{name}-pixels",
             dtype=self.dtype,
             layout=layout,
-            after=after,
+            **order,
         )
 
 

@@ -20,13 +20,13 @@ SAMPLE = 2**18
 
 def from_range(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule([lowest, highest])`` of the observations, which gives ``count`` floats."""
-    ranges = stack.read(_range, name="range", dtype=object)
+    ranges = stack.read(_range, name="range", dtype=object, reduced=True)
     return _table(merge_all(ranges, _widest), rule, count)
 
 
 def from_sample(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule(sample)``, for a sample that is drawn by the pixels' positions."""
-    values = Pixels.values(stack).read("sample")
+    values = Pixels.values(stack).read("sample", reduced=True)
     samples = each_block("sample", partial(_draw, values.chunks), values)
     return _table(merge_all(samples, _redraw), partial(_of_sample, rule), count)
 

@@ -7,14 +7,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import dask.array
+import numpy as np
 from dask.base import clone_key
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, List, Task
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from xspin.tiling.graph import Lazy
 
@@ -25,34 +26,58 @@ class _Stateful(Exception):
     """A task, such as the barrier of a shuffle, that only works under its own key."""
 
 
-def reread(array: Lazy, seed: str) -> Lazy:
-    """Copy the graph under new keys; one that cannot be copied is shared."""
+def reread(array: Lazy, seed: str, one_root: bool = False) -> Lazy:
+    """Copy the graph under new keys; what cannot be copied, or is in memory, is shared.
+
+    To order a graph, Dask lists the roots behind every task. If all blocks of a first
+    pass are roots, and all later tasks wait for that pass, this takes memory quadratic
+    in the blocks: a gigabyte for a thousand. With ``one_root`` they descend from one.
+    """
     graph = array.dask
+    held = {name for name, layer in graph.layers.items() if _is_held(layer)}
+    if array.name in held:
+        return array
     renamed = functools.cache(lambda name: clone_key(name, seed))
 
     def rename(key: Any) -> Any:
         return (renamed(key[0]), *key[1:]) if isinstance(key, tuple) else renamed(key)
 
+    root = renamed("start-reading")
+    layers: dict[str, Any] = {name: graph.layers[name] for name in held}
+    dependencies: dict[str, set[str]] = {name: set() for name in held}
     outputs = {name: layer.get_output_keys() for name, layer in graph.layers.items()}
-    layers: dict[str, Any] = {}
-    dependencies = {}
     for name, layer in graph.layers.items():
+        if name in held:
+            continue
         inputs = graph.dependencies[name]
-        keys = set(outputs[name]).union(*(outputs[other] for other in inputs))
-        dependencies[renamed(name)] = set(map(renamed, inputs))
+        keys = set(outputs[name]).union(*(outputs[other] for other in inputs - held))
+        dependencies[renamed(name)] = set(map(renamed, inputs - held)) | inputs & held
         if isinstance(layer, Blockwise):
             layers[renamed(name)] = layer.clone(keys, seed)[0]
             continue
         keys.update(layer)
         try:
-            layers[renamed(name)] = {
+            tasks = {
                 rename(key): _copy(task, rename(key), keys, rename)
                 for key, task in layer.items()
             }
         except _Stateful:
             return array
+        if one_root and not inputs:
+            tasks = {key: _after(root, key, task) for key, task in tasks.items()}
+            layers[root], dependencies[root] = {root: Task(root, bool)}, set()
+            dependencies[renamed(name)].add(root)
+        layers[renamed(name)] = tasks
     copy = HighLevelGraph(layers, dependencies)
     return dask.array.Array(copy, renamed(array.name), array.chunks, meta=array._meta)
+
+
+def _is_held(layer: Mapping[Any, Any]) -> bool:
+    """Whether a layer holds its blocks, here or on a cluster, and so reads nothing."""
+    if isinstance(layer, Blockwise):
+        return False
+    blocks = (t.value if isinstance(t, DataNode) else t for t in layer.values())
+    return all(isinstance(block, np.ndarray | TaskRef) for block in blocks)
 
 
 def _copy(task: Any, key: Any, keys: set[Any], rename: Callable[[Any], Any]) -> Any:
@@ -63,7 +88,7 @@ def _copy(task: Any, key: Any, keys: set[Any], rename: Callable[[Any], Any]) -> 
         raise _Stateful
     if type(task) is list:
         return [_copy(part, None, keys, rename) for part in task]
-    if type(task) is tuple and task and callable(task[0]):
+    if _is_call(task):
         return task[0], *(_copy(part, None, keys, rename) for part in task[1:])
     if type(task) is dict:
         return {name: _copy(part, None, keys, rename) for name, part in task.items()}
@@ -71,3 +96,17 @@ def _copy(task: Any, key: Any, keys: set[Any], rename: Callable[[Any], Any]) -> 
         return rename(task) if isinstance(task, str | tuple) and task in keys else task
     except TypeError:  # a tuple that cannot be hashed is no key
         return task
+
+
+def _is_call(task: Any) -> bool:
+    return type(task) is tuple and bool(task) and callable(task[0])
+
+
+def _after(root: str, key: Any, task: Any) -> Any:
+    if type(task) in _PLAIN:
+        return Task(key, _first, task, TaskRef(root))
+    return _first, task, root
+
+
+def _first(result: Any, _: object) -> Any:
+    return result

@@ -17,8 +17,8 @@ from xspin.models.protocol import SUMMARIES, Ballot
 from xspin.models.scales.survey import Survey
 from xspin.models.spins.energy import add_bonds
 from xspin.models.tile import Array
-from xspin.tiling.graph import Index, Lazy, boxed, each_block, fold, per_slice
-from xspin.tiling.halos import Block, map_halos
+from xspin.tiling.graph import Index, Lazy, each_block, fold, per_slice
+from xspin.tiling.halos import Block, Halos
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
 
@@ -50,6 +50,7 @@ class Solution:
         plans = [self._plan(surveys, job) for job in jobs]
         if pixels.stack.lazy:
             self._data = pixels.read("tiles", self.layout, after=plans[0])
+        self._halos = Halos(self._data, self.layout, halo_depth(model))
         results = [self._solve(*pair) for pair in zip(jobs, plans, strict=True)]
         self._plans, self._results = plans[0], results[0]
         self.maps = {
@@ -83,15 +84,14 @@ class Solution:
         )
 
     def _solve(self, job: Job, plans: Lazy) -> Lazy:
-        over = partial(map_halos, layout=self.layout, depth=halo_depth(job.model))
         ballots = [
-            over(partial(_vote, members), self._data, plans, name="vote")
+            self._halos.map("vote", partial(_vote, members), plans)
             for members in (self._shares() if isinstance(job, Classify) else [])
         ]
         if ballots:
             ballots = [functools.reduce(partial(each_block, "tally", _join), ballots)]
-        inputs = self._data, plans, self._thresholds, *ballots
-        return over(partial(_solve, job), *inputs, name="solve")
+        inputs = plans, self._thresholds, *ballots
+        return self._halos.map("solve", partial(_solve, job), *inputs)
 
     def _shares(self) -> list[range]:
         """Split an ensemble between the cores that the blocks would leave idle."""
@@ -154,8 +154,8 @@ def _solve(
     plans: Array,
     thresholds: Array,
     ballots: Array | None = None,
-) -> Array:
-    """One cell for the whole block, which holds its maps and each slice's bonds."""
+) -> dict[str, Array]:
+    """The block's maps and each slice's bonds, in a form that a cluster can weigh."""
     box = block.box
     shape = *block.data.shape[:-2], *box.shape
     outputs = job.maps(block.data.dtype).items()
@@ -170,12 +170,11 @@ def _solve(
             ballot = [held[number]] if held else []
             counts.append(job.run(plan, tile, thresholds, out, *ballot))
         bonds[*index, 0, 0] = _add_bonds(counts)
-    return boxed(maps | {"bonds": bonds}, len(shape))
+    return maps | {"bonds": bonds}
 
 
-def _pick(name: str, _: Index, results: Array) -> Array:
-    picked: Array = results.item()[name]
-    return picked
+def _pick(name: str, _: Index, results: dict[str, Array]) -> Array:
+    return results[name]
 
 
 def _add_bonds(counts: list[Any]) -> Any:

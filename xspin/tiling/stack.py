@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.graph import Chunks, Lazy, each_block, edges, regroup
+from xspin.tiling.graph import Chunks, Lazy, each_block, edges, regroup, relay
 from xspin.tiling.layout import Layout
 from xspin.tiling.reread import reread
 
@@ -60,11 +60,13 @@ class Stack:
         dtype: DTypeLike,
         layout: Layout | None = None,
         after: Lazy | None = None,
+        reduced: bool = False,
     ) -> Lazy:
         """Map ``function(values, inside, *tables)`` over a reading of its own.
 
         Passes that shared their input would keep all of it in memory between them.
         For the same reason no slice is read before its cell of ``after`` is there.
+        A pass that is ``reduced`` at once, to one number or so, may read in any order.
         Without a ``layout`` the chunks are those that suit the input.
         """
         chunks = self.chunks
@@ -77,21 +79,18 @@ class Stack:
                 inputs += [None, None]
                 continue
             if isinstance(array, Lazy):
-                array = reread(array, name)
+                array = reread(array, name, one_root=reduced)
             inputs += [in_chunks(array, chunks), axes]
-        if after is None:
-            inputs += [None, None]
-        else:
-            done = each_block("done", _done, after, dtype=bool)
-            inputs += [in_chunks(done, chunks), axes]
-        for number, table in enumerate(tables):
-            inputs += [table, (-1 - number,)]
+        inputs += [None, None] if after is None else [_gates(after, chunks), axes]
+        # On an axis of the blocks, a table lets Dask fuse the reading into this task,
+        # which alone makes it wait.
+        for table in tables:
+            inputs += [table, axes[-1:]]
         task = partial(_read, self.decode, function)
         result = dask.array.blockwise(
             task,
             axes,
             *inputs,
-            concatenate=True,
             align_arrays=False,
             meta=np.empty((0,) * len(axes), dtype),
             name=f"{name}-{tokenize(task, inputs)}",
@@ -157,6 +156,15 @@ def in_chunks(array: Any, chunks: Chunks) -> Lazy:
     views = (array[where] for where in itertools.product(*map(_spans, chunks)))
     graph = dict(zip(blocks, views, strict=True))
     return dask.array.Array(graph, name, chunks, meta=array[(slice(0),) * array.ndim])
+
+
+def _gates(after: Lazy, chunks: Chunks) -> Lazy:
+    """A task for each row of blocks, which waits for its slices' cells of ``after``.
+
+    They open in turn, so that Dask sweeps a slice row by row and holds few halos.
+    """
+    done = each_block("done", _done, after, dtype=bool)
+    return relay(in_chunks(done, chunks), chunks[-2])
 
 
 def _done(_: object, cells: Array) -> Array:

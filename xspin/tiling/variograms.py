@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from xspin.models.jobs import OBSERVED
 from xspin.models.pairs import pair_sums
 from xspin.models.tile import Array, Box
 from xspin.tiling.graph import Index, Lazy, each_block, fold, per_slice
-from xspin.tiling.halos import Block, map_halos
+from xspin.tiling.halos import Block, Halos
 from xspin.tiling.layout import Layout
 
 _Sums = list[tuple[Box, Array]]
@@ -25,14 +27,29 @@ def variogram(
     data: Lazy, layout: Layout, lags: int, ordered: bool
 ) -> tuple[Lazy, Lazy]:
     """The variogram and its pair counts, each as (*slices, direction, lag)."""
-    task, depth = partial(_sum_block, lags, ordered), reach(data.shape, lags)
-    cells = map_halos(task, data, layout=layout, depth=depth, name="pairs")
+    halos = Halos(data, layout, reach(data.shape, lags), ahead=True)
+    cells = halos.map("pairs", partial(_sum_block, lags, ordered))
     cells = fold(cells, (-2, -1), _chain)
     tables = each_block("variogram", _total, cells)
     return (
         per_slice("semivariance", tables, (2, lags), np.float64),
         per_slice("pair_counts", tables, (2, lags), np.int64),
     )
+
+
+def of_result(
+    label: Lazy, status: Lazy, layout: Layout, lags: int, ordered: bool
+) -> tuple[Lazy, Lazy]:
+    """The same of all labels and of the observed ones, along a new first axis."""
+    layout = replace(layout, chunks=((2,), *layout.chunks))
+    both = each_block(
+        "labels", _with_sample, label, status, chunks=layout.chunks, dtype=label.dtype
+    )
+    return variogram(both, layout, lags, ordered)
+
+
+def _with_sample(_: Index, label: Array, status: Array) -> Array:
+    return np.stack([label, label * (status == OBSERVED)])
 
 
 def _sum_block(lags: int, ordered: bool, block: Block) -> Array:

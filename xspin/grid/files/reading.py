@@ -18,7 +18,7 @@ from xspin.grid.files.formats import format_of
 from xspin.grid.missing import LIMITS, PACKING, SENTINELS
 from xspin.models.tile import TILE
 
-_PIXELS = 2**20
+_PIXELS = 2**21
 """Of a chunk, unless the file's own are larger. It is then also a model's block."""
 
 
@@ -97,10 +97,10 @@ def good_chunks(
     }
     deep = math.prod(size for dim, size in chunks.items() if dim not in (y, x))
     tiles = max(_PIXELS // (deep * TILE**2), 1)
-    across = min(tiles, 4, math.ceil(max(da.sizes[x], 1) / TILE))
+    across = min(tiles, 8, math.ceil(max(da.sizes[x], 1) / TILE))
     chunks[x], chunks[y] = across * TILE, tiles // across * TILE
     room = (
-        _PIXELS // 2 // max(math.prod(min(chunks[d], da.sizes[d]) for d in da.dims), 1)
+        _PIXELS // 4 // max(math.prod(min(chunks[d], da.sizes[d]) for d in da.dims), 1)
     )
     for dim in reversed([dim for dim in da.dims if dim not in (y, x)]):
         factor = max(min(room, math.ceil(da.sizes[dim] / chunks[dim])), 1)
@@ -115,7 +115,7 @@ def chunked(ds: xr.Dataset, chunks: dict[Hashable, int]) -> xr.Dataset:
         if name in ds.indexes:
             continue
         # Two-dimensional longitudes must be at hand, to tell whether they wrap.
-        small = variable.size < (8 * _PIXELS if name in ds.coords else 2**12)
+        small = variable.size < (4 * _PIXELS if name in ds.coords else 2**12)
         if (
             small and (variable.ndim < 2 or name in ds.coords)
         ) or variable.dtype.kind not in "biuf":

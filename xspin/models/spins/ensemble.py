@@ -73,12 +73,11 @@ class SpinPlan(Plan):
     def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
         self._model, self._settings = model, model.settings
         self._key = stream(self._settings.seed, slice.number)
-        self._scales: Scales | None = None
-        self._solve_scales = functools.partial(
-            scales_of, survey, slice, self._settings, model.bits
+        self._scales: Scales = _Postponed(
+            functools.partial(scales_of, survey, slice, self._settings, model.bits)
         )
         if slice.height * slice.width > _SHARED and self._settings.multiscale:
-            self._scales = self._solve_scales()
+            self._scales = scales_of(survey, slice, self._settings, model.bits)
         mosaic = whole_labels(survey.mosaic(gutter=energy.LONGEST_LAG), model.bits)
         classes, nested = self._settings.classes, model.per_threshold
         self._shares = energy.unlike_shares(mosaic, classes, nested)
@@ -123,10 +122,7 @@ class SpinPlan(Plan):
             self._settings.max_stencil,
             self._settings.multiscale,
         )
-        if not lattice.guided:
-            return lattice, None
-        self._scales = self._scales or self._solve_scales()
-        return lattice, self._scales(lattice)
+        return lattice, self._scales(lattice) if lattice.guided else None
 
     def _members(
         self, lattice: Lattice, wide: WideGaps | None, members: range
@@ -227,6 +223,18 @@ class SpinPlan(Plan):
         flags[flags & WIDE != 0] = 0
         flags &= ~np.uint8(COAST)
         return lattice
+
+
+class _Postponed:
+    """Coarse scales that are solved when a lattice first asks for them."""
+
+    def __init__(self, solve: Callable[[], Scales]) -> None:
+        self._solve = solve
+        self._scales: Scales | None = None
+
+    def __call__(self, lattice: Lattice) -> WideGaps:
+        self._scales = self._scales or self._solve()
+        return self._scales(lattice)
 
 
 def _root(misfit: Callable[[float], float], x: float, low: float, high: float) -> float:
