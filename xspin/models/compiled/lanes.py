@@ -301,27 +301,31 @@ def ones(typer: Any, lanes: Any) -> Any:
     return words(lanes), emit
 
 
+def _pick(context: Any, builder: Any, table: Any, index: Any) -> Any:
+    """``table[index]`` for 16 bytes, which is one instruction on most processors."""
+    # For some x86 targets, LLVM does not see that in the loop below.
+    if "+ssse3" in context.codegen().magic_tuple()[2]:
+        kind = ir.FunctionType(table.type, [table.type] * 2)
+        name = "llvm.x86.ssse3.pshuf.b.128"
+        shuffle = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(shuffle, [table, index])
+    picked = ir.Constant(table.type, ir.Undefined)
+    for lane in map(_INT32, range(table.type.count)):
+        entry = builder.zext(builder.extract_element(index, lane), ir.IntType(64))
+        found = builder.extract_element(table, entry)
+        picked = builder.insert_element(picked, found, lane)
+    return picked
+
+
 @_primitive
 def lookup(typer: Any, low: Any, high: Any, index: Any) -> Any:
-    """Words from a table of 16, which is given as its low and its high bytes.
-
-    LLVM turns each half into a single shuffle.
-    """
+    """Words from a table of 16, which is given as its low and its high bytes."""
     words = Lanes(types.uint16, index.width)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        halves = []
-        for table in args[:2]:
-            half = ir.Constant(table.type, ir.Undefined)
-            for lane in map(_INT32, range(index.width)):
-                entry = builder.extract_element(args[2], lane)
-                found = builder.extract_element(
-                    table, builder.zext(entry, ir.IntType(64))
-                )
-                half = builder.insert_element(half, found, lane)
-            halves.append(half)
+        lows, highs = (_pick(context, builder, half, args[2]) for half in args[:2])
         order = [lane // 2 + lane % 2 * index.width for lane in range(2 * index.width)]
-        paired = _shuffle(builder, halves[0], halves[1], order)
+        paired = _shuffle(builder, lows, highs, order)
         return builder.bitcast(paired, context.get_value_type(words))
 
     return words(low, high, index), emit
