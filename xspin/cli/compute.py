@@ -20,6 +20,15 @@ from xspin.grid.files.formats import require
 
 _M_ARENA_MAX = -8
 
+_WORKERS = {
+    # A failure reaches the user as one line, not as each worker's log.
+    "logging.distributed": "critical",
+    # By Dask's default, workers return every freed array to the system and fault it
+    # in again for the next tile, which takes a third of their time.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
+
 
 class Computer:
     """A context in which Dask works as the flags ask."""
@@ -39,14 +48,23 @@ class Computer:
             require("distributed")
         self._workers, self._scheduler, self._threads = workers, scheduler, threads
         self._client: Any = None
+        self._place = contextlib.ExitStack()
 
     @contextlib.contextmanager
     def working(self, bar: bool = True) -> Iterator[None]:
-        with self._cluster() if self.distributed else self.here(bar):
+        with self._place:
+            self._place.enter_context(
+                self._cluster() if self.distributed else self._here(bar)
+            )
             yield
 
+    def leave_cluster(self) -> None:
+        """Do the rest of the work on this process's threads."""
+        self._place.close()
+        self._place.enter_context(self._here(bar=True))
+
     @contextlib.contextmanager
-    def here(self, bar: bool = True) -> Iterator[None]:
+    def _here(self, bar: bool) -> Iterator[None]:
         """Compute on threads, and wait for them on the way out: they may be writing."""
         count = self._threads or dask.config.get("num_workers", None) or CPU_COUNT
         _share_one_heap()
@@ -78,10 +96,7 @@ class Computer:
         with contextlib.ExitStack() as stack:
             place: Any = self._scheduler
             if place is None:
-                # A failure reaches the user as one line, not as each worker's log.
-                stack.enter_context(
-                    dask.config.set({"logging.distributed": "critical"})
-                )
+                stack.enter_context(dask.config.set(_WORKERS))
                 local = LocalCluster(
                     n_workers=self._workers,
                     threads_per_worker=self._threads or 1,

@@ -84,54 +84,42 @@ def _transform(
     stage = Stage(Path(output), **_take(options, "overwrite", "resume"))
     job = {key: options[key] for key in options if key != "inputs"}
     job |= {"verb": verb.__name__, "version": __version__}
-    with stage.open(), Source(options) as source:
-        with computer.working():
-            result = add_results(source.ds, source.names, verb, **options)
-            ds = _with_history(result, source.ds)
-            write = _writer(ds, source, stage, computer, job)
-        with computer.here():
-            maps = write()
-            lines = [_summary(name, spread, maps) for name in source.names]
-    click.echo(
-        "\n".join([*lines, f"Wrote {output} in {time.perf_counter() - start:.1f} s."])
-    )
+    with stage.open(), Source(options) as source, computer.working():
+        result = add_results(source.ds, source.names, verb, **options)
+        maps = _write(_with_history(result, source.ds), source, stage, computer, job)
+        lines = [_summary(name, spread, maps) for name in source.names]
+    lines.append(f"Wrote {output} in {time.perf_counter() - start:.1f} s.")
+    click.echo("\n".join(lines))
 
 
-def _writer(
+def _write(
     ds: xr.Dataset,
     source: Source,
     stage: Stage,
     computer: Computer,
     job: dict[str, Any],
-) -> Callable[[], dict[Any, Any]]:
-    """Do the part that a cluster can do, and return the part that this process must.
-
-    That gives the variables as they are read back from the draft.
-    """
-    if stage.format == "geotiff":
+) -> dict[Any, Any]:
+    """Write the draft, and give its variables as they are read back."""
+    if stage.format == "zarr":
+        writing.write_zarr(ds, stage, computer.run, source.paths, job)
+    elif stage.format == "netcdf":
+        writing.write_netcdf(_brought_here(ds, stage, computer), stage)
+    else:
         from xspin.grid.files.geotiff import Raster
 
         raster = Raster(ds, source.names)
-    if stage.format == "zarr":
-        writing.write_zarr(ds, stage, computer.run, source.paths, job)
-    elif computer.distributed:
+        raster.write(_brought_here(ds, stage, computer), stage.draft)
+        bands = source.reopen(stage.draft)["band_data"].data
+        return {name: bands[at.start : at.stop] for name, at in raster.bands.items()}
+    return {name: v.data for name, v in source.reopen(stage.draft).variables.items()}
+
+
+def _brought_here(ds: xr.Dataset, stage: Stage, computer: Computer) -> xr.Dataset:
+    """Let any cluster do its part, for a format that only this process may write."""
+    if computer.distributed:
         ds = writing.spill(ds, stage, computer.run)
-
-    def finish() -> dict[Any, Any]:
-        if stage.format == "netcdf":
-            writing.write_netcdf(ds, stage)
-        if stage.format == "geotiff":
-            raster.write(ds, stage.draft)
-            bands = source.reopen(stage.draft)["band_data"].data
-            return {
-                name: bands[span.start : span.stop]
-                for name, span in raster.bands.items()
-            }
-        return {
-            name: v.data for name, v in source.reopen(stage.draft).variables.items()
-        }
-
-    return finish
+        computer.leave_cluster()
+    return ds
 
 
 def _with_history(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:

@@ -58,7 +58,8 @@ class Pixels:
 
 
 def _values(values: Array, inside: Array | None) -> Array:
-    if (np.abs(values) >= UNWRITTEN).any():
+    high, low = (end.reduce(values, None, initial=0) for end in (np.fmax, np.fmin))
+    if high >= UNWRITTEN or low == -np.inf:
         values = np.where(is_valid(values), values, np.nan)
     if inside is not None:
         values = np.where(inside, values, np.inf)

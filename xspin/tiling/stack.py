@@ -134,9 +134,13 @@ def _compute_here(arrays: Mapping[str, Lazy]) -> dict[str, Array]:
                 partial(results[name].__setitem__, place),
                 key,
             )
-    graph = dict(HighLevelGraph.merge(*(lazy.dask for lazy in arrays.values())))
+    graph = dict(writes)
+    for layer in HighLevelGraph.merge(
+        *(a.dask for a in arrays.values())
+    ).layers.values():
+        graph.update(layer.items())
     get = dask.local.get_sync if serial else dask.threaded.get
-    get(graph | writes, list(writes))
+    get(graph, list(writes))
     return results
 
 

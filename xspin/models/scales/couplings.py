@@ -11,7 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xspin.models.compiled.jit import kernel
+from xspin.models.compiled.lanes import count, full, load, total, where
 from xspin.models.scales.coarse import Cells
+from xspin.models.scales.pyramid import WIDTH
 from xspin.models.scales.survey import Survey
 from xspin.models.tile import Array, is_observed
 
@@ -204,14 +207,26 @@ def _spectrum(finest: float) -> tuple[Array, Array, Array]:
 def _pair_sums(values: Array, observed: Array) -> Array:
     """Sum and count the squared differences, per order, direction and lag."""
     stride = values.shape[1] + LAGS[-1]
-    both = np.zeros((2, len(values), stride), np.float32)
-    both[:, :, : values.shape[1]] = values, observed
-    values, seen = both.reshape(2, -1)
-    sums, bent = [], []
-    for by in np.outer(DIRECTIONS[:, 0] * stride + DIRECTIONS[:, 1], LAGS).flat:
-        paired = seen[by:] * seen[:-by]
-        steps = values[by:] - values[:-by]
-        sums.append([np.einsum("i,i,i", steps, steps, paired), paired.sum()])
-        triples, bends = paired[by:] * paired[:-by], steps[by:] - steps[:-by]
-        bent.append([np.einsum("i,i,i", bends, bends, triples), triples.sum()])
-    return np.array(sums + bent, float).T
+    # Gaps are NaN, and the rows of them below let every pair be read.
+    field = np.full((len(values) + 2 * LAGS[-1] + 3, stride), np.nan, np.float32)
+    np.copyto(field[: len(values), : values.shape[1]], values, where=observed)
+    offsets = np.outer(DIRECTIONS[:, 0] * stride + DIRECTIONS[:, 1], LAGS).ravel()
+    sums = np.zeros((2, 2, len(offsets)))
+    _add_differences(field.ravel(), len(values) * stride, offsets, sums)
+    return sums.reshape(2, -1)
+
+
+@kernel
+def _add_differences(field: Array, size: int, offsets: Array, sums: Array) -> None:
+    for index, by in enumerate(offsets):
+        steps = bends = full(np.float32(0), WIDTH)
+        pairs = triples = 0
+        for i in range(0, size, WIDTH):
+            middle = load(field, i + by, WIDTH)
+            step = middle - load(field, i, WIDTH)
+            bend = load(field, i + 2 * by, WIDTH) - middle - step
+            steps += where(step == step, step * step, 0)
+            bends += where(bend == bend, bend * bend, 0)
+            pairs, triples = pairs + count(step == step), triples + count(bend == bend)
+        sums[0, 0, index], sums[0, 1, index] = total(steps), total(bends)
+        sums[1, 0, index], sums[1, 1, index] = pairs, triples

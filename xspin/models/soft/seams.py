@@ -174,10 +174,10 @@ def _is_deep(gaps: Array) -> bool:
 
 
 def _has_hole(gaps: Array) -> bool:
-    for axis in range(2):
-        gaps = np.logical_and.reduceat(
-            gaps, range(0, max(gaps.shape[axis] - _SPACING + 1, 1), _SPACING), axis
-        )
+    for _ in range(2):
+        side = min(_SPACING, len(gaps))
+        bands = gaps[: len(gaps) // side * side].reshape(-1, side, gaps.shape[1])
+        gaps = bands.all(axis=1).T
     return bool(gaps.any())
 
 

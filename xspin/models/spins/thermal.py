@@ -123,7 +123,8 @@ def _weights(coupling: float, classes: int, ordered: bool) -> _Weights:
     peaks = 4095 // np.arange(1, classes // 16 + 2)
     table = np.rint(np.outer(peaks, np.exp(-unit * costs))).astype(np.uint16)
     halves = np.stack([table & 255, table >> 8], axis=1).astype(np.uint8)
-    return _Weights(halves.ravel(), shift, int(1 / coupling) + 1, classes)
+    # A class beyond the margin would weigh less than exp(-6).
+    return _Weights(halves.ravel(), shift, int(1.5 / coupling), classes)
 
 
 def _offers(lattice: Lattice, classes: int) -> Array:
