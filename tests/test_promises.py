@@ -1,7 +1,6 @@
 """Same bits, laziness, bounded memory, untouched observations, no seams, honesty."""
 
 import pickle
-import threading
 import tracemalloc
 
 import dask
@@ -17,8 +16,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xspin.models.jobs import Classify
 from xspin.tiling import layout
-from xspin.tiling.graph import regroup
-from xspin.tiling.reread import reread
 
 VERBS = "classify", "discretize", "simulate", "fill", "predict", "variogram"
 
@@ -208,29 +205,6 @@ def test_a_huge_graph_holds_no_array():
         result = grid(values).spin.classify()
     assert result.label.chunks == values.chunks
     assert len(pickle.dumps(result.__dask_graph__().layers)) < 10**6
-
-
-@given(st.lists(st.integers(1, 9), min_size=4, max_size=4))
-def test_regroup_is_rechunk(sizes):
-    values = np.arange(17 * 13).reshape(17, 13)
-    old = dask.array.from_array(values, sizes[:2])
-    new = regroup(old, old.rechunk(sizes[2:]).chunks)
-    assert_array_equal(new, values)
-    assert new.blocks[-1, -1].compute().shape == tuple(
-        along[-1] for along in new.chunks
-    )
-
-
-def test_rereading_shares_no_task_and_changes_no_value():
-    values = np.arange(600.0).reshape(20, 30)
-    lazy = dask.array.from_array(values, 7, lock=threading.Lock())
-    delayed = dask.array.from_delayed(dask.delayed(np.ones)((3, 30)), (3, 30), float)
-    lazy = dask.array.concatenate([lazy[2:].rechunk(5).persist() + lazy[:-2], delayed])[
-        [4, 1, 19]
-    ]
-    again = reread(lazy - lazy.mean(), "again")
-    assert not set(again.dask) & set(lazy.dask)
-    assert_array_equal(again, lazy - lazy.mean())
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from xspin.grid.classes import Binning, Categories, Classes, Thresholds
 from xspin.grid.field import Field
 from xspin.grid.metadata import Metadata
 from xspin.models.tile import Array, is_outside
+from xspin.tiling.turns import Blocks
 
 
 def discretize(
@@ -48,7 +49,7 @@ def discretize(
     """
     field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
     named = Classes.of(field, classes, thresholds, categories, binning)
-    labels = named.pixels(field).read("discretize")
+    labels = named.pixels(field).read("discretize", turn=Blocks())
     if mask is not None:
         labels = labels.map_blocks(_without_land, meta=labels._meta)
     data = field.stack.deliver({"label": named.coded(labels)})["label"]

@@ -20,6 +20,9 @@ from xspin.grid.field import Field
 from xspin.grid.mask import align_mask
 from xspin.models.registry import MODELS
 
+_BYTES = 24
+"""What a run makes of a pixel, besides the probabilities."""
+
 
 class Trial:
     """A field with its classes fixed, and what the hidden pixels are compared with.
@@ -37,7 +40,7 @@ class Trial:
         max_lag: int,
     ) -> None:
         self._field, self._lags = field, max_lag
-        self._values = field.decoded().copy(deep=False)
+        self._values = field.decoded(_BYTES + 4 * named.count).copy(deep=False)
         self._values.attrs = field.value_attrs()
         self._inside = None if mask is None else align_mask(field.array, mask)
         self._place: dict[str, Any] = {
@@ -103,7 +106,7 @@ class Trial:
             tables["variogram"] = self._variogram_of(
                 seen.assign_attrs(self._truth.attrs)
             )
-        sums, tables = scores.computed(tally, tables)
+        sums, tables = scores.computed(self._field.stack, tally, tables)
         found |= scores.label_scores(sums)
         # Lazy labels are made while they are scored.
         found["seconds"] = perf_counter() - start if result["label"].chunks else seconds
@@ -119,7 +122,7 @@ class Trial:
         if kind.reads_values:
             estimates = predict(sample, **self._shared)
             tally = scores.tally_values(hidden, self._values.variable, estimates)
-            found |= scores.value_scores(scores.computed(tally)[0])
+            found |= scores.value_scores(scores.computed(self._field.stack, tally)[0])
         return found, result["label"].variable
 
     def _wrong(
@@ -128,7 +131,7 @@ class Trial:
         single: dict[str, Any] = options | {"members": 1, "k": k}
         result = classify(sample, **single)
         tally = scores.tally_labels(hidden, self._truth.variable, result)
-        return int(scores.computed(tally)[0]["wrong"])
+        return int(scores.computed(self._field.stack, tally)[0]["wrong"])
 
     def _variogram_of(self, labels: xr.DataArray) -> xr.DataArray:
         return variogram(labels, self._lags, **self._place)

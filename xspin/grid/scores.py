@@ -11,14 +11,13 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from xspin.tiling.graph import Lazy, boxed, each_block, merge_all
-from xspin.tiling.stack import in_chunks
+from xspin.tiling.stack import Stack, in_chunks
 
 #: Equal-width bins of confidence, from 0 to 1.
 BINS = 10
@@ -42,17 +41,21 @@ def tally_values(hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset) ->
     return _tally(_tally_values, (result["status"].variable == 1) & hidden, maps)
 
 
-def computed(tally: Lazy, tables: xr.Dataset | None = None) -> tuple[Tally, xr.Dataset]:
+def computed(
+    stack: Stack, tally: Lazy, tables: xr.Dataset | None = None
+) -> tuple[Tally, xr.Dataset]:
     """Compute a tally, and in the same pass the tables of the same result."""
     tables = xr.Dataset() if tables is None else tables
     lazy = {
-        name: v.data for name, v in tables.variables.items() if v.chunks is not None
+        str(name): v.data
+        for name, v in tables.variables.items()
+        if v.chunks is not None
     }
-    cell, *arrays = dask.compute(tally, *lazy.values())
+    arrays = stack.compute(lazy | {"tally": tally})
     tables = tables.copy()
-    for name, array in zip(lazy, arrays, strict=True):
-        tables.variables[name].data = array
-    return cell.item(), tables
+    for name in lazy:
+        tables.variables[name].data = arrays[name]
+    return arrays["tally"].item(), tables
 
 
 def label_scores(tally: Tally) -> dict[str, Any]:

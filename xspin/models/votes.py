@@ -23,6 +23,12 @@ from xspin.models.tile import Array
 _TAIL = 6.0
 """Standard deviations beyond which no class gets a vote."""
 
+_STEPS = 1024
+"""Between the tails. Straight lines between the nodes miss less than a vote."""
+
+_NODES = _TAIL * (np.arange(_STEPS + 2) * 2 / _STEPS - 1)
+_ERF = np.array([math.erf(z / math.sqrt(2)) for z in _NODES])
+
 _WIDTH = 16
 
 
@@ -40,7 +46,6 @@ def by_pixel(padded: Array, shape: tuple[int, ...]) -> Array:
     return padded[..., : math.prod(shape)].reshape(*padded.shape[:-1], *shape)
 
 
-@kernel
 def vote_bell(
     mean: Array,
     deviation: Array,
@@ -54,25 +59,39 @@ def vote_bell(
     It is normal, but for the share ``tails`` of Student's t with four degrees of
     freedom and the same variance.
     """
+    u = _NODES / np.sqrt(2 + _NODES**2)
+    curve = QUORUM / 2 * (1 + (1 - tails) * _ERF + tails * u * (3 - u * u) / 2)
+    _share_out(mean, deviation, curve, thresholds, chosen, votes)
+
+
+@kernel
+def _share_out(
+    mean: Array,
+    deviation: Array,
+    curve: Array,
+    thresholds: Array,
+    chosen: Array,
+    votes: Array,
+) -> None:
     label = 0
     for row in range(mean.shape[0]):
         for column in range(mean.shape[1]):
             if not chosen[row, column]:
                 continue
-            centre, width = mean[row, column], deviation[row, column]
+            centre, reach = mean[row, column], _TAIL * deviation[row, column]
+            low, high = centre - reach, centre + reach
             # From the last pixel's class, which is seldom far.
-            while label and thresholds[label - 1] >= centre - _TAIL * width:
+            while label and thresholds[label - 1] >= low:
                 label -= 1
+            while label < len(thresholds) and thresholds[label] < low:
+                label += 1
             given, pixel = 0, row * mean.shape[1] + column
-            while (
-                label < len(thresholds) and thresholds[label] < centre + _TAIL * width
-            ):
-                z = (thresholds[label] - centre) / width
-                u = z / math.sqrt(2 + z * z)
-                share = (1 - tails) * math.erf(z / math.sqrt(2)) + tails * u * (
-                    3 - u * u
-                ) / 2
-                below = int(QUORUM / 2 * (1 + share) + 0.5)
+            while label < len(thresholds) and thresholds[label] < high:
+                at = (thresholds[label] - low) * (_STEPS / (high - low))
+                at = at if at < _STEPS else _STEPS  # NaN, from an infinite deviation
+                node = int(at)
+                rise = curve[node + 1] - curve[node]
+                below = int(curve[node] + (at - node) * rise + 0.5)
                 votes[label, pixel] = below - given
                 label, given = label + 1, below
             votes[label, pixel] = QUORUM - given

@@ -87,7 +87,7 @@ def merge_all(blocks: Lazy, merge: Callable[[list[Any]], Any]) -> Lazy:
 
 
 def relay(cells: Lazy, rows: Sequence[int]) -> Lazy:
-    """Repeat a slice's one cell for its ``rows`` of blocks, each from the one before."""
+    """Repeat a slice's one cell for its ``rows`` of blocks, each from the last."""
     chunks = *cells.chunks[:-2], tuple(rows), (1,)
     name = f"relay-{tokenize(cells.name, chunks)}"
     recipe = partial(_relayed, cells.name, name)

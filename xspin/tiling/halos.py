@@ -42,7 +42,7 @@ class Block:
 
 
 class Halos:
-    """The blocks of ``data`` with a halo that is ``depth`` deep, or ends with the slice.
+    """The blocks of ``data`` with a halo of ``depth``, which ends with the slice.
 
     One that need only lie ``ahead``, below and to the right, takes half the tasks.
     """

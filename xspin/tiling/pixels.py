@@ -14,6 +14,7 @@ from xspin.models.tile import HALO, UNWRITTEN, Array, is_valid, outside_code
 from xspin.tiling.graph import Lazy
 from xspin.tiling.layout import Layout
 from xspin.tiling.stack import Stack
+from xspin.tiling.turns import ONLY, Turn
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,15 @@ class Pixels:
             max(depth, HALO), self.stack.raw.dtype.itemsize + output
         )
 
-    def read(self, name: str, layout: Layout | None = None, **order: Any) -> Lazy:
-        """A pass of its own; see :meth:`Stack.read`."""
+    def read(self, name: str, layout: Layout | None = None, turn: Turn = ONLY) -> Lazy:
+        """One pass; see :meth:`Stack.read`."""
         return self.stack.read(
             self.encode,
             *self.tables,
             name=f"{name}-pixels",
             dtype=self.dtype,
             layout=layout,
-            **order,
+            turn=turn,
         )
 
 

@@ -11,7 +11,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import dask.array
-import numpy as np
 from dask.base import clone_key
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph
@@ -20,6 +19,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from xspin.tiling.graph import Lazy
 
 _PLAIN = Alias, DataNode, List, Task
+_ROOT = "start-reading"
 
 
 class _Stateful(Exception):
@@ -27,14 +27,12 @@ class _Stateful(Exception):
 
 
 def reread(array: Lazy, seed: str, one_root: bool = False) -> Lazy:
-    """Copy the graph under new keys; what cannot be copied, or is in memory, is shared.
+    """Copy the graph under new keys; what cannot be copied, or is data, is shared.
 
-    To order a graph, Dask lists the roots behind every task. If all blocks of a first
-    pass are roots, and all later tasks wait for that pass, this takes memory quadratic
-    in the blocks: a gigabyte for a thousand. With ``one_root`` they descend from one.
+    With ``one_root``, the tasks that need nothing but data all wait for one task.
     """
     graph = array.dask
-    held = {name for name, layer in graph.layers.items() if _is_held(layer)}
+    held = {name for name, layer in graph.layers.items() if _is_data(layer)}
     if array.name in held:
         return array
     renamed = functools.cache(lambda name: clone_key(name, seed))
@@ -42,7 +40,6 @@ def reread(array: Lazy, seed: str, one_root: bool = False) -> Lazy:
     def rename(key: Any) -> Any:
         return (renamed(key[0]), *key[1:]) if isinstance(key, tuple) else renamed(key)
 
-    root = renamed("start-reading")
     layers: dict[str, Any] = {name: graph.layers[name] for name in held}
     dependencies: dict[str, set[str]] = {name: set() for name in held}
     outputs = {name: layer.get_output_keys() for name, layer in graph.layers.items()}
@@ -52,32 +49,31 @@ def reread(array: Lazy, seed: str, one_root: bool = False) -> Lazy:
         inputs = graph.dependencies[name]
         keys = set(outputs[name]).union(*(outputs[other] for other in inputs - held))
         dependencies[renamed(name)] = set(map(renamed, inputs - held)) | inputs & held
+        root = _ROOT if one_root and inputs <= held else None
+        if root:
+            layers[root], dependencies[root] = {root: Task(root, bool)}, set()
+            dependencies[renamed(name)].add(root)
         if isinstance(layer, Blockwise):
-            layers[renamed(name)] = layer.clone(keys, seed)[0]
+            layers[renamed(name)] = layer.clone(keys, seed, root)[0]
             continue
         keys.update(layer)
         try:
-            tasks = {
-                rename(key): _copy(task, rename(key), keys, rename)
+            layers[renamed(name)] = {
+                rename(key): _after(root, _copy(task, rename(key), keys, rename))
                 for key, task in layer.items()
             }
         except _Stateful:
             return array
-        if one_root and not inputs:
-            tasks = {key: _after(root, key, task) for key, task in tasks.items()}
-            layers[root], dependencies[root] = {root: Task(root, bool)}, set()
-            dependencies[renamed(name)].add(root)
-        layers[renamed(name)] = tasks
     copy = HighLevelGraph(layers, dependencies)
     return dask.array.Array(copy, renamed(array.name), array.chunks, meta=array._meta)
 
 
-def _is_held(layer: Mapping[Any, Any]) -> bool:
-    """Whether a layer holds its blocks, here or on a cluster, and so reads nothing."""
+def _is_data(layer: Mapping[Any, Any]) -> bool:
+    """Whether a layer only holds things: blocks, futures of blocks, or an open file."""
     if isinstance(layer, Blockwise):
         return False
-    blocks = (t.value if isinstance(t, DataNode) else t for t in layer.values())
-    return all(isinstance(block, np.ndarray | TaskRef) for block in blocks)
+    items = (t.value if isinstance(t, DataNode) else t for t in layer.values())
+    return all(isinstance(item, TaskRef) or hasattr(item, "shape") for item in items)
 
 
 def _copy(task: Any, key: Any, keys: set[Any], rename: Callable[[Any], Any]) -> Any:
@@ -102,9 +98,11 @@ def _is_call(task: Any) -> bool:
     return type(task) is tuple and bool(task) and callable(task[0])
 
 
-def _after(root: str, key: Any, task: Any) -> Any:
+def _after(root: str | None, task: Any) -> Any:
+    if root is None:
+        return task
     if type(task) in _PLAIN:
-        return Task(key, _first, task, TaskRef(root))
+        return Task(task.key, _first, task, TaskRef(root))
     return _first, task, root
 
 

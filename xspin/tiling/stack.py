@@ -19,9 +19,9 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.graph import Chunks, Lazy, each_block, edges, regroup, relay
+from xspin.tiling.graph import Chunks, Lazy, edges, regroup
 from xspin.tiling.layout import Layout
-from xspin.tiling.reread import reread
+from xspin.tiling.turns import ONLY, Turn
 
 _SERIAL = "sync", "synchronous", "single-threaded", dask.local.get_sync
 
@@ -59,14 +59,10 @@ class Stack:
         name: str,
         dtype: DTypeLike,
         layout: Layout | None = None,
-        after: Lazy | None = None,
-        reduced: bool = False,
+        turn: Turn = ONLY,
     ) -> Lazy:
-        """Map ``function(values, inside, *tables)`` over a reading of its own.
+        """Map ``function(values, inside, *tables)``, as one of several passes or not.
 
-        Passes that shared their input would keep all of it in memory between them.
-        For the same reason no slice is read before its cell of ``after`` is there.
-        A pass that is ``reduced`` at once, to one number or so, may read in any order.
         Without a ``layout`` the chunks are those that suit the input.
         """
         chunks = self.chunks
@@ -79,14 +75,15 @@ class Stack:
                 inputs += [None, None]
                 continue
             if isinstance(array, Lazy):
-                array = reread(array, name, one_root=reduced)
+                array = turn.reading(array, name)
             inputs += [in_chunks(array, chunks), axes]
-        inputs += [None, None] if after is None else [_gates(after, chunks), axes]
         # On an axis of the blocks, a table lets Dask fuse the reading into this task,
-        # which alone makes it wait.
+        # which alone makes the reading wait for the gates.
         for table in tables:
             inputs += [table, axes[-1:]]
-        task = partial(_read, self.decode, function)
+        for gate in turn.gates(chunks, tokenize(name, inputs)) if self.lazy else ():
+            inputs += [gate, axes]
+        task = partial(_read, self.decode, function, len(tables))
         result = dask.array.blockwise(
             task,
             axes,
@@ -162,25 +159,12 @@ def in_chunks(array: Any, chunks: Chunks) -> Lazy:
     return dask.array.Array(graph, name, chunks, meta=array[(slice(0),) * array.ndim])
 
 
-def _gates(after: Lazy, chunks: Chunks) -> Lazy:
-    """A task for each row of blocks, which waits for its slices' cells of ``after``.
-
-    They open in turn, so that Dask sweeps a slice row by row and holds few halos.
-    """
-    done = each_block("done", _done, after, dtype=bool)
-    return relay(in_chunks(done, chunks), chunks[-2])
-
-
-def _done(_: object, cells: Array) -> Array:
-    return np.ones(cells.shape, bool)
-
-
 def _read(
     decode: Callable[[Array], Array],
     function: Callable[..., Array],
+    tables: int,
     raw: Array,
     inside: Array | None,
-    after: Array | None,
-    *tables: Array,
+    *others: Array,
 ) -> Array:
-    return function(decode(raw), inside, *tables)
+    return function(decode(raw), inside, *others[:tables])

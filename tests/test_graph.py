@@ -1,0 +1,80 @@
+"""The layers of the Dask graph, and the order in which a scheduler walks them."""
+
+import threading
+
+import dask.array
+import numpy as np
+import pytest
+import xarray as xr
+from dask.callbacks import Callback
+from dask.core import get_deps
+from fields import grid
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from xspin.tiling import layout
+from xspin.tiling.graph import regroup
+from xspin.tiling.reread import reread
+
+
+@given(st.lists(st.integers(1, 9), min_size=4, max_size=4))
+def test_regroup_is_rechunk(sizes):
+    values = np.arange(17 * 13).reshape(17, 13)
+    old = dask.array.from_array(values, sizes[:2])
+    new = regroup(old, old.rechunk(sizes[2:]).chunks)
+    assert_array_equal(new, values)
+    assert new.blocks[-1, -1].compute().shape == tuple(
+        along[-1] for along in new.chunks
+    )
+
+
+@pytest.mark.parametrize("one_root", [False, True])
+def test_rereading_shares_only_what_is_in_memory_and_changes_no_value(one_root):
+    values = np.arange(600.0).reshape(20, 30)
+    lazy = dask.array.from_array(values, 7, lock=threading.Lock())
+    held = lazy[2:].rechunk(5).persist()
+    delayed = dask.array.from_delayed(dask.delayed(np.ones)((3, 30)), (3, 30), float)
+    drawn = dask.array.random.default_rng(0).random((3, 30), chunks=9)
+    lazy = dask.array.concatenate([held + lazy[:-2], delayed + drawn])[[4, 1, 19]]
+    again = reread(lazy - lazy.mean(), "again", one_root)
+    shared = {key: lazy.dask[key] for key in set(again.dask) & set(lazy.dask)}
+    assert set(held.dask) <= set(shared)
+    assert all(isinstance(block, np.ndarray) for block in shared.values())
+    assert_array_equal(again, lazy - lazy.mean())
+
+
+def from_a_file(*blocks):
+    """So many blocks of one tile, which are read as from a file."""
+    chunks = (1, 512, 512)[-len(blocks) :]
+    values = np.broadcast_to(np.float32(1), np.multiply(blocks, chunks))
+    return grid(dask.array.from_array(values, chunks, name=False, lock=True))
+
+
+def test_the_first_pass_has_one_root_however_many_blocks():
+    def roots(side):
+        first = xr.concat([from_a_file(side, side)] * 2, "time")
+        (table,) = dask.optimize(first.spin.classify().class_upper.data)
+        return sum(not needs for needs in get_deps(dict(table.dask))[0].values())
+
+    assert roots(3) == roots(6) <= 3
+
+
+@pytest.mark.parametrize("shape", [(40, 2), (20, 2, 2)])
+@pytest.mark.parametrize("source", ["file", "selection", "mask"])
+def test_few_blocks_wait_when_a_result_meets_its_input(shape, source, monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
+    da, options, held = from_a_file(*shape), {"members": 1, "max_lag": 0}, []
+    if source == "selection":
+        da = da[..., 512:] - from_a_file(*shape)[..., 512:]
+    if source == "mask":
+        options["mask"] = from_a_file(*shape[-2:]) > 0
+
+    def count(key, result, graph, state, worker):
+        blocks = (one for key, one in state["cache"].items() if type(key) is tuple)
+        held.append(sum(np.size(one) >= 512**2 for one in blocks))
+
+    with Callback(posttask=count):
+        (da.spin.classify(**options).label + da).max().compute(scheduler="synchronous")
+    # Each pass reads 40 or 80 blocks.
+    assert 0 < max(held) < 20
