@@ -1,7 +1,7 @@
 """The command on files larger than its memory: ``python benchmarks/scale.py FOLDER``.
 
 FOLDER needs 15 GB of room. Further arguments are the large files' size in GB (8) and
-the members for them (1).
+the members for them (16).
 """
 
 import pickle
@@ -93,11 +93,12 @@ def other_rows(folder):
         for n in ("16", "128")
     )
     yield "peak memory, 128 members over 16", f"{many / few:.2f}"
-    source = write(folder / "small.nc", 24, SIDE)
-    one, two = (command(source, "zarr", "--workers", n)[1] for n in "12")
+    for slices in 24, 120:
+        source = write(folder / "small.nc", slices, SIDE)
+        one, two = (command(source, "zarr", "--workers", n)[1] for n in "12")
+        yield f"time, one worker process over two, {slices} slices", f"{one / two:.2f}"
     source.unlink()
-    rate = 24 * SIDE**2 / two / 2
-    yield "time, one worker process over two", f"{one / two:.2f}"
+    rate = slices * SIDE**2 / two / 2
     yield "million pixels a second for each of two workers", f"{rate / 1e6:.1f}"
     yield (
         "hours for the year on 100 such workers, estimated",
@@ -124,7 +125,7 @@ def graph_rows():
 
 
 if __name__ == "__main__":
-    folder, gigabytes, members = sys.argv[1:] + ["8", "1"][len(sys.argv) - 2 :]
+    folder, gigabytes, members = sys.argv[1:] + ["8", "16"][len(sys.argv) - 2 :]
     folder, gigabytes = Path(folder), float(gigabytes)
     command(write(folder / "small.nc", 1, SIDE), "zarr")  # compiles
     table(["measure", "value"], other_rows(folder))

@@ -11,7 +11,6 @@ import xarray as xr
 from distributed import Client
 
 import xspin
-from xspin.cli.demo import clouds, terrain
 
 HERE = {
     "n_workers": 2,
@@ -23,8 +22,7 @@ HERE = {
 
 def write_scenes(store, days=6):
     """Stand in for your data: the same terrain under other clouds each day."""
-    truth = terrain()
-    scenes = [truth.where(~clouds(truth.shape, seed=day)) for day in range(days)]
+    scenes = [xspin.tutorial.clouded_terrain(seed=day) for day in range(days)]
     xr.concat(scenes, "time").chunk(time=1).to_zarr(store, consolidated=False)
 
 

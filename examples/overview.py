@@ -6,17 +6,13 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from xspin import classify, plot
-from xspin.cli.demo import clouds, terrain
+from xspin import classify, plot, tutorial
 
 DEFAULT = Path(__file__).parents[1] / "docs" / "images" / "overview.png"
 
 
 def main(path=DEFAULT):
-    truth = terrain()
-    result = classify(
-        truth.where(~clouds(truth.shape)), thresholds=range(300, 1000, 100)
-    )
+    result = classify(tutorial.clouded_terrain(), thresholds=range(300, 1000, 100))
     figure, axes = plt.subplots(1, 3, figsize=(13, 3.2), layout="constrained")
     for panel, ax in zip(
         (plot.observed, plot.filled, plot.uncertainty), axes, strict=True

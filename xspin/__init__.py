@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from xspin.version import __version__
 
 if TYPE_CHECKING:
+    from xspin import plot, tutorial
     from xspin.api.classify import classify
     from xspin.api.discretize import discretize
     from xspin.api.fill import fill
@@ -20,15 +21,19 @@ if TYPE_CHECKING:
     from xspin.api.simulate import simulate
     from xspin.api.validate import validate
     from xspin.api.variogram import variogram
+    from xspin.models.soft.solver import ConvergenceWarning
 
 __all__ = [
+    "ConvergenceWarning",
     "__version__",
     "classify",
     "discretize",
     "fill",
+    "plot",
     "predict",
     "refine",
     "simulate",
+    "tutorial",
     "validate",
     "variogram",
 ]
@@ -42,7 +47,11 @@ if _started != "xspin" and not (
 
 
 def __getattr__(name: str) -> Any:
-    # Verbs load on first use: Dask and Numba take a while to import.
+    # All loads on first use: Dask, Numba and matplotlib take a while to import.
+    if name in ("plot", "tutorial"):
+        return import_module(f"xspin.{name}")
+    if name == "ConvergenceWarning":
+        return import_module("xspin.models.soft.solver").ConvergenceWarning
     if name in __all__:
         return getattr(import_module(f"xspin.api.{name}"), name)
     raise AttributeError(f"module 'xspin' has no attribute {name!r}")

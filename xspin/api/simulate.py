@@ -95,7 +95,7 @@ def simulate(
     pixels = Pixels.values(field.stack)
     if named and not kind.reads_values:
         pixels = named.pixels(field, chosen.bits)
-    table = as_table(named.thresholds if named else None)
+    table = named.table if named else as_table(None)
     fields = Solution(jobs, pixels, table).maps["realizations"]
     fields = field.stack.like_input(named.coded(fields) if named else fields)
     variable = field.map(

@@ -140,11 +140,8 @@ multiscale, seed, dims, mask, periodic, nodata, max_distance, bounds, max_lag
                 sums[name] = sums[name][0] + index, sums[name][1] + index**2
     _report(progress, len(runs), len(runs), "done")
 
-    given = named.recorded(thresholds, binning) | {
-        "k": ks,
-        "holdout": holdout,
-        "bounds": bounds,
-    }
+    given = named.recorded(thresholds, binning)
+    given |= {"k": ks, "holdout": holdout, "bounds": bounds}
     given["pattern"] = pattern if isinstance(pattern, str) else "given"
     metadata = Metadata(field, "validate", options.recorded(field, settings, **given))
     variables = _gathered(runs, names, repeats) | trial.references()

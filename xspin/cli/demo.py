@@ -7,38 +7,13 @@ from pathlib import Path
 
 import click
 import matplotlib as mpl
-import numpy as np
-import xarray as xr
-from matplotlib.cbook import get_sample_data
-from scipy.ndimage import gaussian_filter
 
 from xspin.api.classify import classify
 from xspin.api.discretize import discretize
 from xspin.grid.files import writing
 from xspin.grid.files.staging import Stage
 from xspin.models.jobs import FILLED
-
-
-def terrain() -> xr.DataArray:
-    """The elevation model that matplotlib ships, of the Jacksboro fault, Tennessee."""
-    with np.load(
-        str(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False))
-    ) as dem:
-        heights = dem["elevation"]
-        rows, columns = (np.arange(size) + 0.5 for size in heights.shape)
-        north, west = max(dem["ymin"], dem["ymax"]), dem["xmin"]
-        coords = {
-            "lat": ("lat", north - rows * dem["dy"], {"units": "degrees_north"}),
-            "lon": ("lon", west + columns * dem["dx"], {"units": "degrees_east"}),
-        }
-    return xr.DataArray(heights, coords, name="elevation", attrs={"units": "m"})
-
-
-def clouds(shape: tuple[int, ...], cover: float = 0.3, seed: int = 0) -> np.ndarray:
-    """Where clouds of several sizes lie."""
-    noise = np.random.default_rng(seed).normal(size=shape)
-    height = sum(size**1.2 * gaussian_filter(noise, size) for size in (1.5, 4, 9))
-    return np.asarray(height > np.quantile(height, 1 - cover))
+from xspin.tutorial import clouded_terrain, terrain
 
 
 def demo(folder: str) -> None:
@@ -48,10 +23,8 @@ def demo(folder: str) -> None:
     Path(folder).mkdir(parents=True, exist_ok=True)
     data, picture = (Path(folder) / f"xspin-demo.{suffix}" for suffix in ("nc", "png"))
     stage, field = Stage(data, overwrite=True), terrain()
-    sample = field.where(~clouds(field.shape)).chunk(200)
-    click.echo(
-        "Classifying clouded terrain. A first run compiles for about half a minute."
-    )
+    sample = clouded_terrain().chunk(200)
+    click.echo("Classifying clouded terrain. A first run also compiles, for a while.")
     with stage.open():
         start = time.perf_counter()
         result = classify(sample, 8).compute()

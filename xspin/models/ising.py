@@ -248,9 +248,8 @@ def _start(planes: _Planes, frame: Frame, radius: int, key: int) -> None:
             lanes = bits(tied & 1 << bit != 0)
             while lanes:
                 at = i + first_bit(lanes)
-                planes.spins[at] |= (
-                    draw(key, position(frame, at + bit * size)) & 1
-                ) << bit
+                coin = draw(key, position(frame, at + bit * size)) & 1
+                planes.spins[at] |= coin << bit
                 lanes &= lanes - 1
     mend(planes.spins, frame, frame.stride)
 
@@ -271,10 +270,9 @@ def _sweep(planes: _Planes, frame: Frame) -> bool:
                 agrees = opposes ^ load(inside, at, BYTES)
                 o1, o2, o3 = o1 | opposes, o2 | o1 & opposes, o3 | o2 & opposes
                 a1, a2 = a1 | agrees, a2 | a1 & agrees
-            flip = (o3 | o2 & (a2 ^ 255) | o1 & (a1 ^ 255)) & load(
-                planes.free, i, BYTES
-            )
-            flip = where(coloured(frame, colour), flip, 0)
+            outvoted = o3 | o2 & (a2 ^ 255) | o1 & (a1 ^ 255)
+            free = where(coloured(frame, colour), load(planes.free, i, BYTES), 0)
+            flip = outvoted & free
             if count(flip != 0):
                 store(spins, i, here ^ flip)
                 flipped |= flip

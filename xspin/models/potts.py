@@ -64,15 +64,12 @@ class Potts(SpinModel):
                 moved = _sweep(labels, flags, frame, stream(key, sweeps))
         elif classes > 1:
             unlike, bonds = count_unlike(labels, flags, frame)
-            excess = unlike - (
-                bonds * wanted / among if among else bonds * float(shares[0])
-            )
+            due = bonds * wanted / among if among else bonds * float(shares[0])
             sweeps, _ = lower_cost(
-                labels, sample, flags, order, frame, classes, excess, key
+                labels, sample, flags, order, frame, classes, unlike - due, key
             )
-        return labels, np.array(
-            [[*count_unlike(labels, flags, frame), wanted, among, sweeps]]
-        )
+        counts = *count_unlike(labels, flags, frame), wanted, among, sweeps
+        return labels, np.array([counts])
 
 
 @kernel
@@ -137,10 +134,8 @@ def _break_tie(
         word = draw(key, position(frame, site)) if reach == radius else 0
         winner = 1 + below(word, classes)
         # A row of the stencil fits one vector. Classes come from the highest down.
-        corner, inside = (
-            site - reach * stride - reach,
-            load(_COLUMNS, 0, 16) <= 2 * reach,
-        )
+        corner = site - reach * stride - reach
+        inside = load(_COLUMNS, 0, 16) <= 2 * reach
         label, best, second = classes + 1, 0, 0
         while label:
             tally, lower = full(np.uint8(0), 16), load(sample, 0, 16)

@@ -127,14 +127,11 @@ def _compute_here(arrays: Mapping[str, Lazy]) -> dict[str, Array]:
     for name, lazy in arrays.items():
         places = itertools.product(*map(_spans, lazy.chunks))
         for key, place in zip(flatten(lazy.__dask_keys__()), places, strict=True):
-            writes[f"write-{name}", *key[1:]] = (
-                partial(results[name].__setitem__, place),
-                key,
-            )
-    graph = dict(writes)
-    for layer in HighLevelGraph.merge(
-        *(a.dask for a in arrays.values())
-    ).layers.values():
+            write = partial(results[name].__setitem__, place)
+            writes[f"write-{name}", *key[1:]] = write, key
+    graph: dict[Any, Any] = dict(writes)
+    merged = HighLevelGraph.merge(*(lazy.dask for lazy in arrays.values()))
+    for layer in merged.layers.values():
         graph.update(layer.items())
     get = dask.local.get_sync if serial else dask.threaded.get
     get(graph, list(writes))

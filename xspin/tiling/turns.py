@@ -20,7 +20,6 @@ from xspin.models.tile import Array
 from xspin.tiling.graph import Chunks, Lazy, each_block, regroup, relay
 from xspin.tiling.reread import reread
 
-
 _FEW = 16
 """Blocks that stay roots: only then can Dask narrow a reading to a later selection."""
 

@@ -96,10 +96,8 @@ def _descend(
         for sweep in range(2 * sweeps if level + 1 < len(layout) else 0):
             couplings = steps if sweep else BILINEAR
             for i in range(start, stop, WIDTH):
-                value = load(field, i, WIDTH) - laplacian(
-                    field, links, i, stride, couplings
-                )
-                drawn = load(pull, i, WIDTH)
+                bent = laplacian(field, links, i, stride, couplings)
+                value, drawn = load(field, i, WIDTH) - bent, load(pull, i, WIDTH)
                 store(spare, i, value * (1 - drawn) + drawn * load(means, i, WIDTH))
             field, spare = spare, field
 

@@ -245,9 +245,7 @@ def _add_moments(values: Array, counts: Array, moments: Array) -> None:
             part = line[cell * CELL : (cell + 1) * CELL]
             for column in range(len(part)):
                 finite = np.int32(abs(part[column]) < np.inf)
-                seen, along = (
-                    np.int32(seen + finite),
-                    np.int32(along + finite * np.int32(column)),
-                )
+                seen = np.int32(seen + finite)
+                along = np.int32(along + finite * np.int32(column))
             moments[0, row // CELL, cell] += seen * (row % CELL - (CELL - 1) / 2)
             moments[1, row // CELL, cell] += along - seen * (CELL - 1) / 2

@@ -61,14 +61,8 @@ class SoftPlan(ValuePlan):
         mean = self._values(tile, self._surface.estimate(tile), (-np.inf, np.inf))
         votes = new_votes(self._settings.classes, tile.core.shape)
         gaps = is_gap(tile.read(tile.core))
-        vote_bell(
-            mean,
-            self.standard_error(tile),
-            self._surface.couplings.tails,
-            cuts,
-            gaps,
-            votes,
-        )
+        bell = mean, self.standard_error(tile), self._surface.couplings.tails
+        vote_bell(*bell, cuts, gaps, votes)
         return Ballot(votes=votes)
 
     def realize(self, tile: Tile, members: range) -> Array:
@@ -84,13 +78,8 @@ class SoftPlan(ValuePlan):
     def _values(self, tile: Tile, field: Array, bounds: tuple[float, float]) -> Array:
         """A standardized field in the data's units and type."""
         surface, values = self._surface, np.empty(field.shape, tile.data.dtype)
-        _restore(
-            field,
-            surface.scale,
-            surface.centre,
-            *_inwards(bounds, values.dtype),
-            values,
-        )
+        limits = _inwards(bounds, values.dtype)
+        _restore(field, surface.scale, surface.centre, *limits, values)
         return values
 
 

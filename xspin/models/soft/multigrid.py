@@ -244,11 +244,6 @@ def _prolong(system: Levels, level: int, x: Array, spare: Array) -> None:
         parent = coarse + (row >> 1) * coarse_stride + (i - start - row * stride >> 1)
         store(spare, i, inherited(x, system.member, i, parent, 0.0))
     for i in system.visits[free(system, level)]:
-        above = load(spare, i, WIDTH) - laplacian(
-            spare, system.links, i, stride, BILINEAR
-        )
-        store(
-            x,
-            i,
-            load(x, i, WIDTH) + where(load(system.inverse, i, WIDTH) > 0, above, 0),
-        )
+        bent = laplacian(spare, system.links, i, stride, BILINEAR)
+        above, open_ = load(spare, i, WIDTH) - bent, load(system.inverse, i, WIDTH) > 0
+        store(x, i, load(x, i, WIDTH) + where(open_, above, 0))

@@ -177,7 +177,7 @@ def _has_hole(gaps: Array) -> bool:
     for _ in range(2):
         side = min(_SPACING, len(gaps))
         bands = gaps[: len(gaps) // side * side].reshape(-1, side, gaps.shape[1])
-        gaps = bands.all(axis=1).T
+        gaps = np.transpose(bands.all(axis=1))
     return bool(gaps.any())
 
 

@@ -75,9 +75,8 @@ class Surface:
 
     def _coarse_estimate(self, cells: Cells, guide: Guide) -> Array:
         counts, totals = cells.linked_sums
-        means = (totals / np.maximum(counts, 1) - float(guide.centre)) / float(
-            guide.scale
-        )
+        centre, scale = float(guide.centre), float(guide.scale)
+        means = (totals / np.maximum(counts, 1) - centre) / scale
         means = (means * (counts > 0)).astype(np.float32)
         field = self._coarse(cells, means)
         # The mean of a cell that is partly observed lies beside its centre.

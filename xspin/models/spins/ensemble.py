@@ -73,11 +73,9 @@ class SpinPlan(Plan):
     def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
         self._model, self._settings = model, model.settings
         self._key = stream(self._settings.seed, slice.number)
-        self._scales: Scales = _Postponed(
-            functools.partial(scales_of, survey, slice, self._settings, model.bits)
-        )
-        if slice.height * slice.width > _SHARED and self._settings.multiscale:
-            self._scales = scales_of(survey, slice, self._settings, model.bits)
+        solve = functools.partial(scales_of, survey, slice, self._settings, model.bits)
+        shared = slice.height * slice.width > _SHARED and self._settings.multiscale
+        self._scales = solve() if shared else _Postponed(solve)
         mosaic = whole_labels(survey.mosaic(gutter=energy.LONGEST_LAG), model.bits)
         classes, nested = self._settings.classes, model.per_threshold
         self._shares = energy.unlike_shares(mosaic, classes, nested)
@@ -97,10 +95,8 @@ class SpinPlan(Plan):
                 counts[group.start : group.stop] = bonds
         else:
             gaps = np.nonzero(lattice.core(lattice.flags) & (GAP | WIDE) == GAP)
-            grid, runs = (
-                by_pixel(votes, tile.core.shape),
-                self._members(lattice, wide, members),
-            )
+            grid = by_pixel(votes, tile.core.shape)
+            runs = self._members(lattice, wide, members)
             for member, (labels, bonds) in zip(members, runs, strict=True):
                 grid[labels[gaps] - 1, *gaps] += QUORUM // settings.members
                 counts[member] = bonds
@@ -116,12 +112,8 @@ class SpinPlan(Plan):
         return energy.summarize(bonds, self._shares, 1 + self._model.per_threshold)
 
     def _prepare(self, tile: Tile) -> tuple[Lattice, WideGaps | None]:
-        lattice = Lattice(
-            tile,
-            self._model.bits,
-            self._settings.max_stencil,
-            self._settings.multiscale,
-        )
+        settings, bits = self._settings, self._model.bits
+        lattice = Lattice(tile, bits, settings.max_stencil, settings.multiscale)
         return lattice, self._scales(lattice) if lattice.guided else None
 
     def _members(
@@ -174,13 +166,8 @@ class SpinPlan(Plan):
                 wide.scatter(state, stream(self._key, "wide", group.start))
             shares = np.zeros(GROUP, np.float32)
             shares[: len(group)] = QUORUM / settings.members
-            bath.run(
-                state,
-                self._coupling,
-                stream(self._key, "heat", group.start),
-                votes,
-                shares,
-            )
+            key = stream(self._key, "heat", group.start)
+            bath.run(state, self._coupling, key, votes, shares)
             bonds = np.full((len(group), model.levels, 5), thermal.SWEEPS)
             bonds[..., :2] = energy.count_members(state, *shape)[: len(group)]
             bonds[..., 2:4] = sample

@@ -75,10 +75,8 @@ class Lattice:
             return
         # On the halo's rim, a square only looks empty.
         inner, seeds = self.tile.around(REACH - radius), self.new(np.uint8)
-        remote = self.view(nearest, inner) == 0
-        self.view(seeds, inner)[...] = remote.view(np.uint8) & self.view(
-            self.flags, inner
-        )
+        remote = (self.view(nearest, inner) == 0).view(np.uint8)
+        self.view(seeds, inner)[...] = remote & self.view(self.flags, inner)
         self._mark(seeds, radius, WIDE)
 
     def _mark(self, seeds: Array, radius: int, bit: int) -> None:

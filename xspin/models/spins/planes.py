@@ -80,10 +80,8 @@ def count_bonds(
     """Count the unlike and all bonds that lead east or south from the core."""
     unlike = bonds = ones(full(np.uint8(0), BYTES))
     for i in range(frame.start, frame.start + band(frame), BYTES):
-        here, counted = (
-            load(spins, i, BYTES),
-            load(present, i, BYTES) & load(core, i, BYTES),
-        )
+        here = load(spins, i, BYTES)
+        counted = load(present, i, BYTES) & load(core, i, BYTES)
         east = counted & load(present, i + 1, BYTES)
         south = counted & load(present, i + frame.stride, BYTES)
         bonds += ones(east) + ones(south)

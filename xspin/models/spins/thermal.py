@@ -78,9 +78,10 @@ class HeatBath:
         Each lane adds its ``shares`` of ``votes``, split by its probabilities.
         """
         lattice, classes = self._lattice, self._classes
-        columns = (
-            np.arange(lattice.box.left, lattice.box.right) % lattice.frame.slice_width
-        )
+        *_, left, right = lattice.box
+        columns = np.arange(left, right) % lattice.frame.slice_width
+        if votes is None or shares is None:
+            votes, shares = np.zeros((0, 0), np.uint16), np.zeros(GROUP, np.float32)
         _sweep(
             state.ravel(),
             lattice.flags,
@@ -92,10 +93,8 @@ class HeatBath:
             lattice.inner,
             _weights(coupling, classes, self._offers is None),
             key,
-            np.zeros((0, 0), np.uint16) if votes is None else votes,
-            np.zeros(GROUP, np.float32)
-            if shares is None
-            else shares / np.float32(COUNTED),
+            votes,
+            shares / np.float32(COUNTED),
             np.empty(classes + 1, state.dtype),
             np.empty((classes + 1) * GROUP, np.uint16),
         )
@@ -123,8 +122,7 @@ def _weights(coupling: float, classes: int, ordered: bool) -> _Weights:
     peaks = 4095 // np.arange(1, classes // 16 + 2)
     table = np.rint(np.outer(peaks, np.exp(-unit * costs))).astype(np.uint16)
     halves = np.stack([table & 255, table >> 8], axis=1).astype(np.uint8)
-    # A class beyond the margin would weigh less than exp(-6).
-    return _Weights(halves.ravel(), shift, int(1.5 / coupling), classes)
+    return _Weights(halves.ravel(), shift, int(1 / coupling) + 1, classes)
 
 
 def _offers(lattice: Lattice, classes: int) -> Array:
@@ -162,15 +160,10 @@ def _sweep(
         row = turn // (2 * SWEEPS) - phase
         if not 0 <= row < height:
             continue
-        first, row_key = (
-            frame.start + row * stride,
-            draw(draw(key, phase >> 1), frame.top + row),
-        )
-        voting = (
-            len(votes) > 0
-            and phase >= 2 * (SWEEPS - COUNTED)
-            and core.top <= row < core.bottom
-        )
+        first = frame.start + row * stride
+        row_key = draw(draw(key, phase >> 1), frame.top + row)
+        counted = len(votes) > 0 and phase >= 2 * (SWEEPS - COUNTED)
+        voting = counted and core.top <= row < core.bottom
         pixels = (row - core.top) * (core.right - core.left) - core.left
         for part in range(0, len(columns), BYTES):
             gaps = load(flags, first + part, BYTES) & GAP != 0
@@ -183,19 +176,13 @@ def _sweep(
                 if offers is None:
                     n = _weigh_ising(state, site, stride, weights, offered, sums)
                 else:
-                    n = (
-                        0
-                        if flags[site] & (WIDE | COAST)
-                        else _listed(offers, site, offered)
-                    )
+                    guided = flags[site] & (WIDE | COAST)
+                    n = 0 if guided else _listed(offers, site, offered)
                     n = _weigh_potts(state, site, stride, weights, n, offered, sums)
                 label = _choose(draw(row_key, columns[column]), n, offered, sums)
                 store(state, site * GROUP, label)
-                if (
-                    voting
-                    and core.left <= column < core.right
-                    and not flags[site] & WIDE
-                ):
+                inside = core.left <= column < core.right
+                if voting and inside and not flags[site] & WIDE:
                     _vote(n, offered, sums, shares, votes, pixels + column)
 
 

@@ -75,12 +75,8 @@ class _OrderedGaps:
     def __init__(
         self, surface: Surface, classes: int, bits: int, lattice: Lattice
     ) -> None:
-        self._lattice, self._classes, self._variance = (
-            lattice,
-            classes,
-            surface.variance,
-        )
-        self._tails = surface.couplings.tails
+        self._lattice, self._classes = lattice, classes
+        self._variance, self._tails = surface.variance, surface.couplings.tails
         tile, box, step = lattice.tile, lattice.box, 2.0**-bits
         self._mean = surface.estimate(tile, REACH) * np.float32(surface.scale * step)
         self._mean += np.float32((surface.centre + 0.5) * step)
@@ -89,9 +85,8 @@ class _OrderedGaps:
             self.hints = _hints(lattice, self._mean.clip(1, classes))
         if self._variance is not None:
             self._gain = self._variance.gain(tile, box)
-            self._unit = self._variance.unit(tile, box) * np.float32(
-                (surface.scale * step) ** 2
-            )
+            scale = np.float32((surface.scale * step) ** 2)
+            self._unit = self._variance.unit(tile, box) * scale
 
     def scatter(self, state: Array, key: int) -> None:
         if self._variance is not None:
@@ -103,14 +98,8 @@ class _OrderedGaps:
     def vote(self, votes: Array) -> None:
         core, wide = _wide_core(self._lattice)
         deviation = np.sqrt(self._gain[core] * self._unit[core])
-        vote_bell(
-            self._mean[core],
-            deviation,
-            self._tails,
-            np.arange(2.0, len(votes) + 1),
-            wide,
-            votes,
-        )
+        limits = np.arange(2.0, len(votes) + 1)
+        vote_bell(self._mean[core], deviation, self._tails, limits, wide, votes)
 
 
 class _CategoryGaps:
@@ -141,9 +130,8 @@ def _hints(lattice: Lattice, best: Array) -> Array:
 
 
 def _wide_core(lattice: Lattice) -> tuple[tuple[slice, slice], Array]:
-    return lattice.tile.core.within(lattice.box), lattice.core(
-        lattice.flags
-    ) & WIDE != 0
+    wide = lattice.core(lattice.flags) & WIDE != 0
+    return lattice.tile.core.within(lattice.box), wide
 
 
 def _place(lattice: Lattice, state: Array, key: int) -> tuple[Any, ...]:
@@ -204,10 +192,8 @@ def _draw_categories(
             y, x = frame.top + row, (frame.left + column) % width
             v = convert(_warp(down, y, x, width) + (y / _PATCH + 8), np.int32)
             u = _warp(right, y, x, width) + (x * patches / width + 8 * patches)
-            u = convert(
-                u - convert(convert(u / patches, np.int32) * patches, np.float32),
-                np.int32,
-            )
+            turns = convert(u / patches, np.int32)
+            u = convert(u - convert(turns * patches, np.float32), np.int32)
             patch = scramble(members ^ convert(v, np.uint32)) ^ convert(u, np.uint32)
             rest = uniform(scramble(patch))
             label = full(np.int32(0), GROUP)
