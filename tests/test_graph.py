@@ -1,5 +1,6 @@
 """The layers of the Dask graph, and the order in which a scheduler walks them."""
 
+import itertools
 import threading
 
 import dask.array
@@ -8,7 +9,8 @@ import pytest
 import xarray as xr
 from dask.callbacks import Callback
 from dask.core import get_deps
-from fields import grid
+from dask.task_spec import DataNode
+from fields import grid, sample
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -29,18 +31,17 @@ def test_regroup_is_rechunk(sizes):
     )
 
 
-@pytest.mark.parametrize("one_root", [False, True])
-def test_rereading_shares_only_what_is_in_memory_and_changes_no_value(one_root):
+@pytest.mark.parametrize("gates", [None, dask.array.ones((1, 1))])
+def test_rereading_shares_only_what_is_in_memory_and_changes_no_value(gates):
     values = np.arange(600.0).reshape(20, 30)
     lazy = dask.array.from_array(values, 7, lock=threading.Lock())
     held = lazy[2:].rechunk(5).persist()
     delayed = dask.array.from_delayed(dask.delayed(np.ones)((3, 30)), (3, 30), float)
     drawn = dask.array.random.default_rng(0).random((3, 30), chunks=9)
     lazy = dask.array.concatenate([held + lazy[:-2], delayed + drawn])[[4, 1, 19]]
-    again = reread(lazy - lazy.mean(), "again", one_root)
-    shared = {key: lazy.dask[key] for key in set(again.dask) & set(lazy.dask)}
-    assert set(held.dask) <= set(shared)
-    assert all(isinstance(block, np.ndarray) for block in shared.values())
+    again = reread(lazy - lazy.mean(), "again", gates)
+    shared = set(again.dask) & set(lazy.dask)
+    assert {type(again.dask[key]) for key in shared} == {DataNode}
     assert_array_equal(again, lazy - lazy.mean())
 
 
@@ -60,8 +61,14 @@ def test_the_first_pass_has_one_root_however_many_blocks():
     assert roots(3) == roots(6) <= 3
 
 
-@pytest.mark.parametrize("shape", [(40, 2), (20, 2, 2)])
-@pytest.mark.parametrize("source", ["file", "selection", "mask"])
+@pytest.mark.parametrize(
+    ("shape", "source"),
+    [
+        *itertools.product([(40, 2), (20, 2, 2)], ["file", "mask"]),
+        # Of a lone slice, the result does wait for a selection; see docs/scaling.md.
+        ((20, 2, 2), "selection"),
+    ],
+)
 def test_few_blocks_wait_when_a_result_meets_its_input(shape, source, monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
     da, options, held = from_a_file(*shape), {"members": 1, "max_lag": 0}, []
@@ -78,3 +85,28 @@ def test_few_blocks_wait_when_a_result_meets_its_input(shape, source, monkeypatc
         (da.spin.classify(**options).label + da).max().compute(scheduler="synchronous")
     # Each pass reads 40 or 80 blocks.
     assert 0 < max(held) < 20
+
+
+def test_many_files_are_written_one_after_the_other(monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
+    da, days = xr.concat([from_a_file(1, 4, 1) for _ in range(12)], "time"), []
+
+    def note(key, result, graph, state, worker):
+        if "solve" in key[0]:
+            days.append(key[1])
+
+    with Callback(posttask=note):
+        da.spin.classify(members=1).compute(scheduler="synchronous")
+    assert len(set(days)) == len(list(itertools.groupby(days))) == 12
+
+
+@pytest.mark.parametrize("pattern", ["random", "gaps"])
+def test_validate_holds_few_probabilities(pattern):
+    da, held = grid(np.tile(sample((512, 64)), (16, 1))).chunk(y=512), []
+
+    def count(key, result, graph, state, worker):
+        held.append(sum("probability" in key[0] for key in state["cache"]))
+
+    with Callback(posttask=count), dask.config.set(scheduler="synchronous"):
+        da.spin.validate(2, models="ising", members=2, repeats=1, pattern=pattern)
+    assert 0 < max(held) <= 4

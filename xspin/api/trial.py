@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -19,9 +20,7 @@ from xspin.grid.classes import Classes
 from xspin.grid.field import Field
 from xspin.grid.mask import align_mask
 from xspin.models.registry import MODELS
-
-_BYTES = 24
-"""What a run makes of a pixel, besides the probabilities."""
+from xspin.tiling.graph import Lazy
 
 
 class Trial:
@@ -40,7 +39,7 @@ class Trial:
         max_lag: int,
     ) -> None:
         self._field, self._lags = field, max_lag
-        self._values = field.decoded(_BYTES + 4 * named.count).copy(deep=False)
+        self._values = field.decoded().copy(deep=False)
         self._values.attrs = field.value_attrs()
         self._inside = None if mask is None else align_mask(field.array, mask)
         self._place: dict[str, Any] = {
@@ -97,12 +96,11 @@ class Trial:
         start = perf_counter()
         result = classify(sample, **options, probabilities=options["members"] > 1)
         seconds = perf_counter() - start
-        tally = scores.tally_labels(hidden, self._truth.variable, result)
+        tally = self._tally(scores.tally_labels, hidden, self._truth, result)
         tables = result[[name for name in ("sweeps", "cost") if name in result]]
         if self._lags:
-            seen = result["label"].where(
-                self._observed, self._truth.attrs["unlabelled"]
-            )
+            observed = holdout.reread(self._observed, result["status"].variable)
+            seen = result["label"].where(observed, self._truth.attrs["unlabelled"])
             tables["variogram"] = self._variogram_of(
                 seen.assign_attrs(self._truth.attrs)
             )
@@ -121,7 +119,7 @@ class Trial:
             found["cost"] = float(tables["cost"].mean())
         if kind.reads_values:
             estimates = predict(sample, **self._shared)
-            tally = scores.tally_values(hidden, self._values.variable, estimates)
+            tally = self._tally(scores.tally_values, hidden, self._values, estimates)
             found |= scores.value_scores(scores.computed(self._field.stack, tally)[0])
         return found, result["label"].variable
 
@@ -130,8 +128,20 @@ class Trial:
     ) -> int:
         single: dict[str, Any] = options | {"members": 1, "k": k}
         result = classify(sample, **single)
-        tally = scores.tally_labels(hidden, self._truth.variable, result)
+        tally = self._tally(scores.tally_labels, hidden, self._truth, result)
         return int(scores.computed(self._field.stack, tally)[0]["wrong"])
+
+    @staticmethod
+    def _tally(
+        count: Callable[..., Lazy],
+        hidden: xr.Variable,
+        truth: xr.DataArray,
+        result: xr.Dataset,
+    ) -> Lazy:
+        """Read the truth as the result comes, or the result would pile up for it."""
+        status = result["status"].variable
+        given = (holdout.reread(one, status) for one in (hidden, truth.variable))
+        return count(*given, result)
 
     def _variogram_of(self, labels: xr.DataArray) -> xr.DataArray:
         return variogram(labels, self._lags, **self._place)

@@ -18,7 +18,11 @@ from dask.system import CPU_COUNT
 
 from xspin.grid.files.formats import require
 
-_M_ARENA_MAX = -8
+_MALLOC = {
+    -8: 1,  # M_ARENA_MAX: or each thread keeps a heap, as large as it ever was
+    -3: 2**22,  # M_MMAP_THRESHOLD: blocks would leave holes between a tile's arrays
+    -1: 2**25,  # M_TRIM_THRESHOLD: those are reused
+}
 
 _WORKERS = {
     # A failure reaches the user as one line, not as each worker's log.
@@ -67,7 +71,7 @@ class Computer:
     def _here(self, bar: bool) -> Iterator[None]:
         """Compute on threads, and wait for them on the way out: they may be writing."""
         count = self._threads or dask.config.get("num_workers", None) or CPU_COUNT
-        _share_one_heap()
+        _tune_malloc()
         with contextlib.ExitStack() as stack:
             pool = stack.enter_context(ThreadPoolExecutor(count))
             stack.enter_context(dask.config.set(scheduler="threads", pool=pool))
@@ -116,7 +120,8 @@ class Computer:
             yield
 
 
-def _share_one_heap() -> None:
-    """Under glibc each thread would keep a heap of its own, as large as it ever was."""
+def _tune_malloc() -> None:
+    """Set glibc's allocator, where there is one."""
     with contextlib.suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        for option in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(*option)

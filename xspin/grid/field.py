@@ -12,7 +12,7 @@ import xarray as xr
 from xspin.grid.axes import find_dims, spans_globe
 from xspin.grid.mask import align_mask
 from xspin.grid.missing import Decoder, decoded_attrs
-from xspin.models.tile import HALO, is_valid
+from xspin.models.tile import is_valid
 from xspin.tiling.stack import Stack
 
 
@@ -70,15 +70,9 @@ class Field:
     def slice_dims(self) -> tuple[Hashable, ...]:
         return tuple(dim for dim in self.array.dims if dim not in (self.y, self.x))
 
-    def decoded(self, weight: int = 0) -> xr.DataArray:
-        """The input as floats, with NaN for all that is missing or outside the mask.
-
-        With a ``weight``, it comes in blocks that suit so many bytes for each pixel.
-        """
-        layout = self.stack.layout(HALO, weight) if weight else None
-        values = self.stack.read(
-            _blanked, name="decoded", dtype=self.decoder.dtype, layout=layout
-        )
+    def decoded(self) -> xr.DataArray:
+        """The input as floats, with NaN for all that is missing or outside the mask."""
+        values = self.stack.read(_blanked, name="decoded", dtype=self.decoder.dtype)
         data = self.stack.deliver({"values": values})["values"]
         return self.like(self.map(data), decoded_attrs(self.array), self.array.name)
 

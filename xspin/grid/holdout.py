@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from functools import reduce
+from collections.abc import Callable, Hashable
+from functools import partial, reduce
 from operator import xor
 
 import numpy as np
@@ -11,20 +11,23 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xspin.models.compiled.hashing import draw
+from xspin.models.tile import Array
+from xspin.tiling.graph import Chunks, Index, each_block, edges
 from xspin.tiling.reread import reread as reread_array
 
 # A regular pattern, such as stripes, may land on itself and hide nothing.
 _SHIFTS_TRIED = 16
 
 
-def reread(pixels: xr.Variable, seed: str) -> xr.Variable:
-    """The same pixels from tasks of their own.
+def reread(pixels: xr.Variable, after: xr.Variable | None = None) -> xr.Variable:
+    """The same pixels from tasks of their own, each block once ``after`` has it.
 
     Two passes that share their input keep all of it in memory between them.
     """
     if pixels.chunks is None:
         return pixels
-    return xr.Variable(pixels.dims, reread_array(pixels.data, seed))
+    gates = None if after is None else after.transpose(*pixels.dims).data
+    return xr.Variable(pixels.dims, reread_array(pixels.data, "again", gates))
 
 
 def at_random(
@@ -35,19 +38,11 @@ def at_random(
     Every index along every dimension draws a key, and a pixel hashes its keys
     together, so the choice does not depend on the chunks.
     """
-    keys = []
-    for dim in sorted(observed.dims, key=str):
-        key = xr.Variable([dim], rng.integers(2**62, size=observed.sizes[dim]))
-        keys.append(_chunked_like(key, observed))
-    hidden: xr.Variable = xr.apply_ufunc(
-        _draw,
-        observed,
-        *keys,
-        kwargs={"share": share},
-        dask="parallelized",
-        output_dtypes=[bool],
-    )
-    return hidden
+    keys = {
+        dim: rng.integers(2**62, size=observed.sizes[dim])
+        for dim in sorted(observed.dims, key=str)
+    }
+    return _with_lines(partial(_draw, share), observed, keys)
 
 
 def under_moved_gaps(
@@ -67,20 +62,18 @@ def under_moved_gaps(
     limit = share * int(observed.sum())
     for _ in range(_SHIFTS_TRIED):
         shifts = {dim: round(rng.uniform(0.2, 0.8) * gaps.sizes[dim]) for dim in dims}
-        hidden: xr.Variable = observed & reread(gaps, "moved").roll(shifts)
+        hidden: xr.Variable = observed & reread(gaps).roll(shifts)
         counts = hidden.sum(across).values
         if counts.any():
             band = _band(counts, limit, start=int(rng.integers(counts.size)))
-            return hidden & _chunked_like(xr.Variable([along], band), observed)
+            return _with_lines(np.logical_and, hidden, {along: band})
     raise ValueError(
         "pattern='gaps' found no gaps that cover an observed pixel when moved; "
         "use pattern='random', or pass a mask of the pixels to hide"
     )
 
 
-def _draw(
-    observed: NDArray[np.bool_], *keys: NDArray[np.int64], share: float
-) -> NDArray[np.bool_]:
+def _draw(share: float, observed: Array, *keys: Array) -> Array:
     return np.asarray(observed & (draw(0, reduce(xor, keys)) < share * 2**63))
 
 
@@ -90,7 +83,30 @@ def _band(counts: NDArray[np.int64], limit: float, start: int) -> NDArray[np.boo
     return np.roll(np.cumsum(counts) - counts < limit, start)
 
 
-def _chunked_like(line: xr.Variable, pixels: xr.Variable) -> xr.Variable:
+def _with_lines(
+    function: Callable[..., Array], pixels: xr.Variable, lines: dict[Hashable, Array]
+) -> xr.Variable:
+    """``function(pixels, *lines)``, for lines that lie along some of the dimensions.
+
+    They are no Dask arrays: all blocks would wait for the tasks that shape those.
+    """
+    along = {pixels.dims.index(dim): line for dim, line in lines.items()}
+    chunks = pixels.chunks or tuple((size,) for size in pixels.shape)
+    task = partial(_on_block, function, chunks, along)
     if pixels.chunks is None:
-        return line
-    return line.chunk({dim: pixels.chunksizes[dim] for dim in line.dims})
+        return xr.Variable(pixels.dims, task((0,) * pixels.ndim, pixels.data))
+    return xr.Variable(pixels.dims, each_block("hidden", task, pixels.data, dtype=bool))
+
+
+def _on_block(
+    function: Callable[..., Array],
+    chunks: Chunks,
+    lines: dict[int, Array],
+    index: Index,
+    block: Array,
+) -> Array:
+    parts = []
+    for axis, line in lines.items():
+        start, stop = edges(chunks[axis])[index[axis] :][:2]
+        parts.append(line[start:stop].reshape(-1, *[1] * (block.ndim - axis - 1)))
+    return function(block, *parts)

@@ -35,6 +35,15 @@ def edges(sizes: Sequence[int]) -> list[int]:
     return [0, *itertools.accumulate(sizes)]
 
 
+def key_for(name: str, counts: Index, index: Index) -> tuple[Any, ...]:
+    """The block that goes with ``index``, of an array with ``counts`` of blocks.
+
+    Axes are matched from the last, and one with a single block is repeated.
+    """
+    along = ((0,) * len(counts) + index)[-len(counts) :]
+    return name, *(min(i, n - 1) for i, n in zip(along, counts, strict=True))
+
+
 def boxed(item: object, ndim: int) -> Array:
     """A block of one cell that holds any object."""
     block = np.empty((1,) * ndim, object)
@@ -49,10 +58,7 @@ def each_block(
     chunks: Chunks | None = None,
     dtype: DTypeLike = object,
 ) -> Lazy:
-    """Map ``function(index, *blocks)``, by default into the chunks of the first array.
-
-    Axes are matched from the last, and one with a single block is repeated.
-    """
+    """Map ``function(index, *blocks)``, by default into the first array's chunks."""
     sources = [(array.name, array.numblocks) for array in arrays]
     recipe = partial(_mapped, function, sources)
     return _derive(name, arrays, chunks or arrays[0].chunks, dtype, recipe)
@@ -152,13 +158,7 @@ def _named(
 def _mapped(
     function: Callable[..., Array], sources: list[tuple[str, Index]], index: Index
 ) -> Any:
-    keys = []
-    for name, counts in sources:
-        along = ((0,) * len(counts) + index)[-len(counts) :]
-        keys.append(
-            (name, *(min(i, n - 1) for i, n in zip(along, counts, strict=True)))
-        )
-    return partial(function, index), *keys
+    return partial(function, index), *(key_for(*source, index) for source in sources)
 
 
 def _relayed(source: str, name: str, index: Index) -> Any:

@@ -20,6 +20,9 @@ from xspin.tiling.graph import Chunks, Index, edges
 BLOCK_BYTES = 64 * 2**20
 """What the pixels of a block may take, going in and coming out."""
 
+_TILES = 8
+"""Smaller chunks are joined into blocks of so many tiles, which spares most tasks."""
+
 _BLOCKS_PER_CORE = 4
 _SMALLEST = 2**14
 """Pixels below which a task costs more than it gains."""
@@ -42,6 +45,7 @@ class Layout:
         share = math.prod(slices) * height * width // (_BLOCKS_PER_CORE * CPU_COUNT)
         pixels = max(min(BLOCK_BYTES // weight, share), _SMALLEST)
         rows, columns = (_tiles_in(max(sizes)) for sizes in given[-2:])
+        columns = max(columns, min(math.ceil(_TILES / rows), _tiles_in(width)))
         while rows * columns > max(pixels // TILE**2, 1):
             # Long rows copy fastest.
             if 2 * rows > columns or columns == 1:

@@ -14,7 +14,7 @@ from xspin.models.tile import HALO, UNWRITTEN, Array, is_valid, outside_code
 from xspin.tiling.graph import Lazy
 from xspin.tiling.layout import Layout
 from xspin.tiling.stack import Stack
-from xspin.tiling.turns import ONLY, Turn
+from xspin.tiling.turns import Turn
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Pixels:
             max(depth, HALO), self.stack.raw.dtype.itemsize + output
         )
 
-    def read(self, name: str, layout: Layout | None = None, turn: Turn = ONLY) -> Lazy:
+    def read(
+        self, name: str, layout: Layout | None = None, turn: Turn | None = None
+    ) -> Lazy:
         """One pass; see :meth:`Stack.read`."""
         return self.stack.read(
             self.encode,

@@ -13,7 +13,7 @@ from xspin.models.tile import Array
 from xspin.tiling.graph import Chunks, Index, Lazy, boxed, each_block, edges, merge_all
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.stack import Stack
-from xspin.tiling.turns import WHOLE
+from xspin.tiling.turns import at_once
 
 SAMPLE = 2**18
 """Quantiles are exact for so many observations; of more, so many are drawn."""
@@ -21,13 +21,13 @@ SAMPLE = 2**18
 
 def from_range(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule([lowest, highest])`` of the observations, which gives ``count`` floats."""
-    ranges = stack.read(_range, name="range", dtype=object, turn=WHOLE)
+    ranges = stack.read(_range, name="range", dtype=object, turn=at_once)
     return _table(merge_all(ranges, _widest), rule, count)
 
 
 def from_sample(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
     """``rule(sample)``, for a sample that is drawn by the pixels' positions."""
-    values = Pixels.values(stack).read("sample", turn=WHOLE)
+    values = Pixels.values(stack).read("sample", turn=at_once)
     samples = each_block("sample", partial(_draw, values.chunks), values)
     return _table(merge_all(samples, _redraw), partial(_of_sample, rule), count)
 

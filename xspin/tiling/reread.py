@@ -1,109 +1,101 @@
 """The same array from tasks of its own, so that a second pass reads it again.
 
-``dask.graph_manipulation.clone`` is meant for this, but leaves the references inside
-``Task`` objects behind, which breaks any array that was sliced or rechunked.
+``dask.graph_manipulation.bind`` is meant for this, but it has one gate for all blocks,
+and leaves the references inside ``Task`` objects behind, which breaks any array that
+was sliced or rechunked.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import dask
 import dask.array
-from dask.base import clone_key
-from dask.blockwise import Blockwise
+from dask.base import tokenize
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
-from xspin.tiling.graph import Lazy
+from xspin.tiling.graph import Index, Lazy, key_for
 
 _PLAIN = Alias, DataNode, List, Task
-_ROOT = "start-reading"
+"""Other tasks, such as the barrier of a shuffle, work only under their own keys."""
 
 
-class _Stateful(Exception):
-    """A task, such as the barrier of a shuffle, that only works under its own key."""
+def reread(array: Lazy, label: str, gates: Lazy | None = None) -> Lazy:
+    """Copy the graph under new keys; data, and what cannot be copied, are shared.
 
-
-def reread(array: Lazy, seed: str, one_root: bool = False) -> Lazy:
-    """Copy the graph under new keys; what cannot be copied, or is data, is shared.
-
-    With ``one_root``, the tasks that need nothing but data all wait for one task.
+    Nothing is read for a block before its block of ``gates`` is there, unless
+    another slice needs it too.
     """
-    graph = array.dask
-    held = {name for name, layer in graph.layers.items() if _is_data(layer)}
-    if array.name in held:
-        return array
-    renamed = functools.cache(lambda name: clone_key(name, seed))
+    sources: list[Any] = [] if gates is None else [gates]
+    name = f"{label}-{tokenize(array.name, [one.name for one in sources])}"
+    tasks = _Copy(array, name, None if gates is None else (gates.name, gates.numblocks))
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+    return dask.array.Array(graph, name, array.chunks, meta=array._meta)
 
-    def rename(key: Any) -> Any:
-        return (renamed(key[0]), *key[1:]) if isinstance(key, tuple) else renamed(key)
 
-    layers: dict[str, Any] = {name: graph.layers[name] for name in held}
-    dependencies: dict[str, set[str]] = {name: set() for name in held}
-    outputs = {name: layer.get_output_keys() for name, layer in graph.layers.items()}
-    for name, layer in graph.layers.items():
-        if name in held:
-            continue
-        inputs = graph.dependencies[name]
-        keys = set(outputs[name]).union(*(outputs[other] for other in inputs - held))
-        dependencies[renamed(name)] = set(map(renamed, inputs - held)) | inputs & held
-        root = _ROOT if one_root and inputs <= held else None
-        if root:
-            layers[root], dependencies[root] = {root: Task(root, bool)}, set()
-            dependencies[renamed(name)].add(root)
-        if isinstance(layer, Blockwise):
-            layers[renamed(name)] = layer.clone(keys, seed, root)[0]
-            continue
-        keys.update(layer)
-        try:
-            layers[renamed(name)] = {
-                rename(key): _after(root, _copy(task, rename(key), keys, rename))
-                for key, task in layer.items()
+class _Copy(Mapping[Any, Any]):
+    """The tasks, which are made when a scheduler first asks for one."""
+
+    def __init__(self, array: Lazy, name: str, gates: tuple[str, Index] | None) -> None:
+        self._array, self._name, self._gates = array, name, gates
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._tasks[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._tasks)
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    @functools.cached_property
+    def _tasks(self) -> dict[Any, Any]:
+        blocks = list(flatten(self._array.__dask_keys__()))
+        # Fused, most readings are a single task.
+        with dask.config.set({"optimization.fuse.active": True}):
+            old = dask.array.optimize(self._array.dask, blocks)
+        names = {key: (self._name, *key[1:]) for key in blocks}
+        if any(type(task) not in _PLAIN for task in old.values()):
+            return {**old, **{new: Alias(new, key) for key, new in names.items()}}
+        copied = [key for key, task in old.items() if type(task) is not DataNode]
+        inner = f"part-{self._name}"
+        renamed = {key: names.get(key, (inner, key)) for key in copied}
+        gates = self._gates_behind(blocks, old)
+        tasks = {key: task for key, task in old.items() if key not in renamed}
+        for key, new in (names | renamed).items():
+            task = old[key] if key in renamed else Alias(new, key)
+            needs: Any = {
+                one: renamed[one] for one in task.dependencies if one in renamed
             }
-        except _Stateful:
-            return array
-    copy = HighLevelGraph(layers, dependencies)
-    return dask.array.Array(copy, renamed(array.name), array.chunks, meta=array._meta)
+            task = task.substitute(needs, key=new)
+            if not needs and gates.get(key):
+                task = Task(new, _first, task, TaskRef(gates[key]))
+            tasks[new] = task
+        return tasks
 
-
-def _is_data(layer: Mapping[Any, Any]) -> bool:
-    """Whether a layer only holds things: blocks, futures of blocks, or an open file."""
-    if isinstance(layer, Blockwise):
-        return False
-    items = (t.value if isinstance(t, DataNode) else t for t in layer.values())
-    return all(isinstance(item, TaskRef) or hasattr(item, "shape") for item in items)
-
-
-def _copy(task: Any, key: Any, keys: set[Any], rename: Callable[[Any], Any]) -> Any:
-    if type(task) in _PLAIN:
-        references = {other: rename(other) for other in task.dependencies & keys}
-        return task.substitute(references, key=key)
-    if isinstance(task, Task):
-        raise _Stateful
-    if type(task) is list:
-        return [_copy(part, None, keys, rename) for part in task]
-    if _is_call(task):
-        return task[0], *(_copy(part, None, keys, rename) for part in task[1:])
-    if type(task) is dict:
-        return {name: _copy(part, None, keys, rename) for name, part in task.items()}
-    try:
-        return rename(task) if isinstance(task, str | tuple) and task in keys else task
-    except TypeError:  # a tuple that cannot be hashed is no key
-        return task
-
-
-def _is_call(task: Any) -> bool:
-    return type(task) is tuple and bool(task) and callable(task[0])
-
-
-def _after(root: str | None, task: Any) -> Any:
-    if root is None:
-        return task
-    if type(task) in _PLAIN:
-        return Task(task.key, _first, task, TaskRef(root))
-    return _first, task, root
+    def _gates_behind(
+        self, blocks: list[Any], tasks: Mapping[Any, Any]
+    ) -> dict[Any, Any]:
+        """The first gate of the blocks that need each task; None for several slices."""
+        found: dict[Any, Any] = {}
+        if self._gates is None:
+            return found
+        for block in blocks:
+            gate, todo = key_for(*self._gates, block[1:]), [block]
+            while todo:
+                key = todo.pop()
+                if key not in found:
+                    found[key] = gate
+                elif found[key] and found[key][:-2] != gate[:-2]:
+                    found[key] = None
+                else:
+                    continue
+                todo.extend(tasks[key].dependencies if key in tasks else ())
+        return found
 
 
 def _first(result: Any, _: object) -> Any:

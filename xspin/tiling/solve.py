@@ -21,7 +21,7 @@ from xspin.tiling.graph import Index, Lazy, each_block, fold, per_slice
 from xspin.tiling.halos import Block, Halos
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
-from xspin.tiling.turns import SLICES, Blocks
+from xspin.tiling.turns import after, by_slice
 
 _SPATIAL = -2, -1
 
@@ -46,11 +46,11 @@ class Solution:
         depth = max(depth, halo_depth(model))
         self.layout = pixels.layout(depth, weight)
         self._thresholds = thresholds
-        self._data = pixels.read("survey", self.layout, SLICES)
+        self._data = pixels.read("survey", self.layout, by_slice)
         surveys = self._survey(jobs[0])
         plans = [self._plan(surveys, job) for job in jobs]
         if pixels.stack.lazy:
-            self._data = pixels.read("tiles", self.layout, Blocks(plans[0]))
+            self._data = pixels.read("tiles", self.layout, after(plans[0]))
         self._halos = Halos(self._data, self.layout, halo_depth(model))
         results = [self._solve(*pair) for pair in zip(jobs, plans, strict=True)]
         self._plans, self._results = plans[0], results[0]

@@ -19,9 +19,10 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.graph import Chunks, Lazy, edges, regroup
+from xspin.tiling.graph import Chunks, Index, Lazy, each_block, edges, regroup
 from xspin.tiling.layout import Layout
-from xspin.tiling.turns import ONLY, Turn
+from xspin.tiling.reread import reread
+from xspin.tiling.turns import Turn
 
 _SERIAL = "sync", "synchronous", "single-threaded", dask.local.get_sync
 
@@ -59,40 +60,26 @@ class Stack:
         name: str,
         dtype: DTypeLike,
         layout: Layout | None = None,
-        turn: Turn = ONLY,
+        turn: Turn | None = None,
     ) -> Lazy:
-        """Map ``function(values, inside, *tables)``, as one of several passes or not.
+        """Map ``function(values, inside, *tables)``; one of several passes has a turn.
 
         Without a ``layout`` the chunks are those that suit the input.
         """
         chunks = self.chunks
         if not isinstance(self.raw, Lazy):
             chunks = (layout or self.layout(HALO, self.raw.itemsize)).chunks
-        axes = tuple(range(len(chunks)))
-        inputs: list[Any] = []
-        for array in self.raw, self.inside:
-            if array is None:
-                inputs += [None, None]
-                continue
-            if isinstance(array, Lazy):
-                array = turn.reading(array, name)
-            inputs += [in_chunks(array, chunks), axes]
-        # On an axis of the blocks, a table lets Dask fuse the reading into this task,
-        # which alone makes the reading wait for the gates.
-        for table in tables:
-            inputs += [table, axes[-1:]]
-        for gate in turn.gates(chunks, tokenize(name, inputs)) if self.lazy else ():
-            inputs += [gate, axes]
-        task = partial(_read, self.decode, function, len(tables))
-        result = dask.array.blockwise(
-            task,
-            axes,
-            *inputs,
-            align_arrays=False,
-            meta=np.empty((0,) * len(axes), dtype),
-            name=f"{name}-{tokenize(task, inputs)}",
-        )
-        result = dask.array.Array(result.dask, result.name, chunks, meta=result._meta)
+        given = [one for one in (self.raw, self.inside) if one is not None]
+        arrays = [in_chunks(one, chunks) for one in given]
+        if turn and self.lazy:
+            gates = turn(chunks, tables, tokenize(name, arrays))
+            # A mask that several slices share cannot wait for any one of them.
+            arrays = [
+                reread(one, "read", gates if _serves_one(one, gates) else None)
+                for one in arrays
+            ]
+        task = partial(_read, self.decode, function, self.inside is not None)
+        result = each_block(name, task, *arrays, *tables, chunks=chunks, dtype=dtype)
         return regroup(result, layout.chunks) if layout else result
 
     def deliver(self, arrays: Mapping[str, Lazy]) -> dict[str, Any]:
@@ -156,12 +143,17 @@ def in_chunks(array: Any, chunks: Chunks) -> Lazy:
     return dask.array.Array(graph, name, chunks, meta=array[(slice(0),) * array.ndim])
 
 
+def _serves_one(array: Lazy, gates: Lazy) -> bool:
+    pairs = zip(array.numblocks[:-2], gates.numblocks, strict=False)
+    return all(ours >= theirs for ours, theirs in pairs)
+
+
 def _read(
     decode: Callable[[Array], Array],
     function: Callable[..., Array],
-    tables: int,
+    masked: bool,
+    _: Index,
     raw: Array,
-    inside: Array | None,
     *others: Array,
 ) -> Array:
-    return function(decode(raw), inside, *others[:tables])
+    return function(decode(raw), *(others if masked else (None, *others)))
