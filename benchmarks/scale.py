@@ -4,10 +4,12 @@ FOLDER needs 15 GB of room. Further arguments are the large files' size in GB (8
 the members for them (16).
 """
 
+import os
 import pickle
 import shutil
 import subprocess
 import sys
+import time
 from itertools import product
 from pathlib import Path
 
@@ -16,11 +18,13 @@ import netCDF4
 import numpy as np
 import xarray as xr
 from common import at_random, heaton, mirrored, rough_field, table, timed
+from distributed import Client
 
 import xspin
 
 SIDE = 2048
 YEAR = 365, 18000, 36000
+CORES = sorted(os.sched_getaffinity(0))
 
 # A child's peak counts what its parent held, so the parent must be small.
 WATCHER = """
@@ -47,11 +51,12 @@ def write(path, slices, side):
     return path
 
 
-def command(source, suffix, *flags):
+def command(source, suffix, *flags, cores=2):
     """The peak memory of the command's own process in MB, and its seconds."""
     target = source.with_name(f"out.{suffix}")
     words = [sys.executable, "-m", "xspin", "classify", source, target, *flags]
     watched = [sys.executable, "-c", WATCHER, *words]
+    os.sched_setaffinity(0, CORES[:cores])
     printed, seconds = timed(lambda: subprocess.check_output(watched))
     shutil.rmtree(target) if target.is_dir() else target.unlink()
     return int(printed.split()[-1]) / 1024, seconds
@@ -86,41 +91,49 @@ def size_rows(folder, gigabytes, members):
         tenth.unlink()
 
 
-def other_rows(folder):
+def member_rows(folder):
     source = write(folder / "small.nc", 4, SIDE)
-    few, many = (
-        command(source, "zarr", "--threads", "2", "--members", n)[0]
-        for n in ("16", "128")
-    )
-    yield "peak memory, 128 members over 16", f"{many / few:.2f}"
-    for slices in 24, 120:
-        source = write(folder / "small.nc", slices, SIDE)
-        one, two = (command(source, "zarr", "--workers", n)[1] for n in "12")
-        yield f"time, one worker process over two, {slices} slices", f"{one / two:.2f}"
+    for members in "16", "128":
+        memory, _ = command(source, "zarr", "--threads", "2", "--members", members)
+        yield members, f"{memory:.0f}"
+
+
+def worker_seconds(folder, slices):
+    """Of one worker with one core, and with two; and of two workers."""
+    source = write(folder / "small.nc", slices, SIDE)
+    seconds = [
+        command(source, "zarr", "--workers", workers, cores=cores)[1]
+        for workers, cores in (("1", 1), ("1", 2), ("2", 2))
+    ]
     source.unlink()
-    rate = slices * SIDE**2 / two / 2
-    yield "million pixels a second for each of two workers", f"{rate / 1e6:.1f}"
-    yield (
-        "hours for the year on 100 such workers, estimated",
-        f"{np.prod(YEAR) / rate / 100 / 3600:.2f}",
-    )
+    return seconds
 
 
-def graph_rows():
-    for chunk, days in (2048, 36), (2048, 365):
-        values = dask.array.zeros(
-            (days, *YEAR[1:]), dtype="f4", chunks=(1, chunk, chunk)
-        )
+def scheduler_seconds(tasks=5000):
+    """What this process, as scheduler and client, spends on a task."""
+    lazy = dask.array.ones(tasks // 2, chunks=1).map_blocks(np.negative)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=1, **loopback):
+        start = time.process_time()
+        lazy.compute(optimize_graph=False)
+        return (time.process_time() - start) / tasks
+
+
+def year_rows(pixels_a_second):
+    per_task = scheduler_seconds()
+    for days in 36, YEAR[0]:
+        values = dask.array.zeros((days, *YEAR[1:]), dtype="f4", chunks=(1, SIDE, SIDE))
         da = xr.DataArray(values, dims=("time", "y", "x"))
         result, seconds = timed(lambda da=da: xspin.classify(da))
         layers = result.__dask_graph__().layers
-        size = len(pickle.dumps(layers))
+        tasks = sum(map(len, layers.values()))
         yield (
             days,
-            chunk,
             f"{seconds:.1f}",
-            f"{sum(map(len, layers.values())):,}",
-            f"{size / 1e6:.1f}",
+            f"{tasks:,}",
+            f"{len(pickle.dumps(layers)) / 1e6:.1f}",
+            f"{da.size / pixels_a_second / 100 / 3600:.2f}",
+            f"{tasks * per_task / 3600:.2f}",
         )
 
 
@@ -128,9 +141,19 @@ if __name__ == "__main__":
     folder, gigabytes, members = sys.argv[1:] + ["8", "16"][len(sys.argv) - 2 :]
     folder, gigabytes = Path(folder), float(gigabytes)
     command(write(folder / "small.nc", 1, SIDE), "zarr")  # compiles
-    table(["measure", "value"], other_rows(folder))
+    table(["members", "peak MB"], member_rows(folder))
+    runs = {slices: worker_seconds(folder, slices) for slices in (24, 120)}
     table(
-        ["days", "chunk side", "seconds to build", "tasks", "pickled MB"], graph_rows()
+        ["slices", "two workers, seconds", "one on one core", "one on two cores"],
+        [
+            (slices, f"{two:.0f}", f"{pinned / two:.2f}", f"{one / two:.2f}")
+            for slices, (pinned, one, two) in runs.items()
+        ],
+    )
+    head = "hours for 100 workers", "hours for the scheduler"
+    table(
+        ["days", "seconds to build", "tasks", "pickled MB", *head],
+        year_rows(120 * SIDE**2 / runs[120][-1] / 2),
     )
     head = "memory over a tenth's", "time over a tenth's"
     table(

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 import xarray as xr
 from dask.callbacks import Callback
-from dask.core import get_deps
-from dask.task_spec import DataNode
+from dask.core import flatten, get_deps
+from dask.task_spec import Alias, DataNode
 from fields import grid, sample
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from xspin.tiling import layout
+from xspin.tiling.fusion import fused
 from xspin.tiling.graph import regroup
 from xspin.tiling.reread import reread
 
@@ -43,6 +44,15 @@ def test_rereading_shares_only_what_is_in_memory_and_changes_no_value(gates):
     shared = set(again.dask) & set(lazy.dask)
     assert {type(again.dask[key]) for key in shared} == {DataNode}
     assert_array_equal(again, lazy - lazy.mean())
+
+
+def test_fusing_leaves_no_alias_and_changes_no_value():
+    lazy = grid(sample((2, 40, 40))).chunk(time=1).spin.classify().variogram.data
+    keys = list(flatten(lazy.__dask_keys__()))
+    tasks = fused(lazy.dask, keys)
+    assert len(tasks) < len(dask.array.optimize(lazy.dask, keys))
+    assert Alias not in map(type, tasks.values())
+    assert_array_equal(np.concatenate(dask.get(tasks, keys)), lazy)
 
 
 def from_a_file(*blocks):

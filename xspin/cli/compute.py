@@ -27,6 +27,11 @@ _MALLOC = {
 _WORKERS = {
     # A failure reaches the user as one line, not as each worker's log.
     "logging.distributed": "critical",
+    # No dashboard shows these, and they take a twentieth of a core in each process.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "1s",
     # By Dask's default, workers return every freed array to the system and fault it
     # in again for the next tile, which takes a third of their time.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,

@@ -11,13 +11,13 @@ import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import dask
 import dask.array
 from dask.base import tokenize
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
+from xspin.tiling.fusion import fused
 from xspin.tiling.graph import Index, Lazy, key_for
 
 _PLAIN = Alias, DataNode, List, Task
@@ -56,8 +56,7 @@ class _Copy(Mapping[Any, Any]):
     def _tasks(self) -> dict[Any, Any]:
         blocks = list(flatten(self._array.__dask_keys__()))
         # Fused, most readings are a single task.
-        with dask.config.set({"optimization.fuse.active": True}):
-            old = dask.array.optimize(self._array.dask, blocks)
+        old = fused(self._array.dask, blocks)
         names = {key: (self._name, *key[1:]) for key in blocks}
         if any(type(task) not in _PLAIN for task in old.values()):
             return {**old, **{new: Alias(new, key) for key, new in names.items()}}

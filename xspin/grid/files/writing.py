@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array
 import numpy as np
 import xarray as xr
@@ -19,6 +18,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xspin.grid.files.staging import Stage
 from xspin.models.tile import TILE, Array
+from xspin.tiling.fusion import fused
 from xspin.tiling.graph import Index, Lazy, each_block, edges
 
 Run = Callable[[Any, list[Any]], Any]
@@ -132,7 +132,7 @@ def _run_all(arrays: list[Lazy], run: Run, wanted: Callable[[Any], bool]) -> Non
     ]
     if keys:
         graph = HighLevelGraph.merge(*(array.dask for array in arrays))
-        run(dask.array.optimize(graph, keys), keys)
+        run(fused(graph, keys), keys)
 
 
 def _file(stem: Path, index: Index) -> Path:
