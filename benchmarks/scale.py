@@ -4,7 +4,6 @@ FOLDER needs 15 GB of room. Further arguments are the large files' size in GB (8
 the members for them (16).
 """
 
-import os
 import pickle
 import shutil
 import subprocess
@@ -24,7 +23,6 @@ import xspin
 
 SIDE = 2048
 YEAR = 365, 18000, 36000
-CORES = sorted(os.sched_getaffinity(0))
 
 # A child's peak counts what its parent held, so the parent must be small.
 WATCHER = """
@@ -51,12 +49,11 @@ def write(path, slices, side):
     return path
 
 
-def command(source, suffix, *flags, cores=2):
+def command(source, suffix, *flags):
     """The peak memory of the command's own process in MB, and its seconds."""
     target = source.with_name(f"out.{suffix}")
     words = [sys.executable, "-m", "xspin", "classify", source, target, *flags]
     watched = [sys.executable, "-c", WATCHER, *words]
-    os.sched_setaffinity(0, CORES[:cores])
     printed, seconds = timed(lambda: subprocess.check_output(watched))
     shutil.rmtree(target) if target.is_dir() else target.unlink()
     return int(printed.split()[-1]) / 1024, seconds
@@ -99,14 +96,14 @@ def member_rows(folder):
 
 
 def worker_seconds(folder, slices):
-    """Of one worker with one core, and with two; and of two workers."""
+    """Of one worker and of two, as the best of three turns."""
     source = write(folder / "small.nc", slices, SIDE)
-    seconds = [
-        command(source, "zarr", "--workers", workers, cores=cores)[1]
-        for workers, cores in (("1", 1), ("1", 2), ("2", 2))
+    turns = [
+        [command(source, "zarr", "--workers", count)[1] for count in "12"]
+        for _ in range(3)
     ]
     source.unlink()
-    return seconds
+    return np.min(turns, axis=0)
 
 
 def scheduler_seconds(tasks=5000):
@@ -126,12 +123,13 @@ def year_rows(pixels_a_second):
         da = xr.DataArray(values, dims=("time", "y", "x"))
         result, seconds = timed(lambda da=da: xspin.classify(da))
         layers = result.__dask_graph__().layers
+        size = len(pickle.dumps(layers))  # before counting, which builds some tasks
         tasks = sum(map(len, layers.values()))
         yield (
             days,
             f"{seconds:.1f}",
             f"{tasks:,}",
-            f"{len(pickle.dumps(layers)) / 1e6:.1f}",
+            f"{size / 1e6:.1f}",
             f"{da.size / pixels_a_second / 100 / 3600:.2f}",
             f"{tasks * per_task / 3600:.2f}",
         )
@@ -144,10 +142,10 @@ if __name__ == "__main__":
     table(["members", "peak MB"], member_rows(folder))
     runs = {slices: worker_seconds(folder, slices) for slices in (24, 120)}
     table(
-        ["slices", "two workers, seconds", "one on one core", "one on two cores"],
+        ["slices", "one worker, seconds", "two workers", "ratio"],
         [
-            (slices, f"{two:.0f}", f"{pinned / two:.2f}", f"{one / two:.2f}")
-            for slices, (pinned, one, two) in runs.items()
+            (slices, f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}")
+            for slices, (one, two) in runs.items()
         ],
     )
     head = "hours for 100 workers", "hours for the scheduler"

@@ -84,7 +84,7 @@ def machine():
 
 
 def two_cores(name, verb, sample, **options):
-    times = race({n: on(n, verb, sample, **options) for n in (1, 2)} | machine())
+    times = race({n: on(n, verb, sample, **options) for n in (1, 2)} | machine(), 6)
     return name, f"{times[1] / times[2]:.2f}", f"{times['zlib1'] / times['zlib2']:.2f}"
 
 

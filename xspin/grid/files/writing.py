@@ -107,7 +107,7 @@ def write_zarr(
                 )
     else:
         # Format 2 is the one whose metadata can be consolidated without a warning.
-        ds.to_zarr(
+        _blank(ds).to_zarr(
             stage.draft, mode="w", compute=False, zarr_format=2, consolidated=True
         )
         done.mkdir(exist_ok=True)
@@ -124,6 +124,15 @@ def write_zarr(
     _run_all(writes, run, lambda key: _file(marks[key[0]], key[1:]) not in finished)
     for torn in stage.draft.rglob("*.partial") if finished else ():
         torn.unlink()
+
+
+def _blank(ds: xr.Dataset) -> xr.Dataset:
+    """The same layout without the tasks, all of which xarray would build."""
+    ds = ds.copy()
+    for variable in ds.variables.values():
+        if variable.chunks is not None:
+            variable.data = dask.array.zeros_like(variable.data)
+    return ds
 
 
 def _run_all(arrays: list[Lazy], run: Run, wanted: Callable[[Any], bool]) -> None:
