@@ -251,9 +251,7 @@ def test_a_lake_without_observations_takes_after_its_surroundings():
     da[20:40, 60:80] = np.nan
     result = da.spin.predict(mask=sea)
     assert_allclose(result.estimate[25:35, 65:75], 70, atol=10)
-    assert (
-        da.spin.simulate(model="soft", mask=sea).std("realization")[30, 70] > 0
-    ).item()
+    assert da.spin.simulate(model="soft", mask=sea)[:, 30, 70].std() > 0
 
 
 @pytest.mark.parametrize("distance", [0, 10, 90.5])
