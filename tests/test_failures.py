@@ -10,6 +10,8 @@ import pytest
 import xarray as xr
 from fields import sample
 
+from xspin import classify
+
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 COMMAND = sys.executable, "-m", "xspin", "classify"
@@ -89,7 +91,7 @@ def test_resume_goes_on_with_the_same_job_only(folder):
 def test_no_room_is_one_line_and_leaves_nothing(tmp_path, name):
     import resource
 
-    sample((300, 400)).spin.classify(members=2)  # so that no cache need be written
+    classify(sample((300, 400)), members=2)  # so that no cache need be written
     sample((300, 400)).to_netcdf(tmp_path / "in.nc")
     outcome = xspin(
         tmp_path,
