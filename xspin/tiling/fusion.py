@@ -23,6 +23,6 @@ def fused(graph: HighLevelGraph, keys: list[Any]) -> dict[Any, Any]:
     uses.update(key for task in tasks.values() for key in task.dependencies)
     for key, task in list(tasks.items()):
         alone = isinstance(task, Alias) and uses[task.target] == 1
-        if alone and key in tasks and type(tasks.get(task.target)) is Task:
+        if alone and type(tasks.get(task.target)) is Task:
             tasks[key] = tasks.pop(task.target).substitute({}, key=key)
     return tasks
