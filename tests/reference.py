@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse
 
-from xspin.models.compiled.hashing import draw as hashed
+from xspin.compiler.hashing import draw as hashed
 
 SIDES = (0, -1), (0, 1), (-1, 0), (1, 0)
 

@@ -12,7 +12,7 @@ from fields import gaps, grid, sample
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xspin.cli import main
-from xspin.grid.files import formats
+from xspin.files import formats
 
 
 @pytest.fixture

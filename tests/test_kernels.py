@@ -12,9 +12,9 @@ from scipy.ndimage import distance_transform_edt
 
 import xspin
 from xspin.models.binning import bin_values, fraction_bits, value_range
-from xspin.models.distance import within
 from xspin.models.protocol import QUORUM
 from xspin.models.votes import count_votes, new_votes, vote_bell
+from xspin.operations.distance import within
 from xspin.tiling import reductions
 
 shapes = st.tuples(st.integers(1, 40), st.integers(1, 80))

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xspin.models.jobs import Classify
+from xspin.operations.jobs import Classify
 from xspin.tiling import layout
 
 VERBS = "classify", "discretize", "simulate", "fill", "predict", "variogram"

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-from xspin.models.scales import couplings
-from xspin.models.scales.coarse import Cells
-from xspin.models.scales.pyramid import Pyramid, full_depth
-from xspin.models.scales.survey import Survey
+from xspin.models.pyramid.coarse import CoarseSums
+from xspin.models.pyramid.levels import Pyramid, full_depth
+from xspin.models.soft import fitting as couplings
 from xspin.models.soft import solver
+from xspin.models.survey import Survey
 from xspin.models.tile import Tile
 
 J = np.array([0.5, 0.2, 0.05, 0.25])
@@ -21,7 +21,7 @@ J = np.array([0.5, 0.2, 0.05, 0.25])
 def fitted(values):
     tile = Tile.whole(values)
     survey = Survey.of(values, tile.core, 0, True)
-    return couplings.fit(survey, Cells(survey, tile.slice))
+    return couplings.fit(survey, CoarseSums(survey, tile.slice))
 
 
 @pytest.mark.parametrize("kappa", [0.0, 2.0, 1000.0])

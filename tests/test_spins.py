@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
-from xspin.models.compiled.hashing import stream
+from xspin.compiler.hashing import stream
 from xspin.models.protocol import QUORUM
 from xspin.models.spins import energy
 from xspin.models.spins.lattice import Lattice

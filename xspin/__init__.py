@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from xspin.exceptions import ConvergenceWarning, InputWarning
 from xspin.version import __version__
 
 if TYPE_CHECKING:
@@ -19,12 +20,12 @@ if TYPE_CHECKING:
     from xspin.api.predict import predict
     from xspin.api.refine import refine
     from xspin.api.simulate import simulate
-    from xspin.api.validate import validate
     from xspin.api.variogram import variogram
-    from xspin.models.soft.solver import ConvergenceWarning
+    from xspin.validation.validate import validate
 
 __all__ = [
     "ConvergenceWarning",
+    "InputWarning",
     "__version__",
     "classify",
     "discretize",
@@ -50,8 +51,8 @@ def __getattr__(name: str) -> Any:
     # All loads on first use: Dask, Numba and matplotlib take a while to import.
     if name in ("plot", "tutorial"):
         return import_module(f"xspin.{name}")
-    if name == "ConvergenceWarning":
-        return import_module("xspin.models.soft.solver").ConvergenceWarning
+    if name == "validate":
+        return import_module("xspin.validation.validate").validate
     if name in __all__:
         return getattr(import_module(f"xspin.api.{name}"), name)
     raise AttributeError(f"module 'xspin' has no attribute {name!r}")

@@ -22,9 +22,7 @@ class _Verb:
     def __get__(
         self, accessor: SpinDataArrayAccessor | None, owner: type
     ) -> Callable[..., Any]:
-        verb: Callable[..., Any] = getattr(
-            import_module(f"xspin.api.{self._name}"), self._name
-        )
+        verb: Callable[..., Any] = getattr(import_module("xspin"), self._name)
         return verb if accessor is None else MethodType(verb, accessor._array)
 
 

@@ -12,10 +12,10 @@ from xspin.api import options
 from xspin.grid.classes import Binning, Categories, Classes, Thresholds, are_categories
 from xspin.grid.field import Field
 from xspin.grid.metadata import RESULTS, VARIOGRAMS, Metadata
-from xspin.models.jobs import Classify
 from xspin.models.protocol import SUMMARIES
+from xspin.operations.jobs import Classify
 from xspin.tiling import variograms
-from xspin.tiling.graph import Lazy
+from xspin.tiling.graph import DaskArray
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.solve import Solution
 
@@ -147,7 +147,9 @@ def classify(
     return _dataset(Metadata(field, "classify", arguments), named, job, arrays)
 
 
-def _arrays(field: Field, named: Classes, job: Classify, lags: int) -> dict[str, Lazy]:
+def _arrays(
+    field: Field, named: Classes, job: Classify, lags: int
+) -> dict[str, DaskArray]:
     stack, model = field.stack, job.model
     pixels = (
         Pixels.values(stack) if model.reads_values else named.pixels(field, model.bits)

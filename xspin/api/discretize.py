@@ -12,7 +12,7 @@ from xspin.grid.classes import Binning, Categories, Classes, Thresholds
 from xspin.grid.field import Field
 from xspin.grid.metadata import Metadata
 from xspin.models.tile import Array, is_outside
-from xspin.tiling.graph import Lazy
+from xspin.tiling.graph import DaskArray
 from xspin.tiling.turns import by_slice
 
 
@@ -50,7 +50,7 @@ def discretize(
     """
     field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
     named = Classes.of(field, classes, thresholds, categories, binning)
-    turn = by_slice if isinstance(named.thresholds, Lazy) else None
+    turn = by_slice if isinstance(named.thresholds, DaskArray) else None
     labels = named.pixels(field).read("discretize", turn=turn)
     if mask is not None:
         labels = labels.map_blocks(_without_land, meta=labels._meta)

@@ -11,8 +11,8 @@ from xspin.grid.classes import as_table
 from xspin.grid.field import Field
 from xspin.grid.metadata import RESULTS, Metadata
 from xspin.models import registry
-from xspin.models.jobs import Predict
 from xspin.models.protocol import Settings
+from xspin.operations.jobs import Predict
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.solve import Solution
 

@@ -19,7 +19,7 @@ from xspin.grid.classes import (
 )
 from xspin.grid.field import Field
 from xspin.grid.metadata import Metadata
-from xspin.models.jobs import Simulate
+from xspin.operations.jobs import Simulate
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.solve import Solution
 

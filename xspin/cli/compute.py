@@ -16,7 +16,7 @@ import dask.threaded
 from dask.diagnostics.progress import ProgressBar
 from dask.system import CPU_COUNT
 
-from xspin.grid.files.formats import require
+from xspin.files.formats import require
 
 _MALLOC = {
     -8: 1,  # M_ARENA_MAX: or each thread keeps a heap, as large as it ever was

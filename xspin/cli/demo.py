@@ -10,9 +10,9 @@ import matplotlib as mpl
 
 from xspin.api.classify import classify
 from xspin.api.discretize import discretize
-from xspin.grid.files import writing
-from xspin.grid.files.staging import Stage
-from xspin.models.jobs import FILLED
+from xspin.files import writing
+from xspin.files.staging import Stage
+from xspin.operations.jobs import FILLED
 from xspin.tutorial import clouded_terrain, terrain
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from xspin.grid.files import reading
+from xspin.files import reading
 
 
 class Source:

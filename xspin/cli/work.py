@@ -19,15 +19,15 @@ import xarray as xr
 
 from xspin.api import classify as classifying
 from xspin.api import predict as predicting
-from xspin.api import validate as validating
 from xspin.api import variogram as pairing
 from xspin.api.dataset import add_results
 from xspin.cli.compute import Computer
 from xspin.cli.source import Source
-from xspin.grid.files import writing
-from xspin.grid.files.staging import Stage
-from xspin.grid.scores import pooled_variogram
-from xspin.models.jobs import FILLED, UNFILLED
+from xspin.files import writing
+from xspin.files.staging import Stage
+from xspin.operations.jobs import FILLED, UNFILLED
+from xspin.validation import validate as validating
+from xspin.validation.scores import pooled_variogram
 from xspin.version import __version__
 
 _SCORES = (
@@ -105,7 +105,7 @@ def _write(
     elif stage.format == "netcdf":
         writing.write_netcdf(_brought_here(ds, stage, computer), stage)
     else:
-        from xspin.grid.files.geotiff import Raster
+        from xspin.files.geotiff import Raster
 
         raster = Raster(ds, source.names)
         raster.write(_brought_here(ds, stage, computer), stage.draft)

@@ -16,7 +16,7 @@ import xarray as xr
 from xspin.grid.field import Field
 from xspin.models.binning import MAX_CLASSES, equal_counts, equal_widths
 from xspin.models.tile import Array
-from xspin.tiling.graph import Lazy, each_block
+from xspin.tiling.graph import DaskArray, each_block
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.reductions import distinct, from_range, from_sample
 
@@ -39,7 +39,7 @@ class Classes:
     codes: Array
     unlabelled: np.integer[Any]
     meanings: list[str]
-    thresholds: Array | Lazy | None = None
+    thresholds: Array | DaskArray | None = None
 
     @classmethod
     def of(
@@ -83,7 +83,7 @@ class Classes:
         binning: Binning,
     ) -> Classes:
         attrs = field.array.attrs
-        cuts: Array | Lazy
+        cuts: Array | DaskArray
         if thresholds is not None:
             cuts = _thresholds(thresholds)
         elif (
@@ -99,7 +99,7 @@ class Classes:
 
     def fixed(self, field: Field) -> Classes:
         """The same classes with their thresholds computed, and no empty one."""
-        if not isinstance(self.thresholds, Lazy):
+        if not isinstance(self.thresholds, DaskArray):
             return self
         cuts = np.unique(field.stack.compute({"cuts": self.thresholds})["cuts"])
         if np.isnan(cuts).any():
@@ -115,7 +115,7 @@ class Classes:
         return self.thresholds is not None
 
     @property
-    def table(self) -> Lazy:
+    def table(self) -> DaskArray:
         """The thresholds as tasks take them; none for categories."""
         return as_table(self.thresholds)
 
@@ -124,12 +124,12 @@ class Classes:
             return Pixels.labels(field.stack, self.table, bits)
         return Pixels.categories(field.stack, self.codes)
 
-    def coded(self, labels: Lazy) -> Lazy:
+    def coded(self, labels: DaskArray) -> DaskArray:
         """Turn labels that count from 1, with 0 or land where none, into codes."""
         if self.ordered and labels.dtype == self.codes.dtype:
             return labels
         table = np.append(self.unlabelled, self.codes)
-        coded: Lazy = labels.map_blocks(
+        coded: DaskArray = labels.map_blocks(
             table.take, meta=labels._meta.astype(table.dtype)
         )
         return coded
@@ -150,7 +150,7 @@ class Classes:
             return {"thresholds": self.thresholds}
         return {"classes": self.count, "binning": binning}
 
-    def bounds(self) -> dict[str, Lazy]:
+    def bounds(self) -> dict[str, DaskArray]:
         """``class_lower`` and ``class_upper``, if the classes are ordered."""
         pads = {"class_lower": (1, 0), "class_upper": (0, 1)} if self.ordered else {}
         return {
@@ -172,8 +172,10 @@ def _open_ended(pad: tuple[int, int], _: object, thresholds: Array) -> Array:
 _RULES = {"width": (from_range, equal_widths), "quantile": (from_sample, equal_counts)}
 
 
-def as_table(thresholds: Array | Lazy | None) -> Lazy:
-    table: Lazy = dask.array.asarray(np.empty(0) if thresholds is None else thresholds)
+def as_table(thresholds: Array | DaskArray | None) -> DaskArray:
+    table: DaskArray = dask.array.asarray(
+        np.empty(0) if thresholds is None else thresholds
+    )
     return table
 
 

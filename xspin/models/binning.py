@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.hashing import draw
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import (
+from xspin.compiler.hashing import draw
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import (
     Vector,
     convert,
     full,

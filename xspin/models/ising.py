@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.compiled.hashing import draw, stream
-from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import (
+from xspin.compiler.hashing import draw, stream
+from xspin.compiler.jit import inline, kernel, step
+from xspin.compiler.simd import (
     Vector,
     bits,
     count,
@@ -28,8 +28,8 @@ from xspin.models.spins.lattice import (
     BYTES,
     CORE,
     GAP,
-    Frame,
     Lattice,
+    RowLayout,
     coloured,
     position,
     ring,
@@ -125,7 +125,7 @@ def _lower_cost(
 @kernel
 def _climb(
     planes: _Planes,
-    frame: Frame,
+    frame: RowLayout,
     sample: Array,
     hints: Array,
     radius: int,
@@ -144,7 +144,7 @@ def _climb(
 @step
 def _settle(
     planes: _Planes,
-    frame: Frame,
+    frame: RowLayout,
     sample: Array,
     hints: Array,
     radius: int,
@@ -181,7 +181,7 @@ def _settle(
 
 
 @step
-def _retire(planes: _Planes, frame: Frame, labels: Array) -> None:
+def _retire(planes: _Planes, frame: RowLayout, labels: Array) -> None:
     """Gaps at -1 keep their label and join the sample; the others move up one."""
     mend(planes.spins, frame, frame.start)
     for i in range(0, len(planes.free), BYTES):
@@ -229,7 +229,7 @@ def _ring_majority(
 
 
 @step
-def _start(planes: _Planes, frame: Frame, radius: int, key: int) -> None:
+def _start(planes: _Planes, frame: RowLayout, radius: int, key: int) -> None:
     """Give each free spin the majority of the smallest stencil that has one."""
     size = band(frame)
     for i in range(frame.start, frame.start + size, BYTES):
@@ -255,7 +255,7 @@ def _start(planes: _Planes, frame: Frame, radius: int, key: int) -> None:
 
 
 @step
-def _sweep(planes: _Planes, frame: Frame) -> bool:
+def _sweep(planes: _Planes, frame: RowLayout) -> bool:
     """Flip each free spin that most neighbours oppose, one colour at a time."""
     spins, inside, stride = planes.spins, planes.inside, frame.stride
     flipped = full(np.uint8(0), BYTES)

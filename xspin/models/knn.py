@@ -6,13 +6,13 @@ import functools
 
 import numpy as np
 
-from xspin.models.compiled.hashing import below, draw, stream
-from xspin.models.compiled.jit import kernel
+from xspin.compiler.hashing import below, draw, stream
+from xspin.compiler.jit import kernel
 from xspin.models.protocol import QUORUM, Ballot, Model, Plan, Settings
-from xspin.models.scales.coarse import Cells
-from xspin.models.scales.couplings import DEFAULT_J
-from xspin.models.scales.guide import Guide
-from xspin.models.scales.survey import Survey
+from xspin.models.pyramid.coarse import CoarseSums
+from xspin.models.pyramid.interpolation import Interpolator
+from xspin.models.soft.fitting import DEFAULT_J
+from xspin.models.survey import Survey
 from xspin.models.tile import HALO, Array, Slice, Tile, is_outside, outside_code
 from xspin.models.votes import by_pixel, new_votes
 
@@ -34,8 +34,8 @@ class NeighboursPlan(Plan):
     def __init__(self, settings: Settings, survey: Survey, slice: Slice) -> None:
         self._settings = settings
         self._key = stream(settings.seed, slice.number)
-        self._guide = Guide(
-            Cells(survey, slice), DEFAULT_J, categories=not settings.ordered
+        self._guide = Interpolator(
+            CoarseSums(survey, slice), DEFAULT_J, categories=not settings.ordered
         )
 
     def vote(self, tile: Tile, members: range) -> Ballot:

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.hashing import below, draw, stream
-from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import (
+from xspin.compiler.hashing import below, draw, stream
+from xspin.compiler.jit import inline, kernel, step
+from xspin.compiler.simd import (
     Vector,
     bits,
     convert,
@@ -30,8 +30,8 @@ from xspin.models.spins.ensemble import SpinModel
 from xspin.models.spins.lattice import (
     BYTES,
     GAP,
-    Frame,
     Lattice,
+    RowLayout,
     coloured,
     position,
 )
@@ -77,7 +77,7 @@ def _start(
     sample: Array,
     labels: Array,
     flags: Array,
-    frame: Frame,
+    frame: RowLayout,
     radius: int,
     classes: int,
     key: int,
@@ -126,7 +126,7 @@ def _alike(a: Vector, b: Vector, label: Vector) -> Vector:
 
 @inline
 def _break_tie(
-    sample: Array, site: int, frame: Frame, radius: int, classes: int, key: int
+    sample: Array, site: int, frame: RowLayout, radius: int, classes: int, key: int
 ) -> int:
     """Widen the stencil; then draw among its commonest classes, or among all."""
     stride = frame.stride
@@ -155,7 +155,7 @@ def _break_tie(
 
 
 @kernel
-def _sweep(labels: Array, flags: Array, frame: Frame, key: int) -> bool:
+def _sweep(labels: Array, flags: Array, frame: RowLayout, key: int) -> bool:
     """Move each gap to the class that most neighbours have, if that is more."""
     changed, stride = False, frame.stride
     for colour in range(2):
@@ -186,7 +186,7 @@ def _allies(label: int, near: tuple[int, ...]) -> int:
 
 
 @step
-def _move(labels: Array, site: int, frame: Frame, key: int) -> bool:
+def _move(labels: Array, site: int, frame: RowLayout, key: int) -> bool:
     """Take the best neighbour's class; among equals the first, from a random side."""
     stride, old = frame.stride, labels[site]
     near = (

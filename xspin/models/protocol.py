@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from xspin.models.scales.survey import Survey
+from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
 
 QUORUM = 60000
@@ -32,6 +32,11 @@ class Settings:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     seed: int = 0
     max_distance: float | None = None
+    external_field: bool = False
+    """Whether tiles of labels carry an external field; see ``Model``."""
+    persistence: float = 0.0
+    """The correlation, from 0 to 1, between a member's noise in this slice and its
+    noise in the slice whose ``number`` is one lower."""
 
 
 class Ballot(NamedTuple):
@@ -80,6 +85,9 @@ class ValuePlan(Plan):
     def standard_error(self, tile: Tile) -> Array:
         """How far from the truth the estimate is likely to be."""
 
+    tails = 0.0
+    """The shape of the errors' distribution, as ``xspin.models.votes`` takes it."""
+
 
 class Model(abc.ABC):
     """The attributes tell the other layers what a model needs and gives."""
@@ -92,6 +100,14 @@ class Model(abc.ABC):
     """Whether it is meaningless for categories."""
     uses_k = False
     """Whether ``validate`` should look for its best ``k``."""
+    takes_external_field = False
+    """Whether a model of labels can use ``along`` and ``covariates``.
+
+    For ordered classes its tiles then have the layers ``mean`` and ``deviation``, in
+    the units of the thresholds: a bell curve for each gap. For categories they have
+    ``likelihood``, as (class, row, column): how well each class explains what other
+    slices and the covariates show at the pixel. The largest at a pixel is 1.
+    """
     group = 16
     """How many members it realizes together."""
     draws_votes = False

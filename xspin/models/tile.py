@@ -107,6 +107,7 @@ class Tile:
     """The ``core`` to be solved, in ``data`` that cover ``extent``.
 
     The tiles of a block share one ``memo``, for work that neighbours would repeat.
+    ``layers`` are further arrays by name, whose last two axes cover ``extent`` too.
     """
 
     data: Array
@@ -114,6 +115,7 @@ class Tile:
     core: Box
     slice: Slice
     memo: dict[Any, Any] = field(default_factory=dict)
+    layers: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def whole(cls, data: Array) -> Tile:
@@ -127,3 +129,6 @@ class Tile:
 
     def read(self, box: Box) -> Array:
         return self.data[box.within(self.extent)]
+
+    def read_layer(self, name: str, box: Box) -> Array:
+        return self.layers[name][..., *box.within(self.extent)]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import (
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import (
     convert,
     count,
     full,

@@ -22,7 +22,7 @@ from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array
 
-Lazy = dask.array.Array
+DaskArray = dask.array.Array
 Index = tuple[int, ...]
 Chunks = tuple[tuple[int, ...], ...]
 Recipe = Callable[[Index], tuple[Any, ...]]
@@ -54,17 +54,17 @@ def boxed(item: object, ndim: int) -> Array:
 def each_block(
     name: str,
     function: Callable[..., Any],
-    *arrays: Lazy,
+    *arrays: DaskArray,
     chunks: Chunks | None = None,
     dtype: DTypeLike = object,
-) -> Lazy:
+) -> DaskArray:
     """Map ``function(index, *blocks)``, by default into the first array's chunks."""
     sources = [(array.name, array.numblocks) for array in arrays]
     recipe = partial(_mapped, function, sources)
     return _derive(name, arrays, chunks or arrays[0].chunks, dtype, recipe)
 
 
-def regroup(array: Lazy, chunks: Chunks) -> Lazy:
+def regroup(array: DaskArray, chunks: Chunks) -> DaskArray:
     """``array.rechunk(chunks)``, with one task for each new chunk."""
     if array.chunks == chunks:
         return array
@@ -74,7 +74,9 @@ def regroup(array: Lazy, chunks: Chunks) -> Lazy:
     )
 
 
-def fold(cells: Lazy, axes: Sequence[int], merge: Callable[[list[Any]], Any]) -> Lazy:
+def fold(
+    cells: DaskArray, axes: Sequence[int], merge: Callable[[list[Any]], Any]
+) -> DaskArray:
     """Merge the objects along ``axes``, which have one cell in each block."""
     for axis in sorted((axis % cells.ndim for axis in axes), reverse=True):
         while (count := cells.numblocks[axis]) > 1:
@@ -85,14 +87,14 @@ def fold(cells: Lazy, axes: Sequence[int], merge: Callable[[list[Any]], Any]) ->
     return cells
 
 
-def merge_all(blocks: Lazy, merge: Callable[[list[Any]], Any]) -> Lazy:
+def merge_all(blocks: DaskArray, merge: Callable[[list[Any]], Any]) -> DaskArray:
     """Merge the objects of which every block holds one, whatever its chunks say."""
     chunks = tuple((1,) * count for count in blocks.numblocks)
-    cells = Lazy(blocks.dask, blocks.name, chunks, meta=blocks._meta)
+    cells = DaskArray(blocks.dask, blocks.name, chunks, meta=blocks._meta)
     return fold(cells, range(cells.ndim), merge)
 
 
-def relay(cells: Lazy, rows: Sequence[int]) -> Lazy:
+def relay(cells: DaskArray, rows: Sequence[int]) -> DaskArray:
     """Repeat a slice's one cell for its ``rows`` of blocks, each from the last."""
     chunks = *cells.chunks[:-2], tuple(rows), (1,)
     name = f"relay-{tokenize(cells.name, chunks)}"
@@ -100,7 +102,7 @@ def relay(cells: Lazy, rows: Sequence[int]) -> Lazy:
     return _named(name, [cells], chunks, cells.dtype, recipe)
 
 
-def per_slice(name: str, cells: Lazy, shape: Index, dtype: DTypeLike) -> Lazy:
+def per_slice(name: str, cells: DaskArray, shape: Index, dtype: DTypeLike) -> DaskArray:
     """The entry ``name`` of each slice's dictionary, as (*slices, *shape)."""
     chunks = *cells.chunks[:-2], *((size,) for size in shape)
     recipe = partial(
@@ -140,14 +142,14 @@ def _derive(
     chunks: Chunks,
     dtype: DTypeLike,
     recipe: Recipe,
-) -> Lazy:
+) -> DaskArray:
     name = f"{label}-{tokenize(chunks, recipe)}"
     return _named(name, sources, chunks, dtype, recipe)
 
 
 def _named(
     name: str, sources: Sequence[Any], chunks: Chunks, dtype: DTypeLike, recipe: Recipe
-) -> Lazy:
+) -> DaskArray:
     tasks = _Tasks(name, tuple(map(len, chunks)), recipe)
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
     return dask.array.Array(

@@ -12,7 +12,7 @@ import numpy as np
 from dask.base import tokenize
 
 from xspin.models.tile import Array, Box, Slice, Tile
-from xspin.tiling.graph import Index, Lazy, each_block
+from xspin.tiling.graph import DaskArray, Index, each_block
 from xspin.tiling.layout import Layout
 
 
@@ -48,7 +48,7 @@ class Halos:
     """
 
     def __init__(
-        self, data: Lazy, layout: Layout, depth: int, ahead: bool = False
+        self, data: DaskArray, layout: Layout, depth: int, ahead: bool = False
     ) -> None:
         y, x = data.ndim - 2, data.ndim - 1
         behind = 0 if ahead else depth
@@ -71,7 +71,9 @@ class Halos:
         )
         self._layout, self._margins = layout, margins
 
-    def map(self, name: str, function: Callable[..., Any], *others: Lazy) -> Lazy:
+    def map(
+        self, name: str, function: Callable[..., Any], *others: DaskArray
+    ) -> DaskArray:
         """Map ``function(block, *others)``, which returns the block's ``cells``."""
         task = partial(_on_block, function, self._layout, self._margins)
         return each_block(name, task, self._blocks, *others)

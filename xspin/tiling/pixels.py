@@ -11,7 +11,7 @@ import numpy as np
 
 from xspin.models.binning import bin_values, label_dtype
 from xspin.models.tile import HALO, UNWRITTEN, Array, is_valid, outside_code
-from xspin.tiling.graph import Lazy
+from xspin.tiling.graph import DaskArray
 from xspin.tiling.layout import Layout
 from xspin.tiling.stack import Stack
 from xspin.tiling.turns import Turn
@@ -24,14 +24,14 @@ class Pixels:
     stack: Stack
     dtype: np.dtype[Any]
     encode: Callable[..., Array]
-    tables: tuple[Lazy, ...] = ()
+    tables: tuple[DaskArray, ...] = ()
 
     @classmethod
     def values(cls, stack: Stack) -> Pixels:
         return cls(stack, stack.decode(np.empty(0, stack.raw.dtype)).dtype, _values)
 
     @classmethod
-    def labels(cls, stack: Stack, thresholds: Lazy, bits: int) -> Pixels:
+    def labels(cls, stack: Stack, thresholds: DaskArray, bits: int) -> Pixels:
         encode = partial(_labels, bits=bits)
         return cls(stack, label_dtype(thresholds.size + 1), encode, (thresholds,))
 
@@ -48,7 +48,7 @@ class Pixels:
 
     def read(
         self, name: str, layout: Layout | None = None, turn: Turn | None = None
-    ) -> Lazy:
+    ) -> DaskArray:
         """One pass; see :meth:`Stack.read`."""
         return self.stack.read(
             self.encode,

@@ -10,7 +10,15 @@ import numpy as np
 
 from xspin.models.binning import lowest_ranks, value_range
 from xspin.models.tile import Array
-from xspin.tiling.graph import Chunks, Index, Lazy, boxed, each_block, edges, merge_all
+from xspin.tiling.graph import (
+    Chunks,
+    DaskArray,
+    Index,
+    boxed,
+    each_block,
+    edges,
+    merge_all,
+)
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.stack import Stack
 from xspin.tiling.turns import at_once
@@ -19,13 +27,13 @@ SAMPLE = 2**18
 """Quantiles are exact for so many observations; of more, so many are drawn."""
 
 
-def from_range(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
+def from_range(stack: Stack, rule: Callable[[Array], Array], count: int) -> DaskArray:
     """``rule([lowest, highest])`` of the observations, which gives ``count`` floats."""
     ranges = stack.read(_range, name="range", dtype=object, turn=at_once)
     return _table(merge_all(ranges, _widest), rule, count)
 
 
-def from_sample(stack: Stack, rule: Callable[[Array], Array], count: int) -> Lazy:
+def from_sample(stack: Stack, rule: Callable[[Array], Array], count: int) -> DaskArray:
     """``rule(sample)``, for a sample that is drawn by the pixels' positions."""
     values = Pixels.values(stack).read("sample", turn=at_once)
     samples = each_block("sample", partial(_draw, values.chunks), values)
@@ -43,7 +51,7 @@ def distinct(stack: Stack, limit: int) -> Array:
     return found
 
 
-def _table(cell: Lazy, rule: Callable[[Any], Array], count: int) -> Lazy:
+def _table(cell: DaskArray, rule: Callable[[Any], Array], count: int) -> DaskArray:
     return each_block(
         "thresholds", partial(_apply, rule), cell, chunks=((count,),), dtype=float
     )

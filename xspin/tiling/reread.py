@@ -18,13 +18,13 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from xspin.tiling.fusion import fused
-from xspin.tiling.graph import Index, Lazy, key_for
+from xspin.tiling.graph import DaskArray, Index, key_for
 
 _PLAIN = Alias, DataNode, List, Task
 """Other tasks, such as the barrier of a shuffle, work only under their own keys."""
 
 
-def reread(array: Lazy, label: str, gates: Lazy | None = None) -> Lazy:
+def reread(array: DaskArray, label: str, gates: DaskArray | None = None) -> DaskArray:
     """Copy the graph under new keys; data, and what cannot be copied, are shared.
 
     Nothing is read for a block before its block of ``gates`` is there, unless
@@ -40,7 +40,9 @@ def reread(array: Lazy, label: str, gates: Lazy | None = None) -> Lazy:
 class _Copy(Mapping[Any, Any]):
     """The tasks, which are made when a scheduler first asks for one."""
 
-    def __init__(self, array: Lazy, name: str, gates: tuple[str, Index] | None) -> None:
+    def __init__(
+        self, array: DaskArray, name: str, gates: tuple[str, Index] | None
+    ) -> None:
         self._array, self._name, self._gates = array, name, gates
 
     def __getitem__(self, key: Any) -> Any:

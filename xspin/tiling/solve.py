@@ -12,12 +12,12 @@ import dask.array
 import numpy as np
 from dask.system import CPU_COUNT
 
-from xspin.models.jobs import Classify, Job, Map, halo_depth
 from xspin.models.protocol import SUMMARIES, Ballot
-from xspin.models.scales.survey import Survey
 from xspin.models.spins.energy import add_bonds
+from xspin.models.survey import Survey
 from xspin.models.tile import Array
-from xspin.tiling.graph import Index, Lazy, each_block, fold, per_slice
+from xspin.operations.jobs import Classify, Job, Map, halo_depth
+from xspin.tiling.graph import DaskArray, Index, each_block, fold, per_slice
 from xspin.tiling.halos import Block, Halos
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
@@ -38,7 +38,7 @@ class Solution:
     """
 
     def __init__(
-        self, jobs: Sequence[Job], pixels: Pixels, thresholds: Lazy, depth: int = 0
+        self, jobs: Sequence[Job], pixels: Pixels, thresholds: DaskArray, depth: int = 0
     ) -> None:
         self._model = model = jobs[0].model
         outputs = jobs[0].maps(pixels.dtype).values()
@@ -64,7 +64,7 @@ class Solution:
             for name in jobs[0].maps(pixels.dtype)
         }
 
-    def summaries(self) -> dict[str, Lazy]:
+    def summaries(self) -> dict[str, DaskArray]:
         """The model's energies and the like, as (*slices, level)."""
         levels = self._model.levels
         bonds = each_block("bonds", partial(_pick, "bonds"), self._results)
@@ -74,17 +74,17 @@ class Solution:
         )
         return {name: per_slice(name, tables, (levels,), float) for name in SUMMARIES}
 
-    def _survey(self, job: Job) -> Lazy:
+    def _survey(self, job: Job) -> DaskArray:
         task = partial(_survey, self.layout, job)
         cells = each_block("survey", task, self._data, chunks=self.layout.cells)
         return fold(cells, _SPATIAL, Survey.merge)
 
-    def _plan(self, surveys: Lazy, job: Job) -> Lazy:
+    def _plan(self, surveys: DaskArray, job: Job) -> DaskArray:
         return each_block(
             "plan", partial(_plan, self.layout, job), surveys, self._thresholds
         )
 
-    def _solve(self, job: Job, plans: Lazy) -> Lazy:
+    def _solve(self, job: Job, plans: DaskArray) -> DaskArray:
         ballots = [
             self._halos.map("vote", partial(_vote, members), plans)
             for members in (self._shares() if isinstance(job, Classify) else [])
@@ -105,7 +105,7 @@ class Solution:
         size = math.ceil(groups / parts) * model.group
         return [members[first : first + size] for first in members[::size]]
 
-    def _pick(self, results: Lazy, name: str, output: Map) -> Lazy:
+    def _pick(self, results: DaskArray, name: str, output: Map) -> DaskArray:
         chunks = *((size,) for size in output.lead), *self.layout.chunks
         return each_block(
             name, partial(_pick, name), results, chunks=chunks, dtype=output.dtype

@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.graph import Chunks, Index, Lazy, each_block, edges, regroup
+from xspin.tiling.graph import Chunks, DaskArray, Index, each_block, edges, regroup
 from xspin.tiling.layout import Layout
 from xspin.tiling.reread import reread
 from xspin.tiling.turns import Turn
@@ -42,11 +42,11 @@ class Stack:
 
     @property
     def lazy(self) -> bool:
-        return isinstance(self.raw, Lazy) or isinstance(self.inside, Lazy)
+        return isinstance(self.raw, DaskArray) or isinstance(self.inside, DaskArray)
 
     @property
     def chunks(self) -> Chunks:
-        if isinstance(self.raw, Lazy):
+        if isinstance(self.raw, DaskArray):
             return tuple(self.raw.chunks)
         return tuple((size,) for size in self.raw.shape)
 
@@ -56,18 +56,18 @@ class Stack:
     def read(
         self,
         function: Callable[..., Array],
-        *tables: Lazy,
+        *tables: DaskArray,
         name: str,
         dtype: DTypeLike,
         layout: Layout | None = None,
         turn: Turn | None = None,
-    ) -> Lazy:
+    ) -> DaskArray:
         """Map ``function(values, inside, *tables)``; one of several passes has a turn.
 
         Without a ``layout`` the chunks are those that suit the input.
         """
         chunks = self.chunks
-        if not isinstance(self.raw, Lazy):
+        if not isinstance(self.raw, DaskArray):
             chunks = (layout or self.layout(HALO, self.raw.itemsize)).chunks
         given = [one for one in (self.raw, self.inside) if one is not None]
         arrays = [in_chunks(one, chunks) for one in given]
@@ -82,28 +82,28 @@ class Stack:
         result = each_block(name, task, *arrays, *tables, chunks=chunks, dtype=dtype)
         return regroup(result, layout.chunks) if layout else result
 
-    def deliver(self, arrays: Mapping[str, Lazy]) -> dict[str, Any]:
+    def deliver(self, arrays: Mapping[str, DaskArray]) -> dict[str, Any]:
         """Leave results lazy if the input is, or else compute them in one go."""
         return dict(arrays) if self.lazy else _compute_here(arrays)
 
-    def compute(self, arrays: Mapping[str, Lazy]) -> dict[str, Array]:
+    def compute(self, arrays: Mapping[str, DaskArray]) -> dict[str, Array]:
         if not self.lazy:
             return _compute_here(arrays)
         return dict(zip(arrays, dask.compute(*arrays.values()), strict=True))
 
-    def like_slices(self, table: Lazy) -> Lazy:
+    def like_slices(self, table: DaskArray) -> DaskArray:
         """Give the input's chunks to the slices of a table, which come first."""
-        slices = self.chunks[:-2] if isinstance(self.raw, Lazy) else ()
+        slices = self.chunks[:-2] if isinstance(self.raw, DaskArray) else ()
         return regroup(table, slices + table.chunks[len(slices) :])
 
-    def like_input(self, maps: Lazy) -> Lazy:
+    def like_input(self, maps: DaskArray) -> DaskArray:
         """Give the input's chunks to maps, which may have further leading axes."""
-        if not isinstance(self.raw, Lazy):
+        if not isinstance(self.raw, DaskArray):
             return maps
         return regroup(maps, maps.chunks[: -self.raw.ndim] + self.chunks)
 
 
-def _compute_here(arrays: Mapping[str, Lazy]) -> dict[str, Array]:
+def _compute_here(arrays: Mapping[str, DaskArray]) -> dict[str, Array]:
     """Compute in this process, each block straight into its place.
 
     A cluster could only be slower for data that are here already.
@@ -129,11 +129,11 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges(sizes))]
 
 
-def in_chunks(array: Any, chunks: Chunks) -> Lazy:
+def in_chunks(array: Any, chunks: Chunks) -> DaskArray:
     """Cut an array like the data, except on the axes along which it is repeated."""
     sizes = zip(array.shape, chunks, strict=True)
     chunks = tuple(along if size == sum(along) else (1,) for size, along in sizes)
-    if isinstance(array, Lazy):
+    if isinstance(array, DaskArray):
         return regroup(array, chunks)
     # `from_array` would copy the array, and hash it for a name.
     name = f"array-{uuid.uuid4().hex}"
@@ -143,7 +143,7 @@ def in_chunks(array: Any, chunks: Chunks) -> Lazy:
     return dask.array.Array(graph, name, chunks, meta=array[(slice(0),) * array.ndim])
 
 
-def _serves_one(array: Lazy, gates: Lazy) -> bool:
+def _serves_one(array: DaskArray, gates: DaskArray) -> bool:
     pairs = zip(array.numblocks[:-2], gates.numblocks, strict=False)
     return all(ours >= theirs for ours, theirs in pairs)
 

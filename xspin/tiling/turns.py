@@ -16,26 +16,26 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xspin.models.tile import Array
-from xspin.tiling.graph import Chunks, Lazy, each_block, regroup, relay
+from xspin.tiling.graph import Chunks, DaskArray, each_block, regroup, relay
 
-Turn = Callable[[Chunks, Sequence[Lazy], str], Lazy]
+Turn = Callable[[Chunks, Sequence[DaskArray], str], DaskArray]
 """Makes the gates for blocks of these chunks that need these tables, from a token."""
 
 
-def at_once(chunks: Chunks, tables: Sequence[Lazy], token: str) -> Lazy:
+def at_once(chunks: Chunks, tables: Sequence[DaskArray], token: str) -> DaskArray:
     """For a reduction of the whole array."""
     return _roots(((1,),) * len(chunks), token)
 
 
-def by_slice(chunks: Chunks, tables: Sequence[Lazy], token: str) -> Lazy:
+def by_slice(chunks: Chunks, tables: Sequence[DaskArray], token: str) -> DaskArray:
     """Each slice has a root, and waits for the tables."""
     return each_block("gate", _open, _roots(_cells(chunks), token), *tables)
 
 
-def after(plans: Lazy) -> Turn:
+def after(plans: DaskArray) -> Turn:
     """Each slice waits for its plan. Its rows open in turn, so few halos are held."""
 
-    def gates(chunks: Chunks, tables: Sequence[Lazy], token: str) -> Lazy:
+    def gates(chunks: Chunks, tables: Sequence[DaskArray], token: str) -> DaskArray:
         planned = each_block("planned", _open, plans, dtype=bool)
         return relay(regroup(planned, _cells(chunks)), chunks[-2])
 
@@ -46,7 +46,7 @@ def _cells(chunks: Chunks) -> Chunks:
     return *chunks[:-2], (1,), (1,)
 
 
-def _roots(chunks: Chunks, token: str) -> Lazy:
+def _roots(chunks: Chunks, token: str) -> DaskArray:
     return each_block(f"turn-{token}", np.zeros_like, chunks=chunks)
 
 

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from xspin.models.jobs import OBSERVED
-from xspin.models.pairs import pair_sums
 from xspin.models.tile import Array, Box
-from xspin.tiling.graph import Index, Lazy, each_block, fold, per_slice
+from xspin.operations.jobs import OBSERVED
+from xspin.operations.pairs import pair_sums
+from xspin.tiling.graph import DaskArray, Index, each_block, fold, per_slice
 from xspin.tiling.halos import Block, Halos
 from xspin.tiling.layout import Layout
 
@@ -24,8 +24,8 @@ def reach(shape: tuple[int, ...], lags: int) -> int:
 
 
 def variogram(
-    data: Lazy, layout: Layout, lags: int, ordered: bool
-) -> tuple[Lazy, Lazy]:
+    data: DaskArray, layout: Layout, lags: int, ordered: bool
+) -> tuple[DaskArray, DaskArray]:
     """The variogram and its pair counts, each as (*slices, direction, lag)."""
     halos = Halos(data, layout, reach(data.shape, lags), ahead=True)
     cells = halos.map("pairs", partial(_sum_block, lags, ordered))
@@ -38,8 +38,8 @@ def variogram(
 
 
 def of_result(
-    label: Lazy, status: Lazy, layout: Layout, lags: int, ordered: bool
-) -> tuple[Lazy, Lazy]:
+    label: DaskArray, status: DaskArray, layout: Layout, lags: int, ordered: bool
+) -> tuple[DaskArray, DaskArray]:
     """The same of all labels and of the observed ones, along a new first axis."""
     layout = replace(layout, chunks=((2,), *layout.chunks))
     both = each_block(

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from xspin.compiler.hashing import stream
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import dense
 from xspin.models.binning import bin_values
-from xspin.models.compiled.hashing import stream
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import dense
 from xspin.models.protocol import Ballot, Model, Settings, ValuePlan
-from xspin.models.scales.survey import Survey
 from xspin.models.soft.surface import Surface
+from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile, is_gap
 from xspin.models.votes import new_votes, vote_bell
 

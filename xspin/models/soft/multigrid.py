@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import count, full, load, store, total, where
-from xspin.models.scales.pyramid import (
+from xspin.compiler.jit import inline, kernel, step
+from xspin.compiler.simd import count, full, load, store, total, where
+from xspin.models.pyramid.levels import (
     BILINEAR,
     WIDTH,
     Pyramid,

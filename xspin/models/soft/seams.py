@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xspin.models.scales.coarse import CoarseGrid
-from xspin.models.scales.couplings import Couplings
-from xspin.models.scales.pyramid import Pyramid, full_depth
+from xspin.models.pyramid.coarse import CoarseGrid
+from xspin.models.pyramid.levels import Pyramid, full_depth
+from xspin.models.soft.fitting import Couplings
 from xspin.models.soft.solver import Noise, relax
 from xspin.models.tile import HALO, Array, Box, Tile, is_gap, is_outside
 

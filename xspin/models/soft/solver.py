@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.compiled.hashing import draw, normal
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import count, full, load, store, total, where
-from xspin.models.scales.cascade import Cascade
-from xspin.models.scales.pyramid import (
+from xspin.compiler.hashing import draw, normal
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import count, full, load, store, total, where
+from xspin.exceptions import ConvergenceWarning
+from xspin.models.pyramid.levels import (
     WIDTH,
     Pyramid,
     Weights,
@@ -19,6 +19,7 @@ from xspin.models.scales.pyramid import (
     laplacian,
     weights,
 )
+from xspin.models.pyramid.pull_push import PullPush
 from xspin.models.soft.multigrid import Levels, cycle, free, levels_of, residual
 from xspin.models.tile import Array
 
@@ -26,10 +27,6 @@ TOLERANCE = 1e-5
 """The energy that the error may keep per gap; a realization has about 1."""
 
 MAX_ITERATIONS = 2000
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """The solver stopped short of its tolerance."""
 
 
 class Noise(NamedTuple):
@@ -56,7 +53,7 @@ def relax(
     Boltzmann distribution instead. Whatever no link joins to a pin becomes NaN.
     A caller that needs only a sketch can limit the ``steps``.
     """
-    cascade = Cascade(pyramid, pinned, j)
+    cascade = PullPush(pyramid, pinned, j)
     field = cascade.flat(values, sweeps=1)
     system = levels_of(pyramid, cascade.counts, weights(j), kappa, steps == 1)
     del cascade  # for a slice's coarse grid, its arrays would set the peak of memory

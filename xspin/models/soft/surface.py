@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from xspin.models.compiled.hashing import stream
-from xspin.models.scales.coarse import Cells
-from xspin.models.scales.couplings import fit
-from xspin.models.scales.guide import Guide
-from xspin.models.scales.survey import CELL, Survey
-from xspin.models.scales.variance import Variance
+from xspin.compiler.hashing import stream
+from xspin.models.pyramid.coarse import CoarseSums
+from xspin.models.pyramid.interpolation import Interpolator
+from xspin.models.soft.fitting import fit
 from xspin.models.soft.seams import Problem
 from xspin.models.soft.solver import Noise, relax
+from xspin.models.soft.variance import Variance
+from xspin.models.survey import CELL, Survey
 from xspin.models.tile import TILE, Array, Box, Slice, Tile, is_observed
 
 
@@ -35,9 +35,9 @@ class Surface:
         keys: tuple[int, ...] = (),
         steps: int | None = None,
     ) -> None:
-        cells = Cells(survey, slice)
+        cells = CoarseSums(survey, slice)
         self.couplings = couplings = fit(survey, cells)
-        guide = Guide(cells, couplings.j, couplings.scale or 1.0)
+        guide = Interpolator(cells, couplings.j, couplings.scale or 1.0)
         window = survey.windows[0].data
         self.scale = float(couplings.scale)
         # A constant slice gets its very value, and not a rounded mean.
@@ -73,7 +73,7 @@ class Surface:
         """What a member adds to the estimate, at the slice's mean temperature."""
         return self._noises[key].solve(tile)
 
-    def _coarse_estimate(self, cells: Cells, guide: Guide) -> Array:
+    def _coarse_estimate(self, cells: CoarseSums, guide: Interpolator) -> Array:
         counts, totals = cells.linked_sums
         centre, scale = float(guide.centre), float(guide.scale)
         means = (totals / np.maximum(counts, 1) - centre) / scale
@@ -90,7 +90,9 @@ class Surface:
             field = self._coarse(cells, means - shift * (counts > 0))
         return field
 
-    def _coarse(self, cells: Cells, means: Array, noise: Noise | None = None) -> Array:
+    def _coarse(
+        self, cells: CoarseSums, means: Array, noise: Noise | None = None
+    ) -> Array:
         grid, (j, kappa, *_) = cells.grid, self.couplings
         pinned = grid.unroll(cells.linked_sums[0] > 0)
         system = grid.pyramid(linked=True), grid.unroll(means), pinned

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.hashing import below, draw
-from xspin.models.compiled.jit import kernel
-from xspin.models.spins.lattice import CORE, GAP, Frame, position
+from xspin.compiler.hashing import below, draw
+from xspin.compiler.jit import kernel
+from xspin.models.spins.lattice import CORE, GAP, RowLayout, position
 from xspin.models.tile import Array
 
 MAX_SWEEPS = 200
 """A safety net for sweeps that stop by themselves."""
 
 
-def scattered_gaps(flags: Array, frame: Frame, key: int) -> Array:
+def scattered_gaps(flags: Array, frame: RowLayout, key: int) -> Array:
     """The core's gaps in random order, so that noise piles up in no row."""
     sites = np.flatnonzero(flags & (GAP | CORE) == GAP | CORE)
     ranks: Array = draw(key, position(frame, sites))
@@ -26,7 +26,7 @@ def lower_cost(
     fixed: Array,
     flags: Array,
     sites: Array,
-    frame: Frame,
+    frame: RowLayout,
     states: int,
     excess: float,
     key: int,

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import (
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import (
     convert,
     count,
     full,
@@ -21,7 +21,7 @@ from xspin.models.compiled.lanes import (
     where,
 )
 from xspin.models.spins import planes
-from xspin.models.spins.lattice import BYTES, CORE, Frame, Lattice
+from xspin.models.spins.lattice import BYTES, CORE, Lattice, RowLayout
 from xspin.models.spins.thermal import GROUP
 from xspin.models.tile import Array, Box, is_observed
 
@@ -100,7 +100,7 @@ def _pairs_at(labels: Array, lag: int, classes: int) -> tuple[Array, int, int]:
 
 
 @kernel
-def count_unlike(labels: Array, flags: Array, frame: Frame) -> tuple[int, int]:
+def count_unlike(labels: Array, flags: Array, frame: RowLayout) -> tuple[int, int]:
     """Count the unlike and all bonds that lead east or south from the core."""
     unlike = bonds = 0
     for i in range(frame.start, frame.stop, BYTES):
@@ -145,7 +145,7 @@ def count_members(state: Array, lattice: Lattice, levels: int, nested: bool) -> 
 @kernel
 def _count_lanes(
     state: Array,
-    frame: Frame,
+    frame: RowLayout,
     core: Box,
     nested: bool,
     low: Array,

@@ -10,15 +10,15 @@ from typing import ClassVar
 
 import numpy as np
 
+from xspin.compiler.hashing import stream
 from xspin.models.binning import fraction_bits, whole_labels
-from xspin.models.compiled.hashing import stream
 from xspin.models.protocol import QUORUM, Ballot, Model, Plan, Settings
-from xspin.models.scales.survey import Survey
 from xspin.models.spins import energy, thermal
 from xspin.models.spins.cost import scattered_gaps
 from xspin.models.spins.lattice import COAST, GAP, WIDE, Lattice
 from xspin.models.spins.thermal import GROUP, HeatBath
 from xspin.models.spins.wide import Scales, WideGaps, scales_of
+from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile, is_observed
 from xspin.models.votes import by_pixel, new_votes
 

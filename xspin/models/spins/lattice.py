@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import Vector, count, load, store, where
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import Vector, count, load, store, where
 from xspin.models.tile import Array, Box, Tile, outside_code
 
 BYTES = 32
@@ -32,7 +32,7 @@ _CHECKER = np.arange(BYTES + 1, dtype=np.uint8) % 2
 _MARGIN = MAX_STENCIL // 2
 
 
-class Frame(NamedTuple):
+class RowLayout(NamedTuple):
     """Where the rows lie in the flat arrays, and in the slice."""
 
     start: int
@@ -54,7 +54,7 @@ class Lattice:
         stride = width + _MARGIN | 1
         start = -(-(_MARGIN + 1) * stride // BYTES) * BYTES
         corner = self.box.top, self.box.left, tile.slice.width
-        self.frame = Frame(start, start + height * stride, stride, *corner)
+        self.frame = RowLayout(start, start + height * stride, stride, *corner)
         data = tile.read(self.box)
         self.labels = self.new(data.dtype)
         self.view(self.labels)[...] = data
@@ -112,7 +112,7 @@ class Lattice:
 
 
 @inline
-def position(frame: Frame, site: Any) -> Any:
+def position(frame: RowLayout, site: Any) -> Any:
     """Number a site by its place in the slice, the same in every tile."""
     row = (site - frame.start) // frame.stride
     column = site - frame.start - row * frame.stride
@@ -121,7 +121,7 @@ def position(frame: Frame, site: Any) -> Any:
 
 
 @inline
-def coloured(frame: Frame, colour: int) -> Vector:
+def coloured(frame: RowLayout, colour: int) -> Vector:
     """Which lanes of a vector have this colour on the slice's checkerboard."""
     return load(_CHECKER, frame.top + frame.left + colour & 1, BYTES) == 0
 
@@ -137,7 +137,7 @@ def ring(radius: int, index: int, stride: int) -> int:
 
 @kernel
 def _take_land(
-    labels: Array, flags: Array, land: Array, outside: int, bits: int, frame: Frame
+    labels: Array, flags: Array, land: Array, outside: int, bits: int, frame: RowLayout
 ) -> int:
     """Move land to ``land``, drop fractions, and leave ``GAP`` on the gaps alone."""
     found = 0
@@ -152,7 +152,7 @@ def _take_land(
 
 
 @kernel
-def _count_remote(nearest: Array, flags: Array, frame: Frame) -> int:
+def _count_remote(nearest: Array, flags: Array, frame: RowLayout) -> int:
     remote = 0
     for i in range(frame.start, frame.stop, BYTES):
         remote += count(
@@ -162,7 +162,9 @@ def _count_remote(nearest: Array, flags: Array, frame: Frame) -> int:
 
 
 @kernel
-def _smear(source: Array, target: Array, radius: int, by: int, frame: Frame) -> None:
+def _smear(
+    source: Array, target: Array, radius: int, by: int, frame: RowLayout
+) -> None:
     for i in range(frame.start, frame.stop, BYTES):
         marks = load(source, i, BYTES)
         for turn in range(1, radius + 1):

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import (
+from xspin.compiler.jit import inline, kernel, step
+from xspin.compiler.simd import (
     Vector,
     full,
     load,
@@ -19,22 +19,22 @@ from xspin.models.compiled.lanes import (
     total,
     where,
 )
-from xspin.models.spins.lattice import BYTES, Frame
+from xspin.models.spins.lattice import BYTES, RowLayout
 from xspin.models.tile import Array
 
 
 @inline
-def band(frame: Frame) -> int:
+def band(frame: RowLayout) -> int:
     """The sites in a band, which are the bytes of a plane between its margins."""
     return ((frame.stop - frame.start - 1) // (8 * BYTES) + 1) * BYTES
 
 
-def new_planes(frame: Frame, count: int) -> Array:
+def new_planes(frame: RowLayout, count: int) -> Array:
     return np.zeros((count, band(frame) + 2 * frame.start), np.uint8)
 
 
 @step
-def pack(sites: Array, above: int, frame: Frame, plane: Array) -> None:
+def pack(sites: Array, above: int, frame: RowLayout, plane: Array) -> None:
     """Set the bits of the sites whose number is ``above`` this one."""
     size = band(frame)
     for i in range(frame.start, frame.start + size, BYTES):
@@ -51,7 +51,7 @@ fill_plane = kernel(pack)
 
 
 @step
-def add_to(sites: Array, plane: Array, frame: Frame) -> None:
+def add_to(sites: Array, plane: Array, frame: RowLayout) -> None:
     """Add 1 to the sites whose bit is set."""
     size = band(frame)
     for i in range(frame.start, frame.start + size, BYTES):
@@ -64,7 +64,7 @@ def add_to(sites: Array, plane: Array, frame: Frame) -> None:
 
 
 @step
-def mend(plane: Array, frame: Frame, reach: int) -> None:
+def mend(plane: Array, frame: RowLayout, reach: int) -> None:
     """Copy the ends of the bands into the margins of their neighbours."""
     size = band(frame)
     for far in range(0, reach, BYTES):
@@ -75,7 +75,7 @@ def mend(plane: Array, frame: Frame, reach: int) -> None:
 
 @step
 def count_bonds(
-    spins: Array, present: Array, core: Array, frame: Frame
+    spins: Array, present: Array, core: Array, frame: RowLayout
 ) -> tuple[int, int]:
     """Count the unlike and all bonds that lead east or south from the core."""
     unlike = bonds = ones(full(np.uint8(0), BYTES))

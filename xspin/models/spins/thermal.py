@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.compiled.hashing import draw
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import (
+from xspin.compiler.hashing import draw
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import (
     Vector,
     bits,
     convert,
@@ -33,7 +33,7 @@ from xspin.models.compiled.lanes import (
     total,
     where,
 )
-from xspin.models.spins.lattice import BYTES, COAST, GAP, WIDE, Frame, Lattice
+from xspin.models.spins.lattice import BYTES, COAST, GAP, WIDE, Lattice, RowLayout
 from xspin.models.tile import Array, Box
 
 GROUP = 16
@@ -141,7 +141,7 @@ def _sweep(
     state: Array,
     flags: Array,
     offers: Array | None,
-    frame: Frame,
+    frame: RowLayout,
     columns: Array,
     odd: Array,
     core: Box,

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from xspin.models.compiled.hashing import draw, scramble, uniform
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import (
+from xspin.compiler.hashing import draw, scramble, uniform
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import (
     Vector,
     convert,
     full,
@@ -21,14 +21,14 @@ from xspin.models.compiled.lanes import (
     where,
 )
 from xspin.models.protocol import QUORUM, Settings
-from xspin.models.scales.coarse import Cells
-from xspin.models.scales.couplings import DEFAULT_J
-from xspin.models.scales.guide import Guide
-from xspin.models.scales.noise import octave
-from xspin.models.scales.survey import Survey
+from xspin.models.pyramid.coarse import CoarseSums
+from xspin.models.pyramid.interpolation import Interpolator
+from xspin.models.soft.fitting import DEFAULT_J
 from xspin.models.soft.surface import Surface
-from xspin.models.spins.lattice import COAST, REACH, WIDE, Frame, Lattice
+from xspin.models.spins.lattice import COAST, REACH, WIDE, Lattice, RowLayout
+from xspin.models.spins.noise import octave
 from xspin.models.spins.thermal import GROUP
+from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
 from xspin.models.votes import by_pixel, vote_bell
 
@@ -65,7 +65,8 @@ def scales_of(survey: Survey, slice: Slice, settings: Settings, bits: int) -> Sc
         surface = Surface(survey, slice, ensemble, steps=_STEPS[ensemble])
         return partial(_OrderedGaps, surface, settings.classes, bits)
     return partial(
-        _CategoryGaps, Guide(Cells(survey, slice), DEFAULT_J, categories=True)
+        _CategoryGaps,
+        Interpolator(CoarseSums(survey, slice), DEFAULT_J, categories=True),
     )
 
 
@@ -105,7 +106,7 @@ class _OrderedGaps:
 class _CategoryGaps:
     """The share of each category, interpolated through the pyramid."""
 
-    def __init__(self, guide: Guide, lattice: Lattice) -> None:
+    def __init__(self, guide: Interpolator, lattice: Lattice) -> None:
         self._lattice, self._channels = lattice, guide.channels
         self._shares = guide(lattice.tile, lattice.box)
         self.hints = _hints(lattice, guide.likeliest(self._shares))
@@ -143,7 +144,7 @@ def _place(lattice: Lattice, state: Array, key: int) -> tuple[Any, ...]:
 @kernel
 def _draw_classes(
     flags: Array,
-    frame: Frame,
+    frame: RowLayout,
     state: Array,
     keys: Array,
     mean: Array,
@@ -176,7 +177,7 @@ def _draw_classes(
 @kernel
 def _draw_categories(
     flags: Array,
-    frame: Frame,
+    frame: RowLayout,
     state: Array,
     keys: Array,
     shares: Array,

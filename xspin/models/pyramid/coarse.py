@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
-from xspin.models.scales.pyramid import EAST, SOUTH, Pyramid, full_depth
-from xspin.models.scales.survey import CELL, Survey, cells_of
+from xspin.compiler.jit import kernel
+from xspin.models.pyramid.levels import EAST, SOUTH, Pyramid, full_depth
+from xspin.models.survey import CELL, Survey, cells_of
 from xspin.models.tile import HALO, Array, Box, Slice, Tile
 
 
-class Cells:
+class CoarseSums:
     """A survey put together: sums over cells, which only planning needs.
 
     ``sums`` ignore the mask's barriers; ``linked_sums`` respect them.

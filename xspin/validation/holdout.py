@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xspin.models.compiled.hashing import draw
+from xspin.compiler.hashing import draw
 from xspin.models.tile import Array
 from xspin.tiling.graph import Chunks, Index, each_block, edges
 from xspin.tiling.reread import reread as reread_array

@@ -15,8 +15,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xspin.models.compiled.jit import inline, kernel, step
-from xspin.models.compiled.lanes import (
+from xspin.compiler.jit import inline, kernel, step
+from xspin.compiler.simd import (
     Vector,
     convert,
     count,

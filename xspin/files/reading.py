@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspin.files.formats import format_of
 from xspin.grid.axes import find_dims
 from xspin.grid.field import Field
-from xspin.grid.files.formats import format_of
 from xspin.grid.missing import LIMITS, PACKING, SENTINELS
 from xspin.models.tile import TILE
 

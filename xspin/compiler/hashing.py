@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from xspin.models.compiled.jit import inline
-from xspin.models.compiled.lanes import Vector, convert
+from xspin.compiler.jit import inline
+from xspin.compiler.simd import Vector, convert
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _FIRST = 0xBF58476D1CE4E5B9

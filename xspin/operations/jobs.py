@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import Vector, convert, dense, load, store, where
 from xspin.models.binning import bin_values, label_dtype
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import Vector, convert, dense, load, store, where
-from xspin.models.distance import within
 from xspin.models.protocol import Ballot, Model, Plan, ValuePlan
 from xspin.models.tile import (
     HALO,
@@ -25,6 +24,7 @@ from xspin.models.tile import (
     outside_code,
 )
 from xspin.models.votes import by_pixel, count_votes
+from xspin.operations.distance import within
 
 OBSERVED, FILLED, UNFILLED, OUTSIDE = range(4)
 """The values of ``status``."""

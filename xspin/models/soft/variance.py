@@ -10,11 +10,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import dense, load, store
-from xspin.models.scales.coarse import Cells, in_halo
-from xspin.models.scales.couplings import Couplings
-from xspin.models.scales.pyramid import (
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import dense, load, store
+from xspin.models.pyramid.coarse import CoarseSums, in_halo
+from xspin.models.pyramid.levels import (
     BILINEAR,
     WIDTH,
     Pyramid,
@@ -24,7 +23,8 @@ from xspin.models.scales.pyramid import (
     laplacian,
     weights,
 )
-from xspin.models.scales.survey import LEVELS
+from xspin.models.soft.fitting import Couplings
+from xspin.models.survey import LEVELS
 from xspin.models.tile import Array, Box, Tile, is_observed, limits
 
 _SCREENING = 8.0
@@ -37,7 +37,7 @@ _SHRINKAGE = 2.0
 class Variance:
     """The error variance of a slice, in units of ``couplings.scale`` squared."""
 
-    def __init__(self, cells: Cells, couplings: Couplings) -> None:
+    def __init__(self, cells: CoarseSums, couplings: Couplings) -> None:
         self._grid = grid = cells.grid
         pyramid = grid.pyramid(linked=False)
         self._floor, self.bands = couplings.bands(LEVELS + pyramid.depth + 1)

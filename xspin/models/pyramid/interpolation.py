@@ -6,16 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import dense
-from xspin.models.scales.cascade import Cascade
-from xspin.models.scales.coarse import Cells, in_halo
-from xspin.models.scales.pyramid import Pyramid
-from xspin.models.scales.survey import CELL, LEVELS
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import dense
+from xspin.models.pyramid.coarse import CoarseSums, in_halo
+from xspin.models.pyramid.levels import Pyramid
+from xspin.models.pyramid.pull_push import PullPush
+from xspin.models.survey import CELL, LEVELS
 from xspin.models.tile import Array, Box, Tile, is_observed, is_outside, limits
 
 
-class Guide:
+class Interpolator:
     """Interpolates the values of a slice, or the share of each of its categories.
 
     Fields are relative to the slice's mean and in units of ``scale``, so that
@@ -25,7 +25,7 @@ class Guide:
 
     def __init__(
         self,
-        cells: Cells,
+        cells: CoarseSums,
         couplings: Array,
         scale: float = 1.0,
         categories: bool = False,
@@ -54,7 +54,7 @@ class Guide:
     def _coarse(self, sums: Array, linked: bool) -> Array:
         grid = self.grid
         counts = grid.unroll(sums[0])
-        cascade = Cascade(grid.pyramid(linked), counts, self.couplings, CELL**2)
+        cascade = PullPush(grid.pyramid(linked), counts, self.couplings, CELL**2)
         fields = (grid.unroll(sums[1 + channel]) for channel in self.channels)
         shifted = (
             (field - float(self.centre) * counts) / float(self.scale)
@@ -84,7 +84,7 @@ class Guide:
         return self._descend(data, window, Pyramid.open(window.shape, LEVELS), False)
 
     def _descend(self, data: Array, box: Box, pyramid: Pyramid, linked: bool) -> Array:
-        cascade = Cascade(pyramid, is_observed(data), self.couplings)
+        cascade = PullPush(pyramid, is_observed(data), self.couplings)
         tops = self.linked if linked else self.blind
         fields = np.empty((len(tops), *box.shape), np.float32)
         for field, sums, top in zip(fields, self._sums(data), tops, strict=True):

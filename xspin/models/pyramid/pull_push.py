@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel, step
-from xspin.models.compiled.lanes import count, load, maximum, store, where
-from xspin.models.scales.pyramid import (
+from xspin.compiler.jit import kernel, step
+from xspin.compiler.simd import count, load, maximum, store, where
+from xspin.models.pyramid.levels import (
     BILINEAR,
     EAST,
     NORTH,
@@ -34,7 +34,7 @@ _DOUBT = 2.0
 """So many observed pixels pull a cell that is nearly empty half way to their mean."""
 
 
-class Cascade:
+class PullPush:
     """Interpolates any number of fields that are observed at the same pixels.
 
     ``counts`` is the number of observations in each cell of level 0, and ``unit``

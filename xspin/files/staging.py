@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from xspin.grid.files.formats import format_for, is_zarr
+from xspin.files.formats import format_for, is_zarr
 
 _WORTH_KEEPING = 60
 """Seconds of work from which a failed Zarr run is kept for ``--resume``."""

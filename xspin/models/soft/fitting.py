@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import count, full, load, total, where
-from xspin.models.scales.coarse import Cells
-from xspin.models.scales.pyramid import WIDTH
-from xspin.models.scales.survey import Survey
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import count, full, load, total, where
+from xspin.models.pyramid.coarse import CoarseSums
+from xspin.models.pyramid.levels import WIDTH
+from xspin.models.survey import Survey
 from xspin.models.tile import Array, is_observed
 
 DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
@@ -65,7 +65,7 @@ class Couplings(NamedTuple):
         return variances[0], (variances[1:] / variances[:-1] - 1).astype(np.float32)
 
 
-def fit(survey: Survey, cells: Cells) -> Couplings:
+def fit(survey: Survey, cells: CoarseSums) -> Couplings:
     """Match the model's variogram to the sample's, by least squares on logarithms."""
     mosaic = survey.mosaic(gutter=LAGS[-1])
     observed = is_observed(mosaic)
@@ -103,7 +103,7 @@ def _tails(values: Array, observed: Array) -> float:
     return float(np.clip(1.5 * (1 - normal), 0, 1))
 
 
-def _unfitted(sample: Array, cells: Cells) -> Couplings:
+def _unfitted(sample: Array, cells: CoarseSums) -> Couplings:
     """The default, as wide within a window as the observations are."""
     default = Couplings(DEFAULT_J, DEFAULT_KAPPA, 1.0)
     floor, bands = default.bands(4)

@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from xspin.api import options
-from xspin.api.trial import Trial
 from xspin.grid.classes import Binning, Categories, Classes, Thresholds, are_categories
 from xspin.grid.field import Field
 from xspin.grid.mask import align_mask
 from xspin.grid.metadata import Metadata
 from xspin.models.knn import MAX_NEIGHBOURS
 from xspin.models.registry import MODELS
+from xspin.validation.trial import Trial
 
 MAX_REPEATS = 10_000
 

@@ -15,12 +15,12 @@ from xspin.api.classify import classify
 from xspin.api.discretize import discretize
 from xspin.api.predict import predict
 from xspin.api.variogram import variogram
-from xspin.grid import holdout, scores
 from xspin.grid.classes import Classes
 from xspin.grid.field import Field
 from xspin.grid.mask import align_mask
 from xspin.models.registry import MODELS
-from xspin.tiling.graph import Lazy
+from xspin.tiling.graph import DaskArray
+from xspin.validation import holdout, scores
 
 
 class Trial:
@@ -106,7 +106,7 @@ class Trial:
             )
         sums, tables = scores.computed(self._field.stack, tally, tables)
         found |= scores.label_scores(sums)
-        # Lazy labels are made while they are scored.
+        # DaskArray labels are made while they are scored.
         found["seconds"] = perf_counter() - start if result["label"].chunks else seconds
         if self._lags:
             found["variogram"] = scores.pooled_variogram(tables["variogram"])
@@ -133,11 +133,11 @@ class Trial:
 
     @staticmethod
     def _tally(
-        count: Callable[..., Lazy],
+        count: Callable[..., DaskArray],
         hidden: xr.Variable,
         truth: xr.DataArray,
         result: xr.Dataset,
-    ) -> Lazy:
+    ) -> DaskArray:
         """Read the truth as the result comes, or the result would pile up for it."""
         status = result["status"].variable
         given = (holdout.reread(one, status) for one in (hidden, truth.variable))

@@ -84,7 +84,8 @@ def _type(value: object) -> Any:
 
 def _compile(function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
     signature = tuple(map(_type, args))
-    digest = hashlib.sha256(f"{signature}{_build()}".encode()).hexdigest()[:12]
+    identity = f"{signature}{_toolchain()}{_fingerprint(function)}"
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:12]
     twin = FunctionType(function.__code__, function.__globals__)
     twin.__qualname__ = f"{function.__qualname__}_{digest}"
     compiled: Any = numba.njit(nogil=True, **_SETTINGS)(twin)
@@ -104,9 +105,28 @@ def _compile(function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
 
 
 @functools.cache
-def _build() -> str:
-    """Name the processor and the models' code; Numba sees only a kernel's own file."""
+def _toolchain() -> str:
+    """Identify the processor and the code of this package."""
     digest = hashlib.sha256(llvmlite.binding.get_host_cpu_name().encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+@functools.cache
+def _fingerprint(function: FunctionType) -> str:
+    """Identify a function's code, with the functions and constants that it uses.
+
+    Numba's cache notices a change in a kernel's own file only.
+    """
+    code = function.__code__
+    parts: list[object] = [code.co_code, code.co_consts, code.co_names]
+    for name in code.co_names:
+        value = function.__globals__.get(name)
+        if isinstance(value, FunctionType):
+            parts.append(_fingerprint(value))
+        elif isinstance(value, np.ndarray):
+            parts.append(value.tobytes())
+        elif isinstance(value, int | float | tuple):
+            parts.append(value)
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

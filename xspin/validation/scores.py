@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from xspin.tiling.graph import Lazy, boxed, each_block, merge_all
+from xspin.tiling.graph import DaskArray, boxed, each_block, merge_all
 from xspin.tiling.stack import Stack, in_chunks
 
 #: Equal-width bins of confidence, from 0 to 1.
@@ -26,7 +26,9 @@ BINS = 10
 Tally = dict[str, Any]
 
 
-def tally_labels(hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset) -> Lazy:
+def tally_labels(
+    hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset
+) -> DaskArray:
     """Compare a result of ``classify`` with the true labels of the hidden pixels."""
     maps = [truth, result["label"].variable]
     if "probability" in result and "uncertainty" in result:
@@ -35,14 +37,16 @@ def tally_labels(hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset) ->
     return _tally(partial(_tally_labels, result["class_id"].values), scored, maps)
 
 
-def tally_values(hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset) -> Lazy:
+def tally_values(
+    hidden: xr.Variable, truth: xr.Variable, result: xr.Dataset
+) -> DaskArray:
     """Compare a result of ``predict`` with the true values of the hidden pixels."""
     maps = [truth, result["estimate"].variable, result["standard_error"].variable]
     return _tally(_tally_values, (result["status"].variable == 1) & hidden, maps)
 
 
 def computed(
-    stack: Stack, tally: Lazy, tables: xr.Dataset | None = None
+    stack: Stack, tally: DaskArray, tables: xr.Dataset | None = None
 ) -> tuple[Tally, xr.Dataset]:
     """Compute a tally, and in the same pass the tables of the same result."""
     tables = xr.Dataset() if tables is None else tables
@@ -101,7 +105,7 @@ def variogram_error(found: NDArray[np.float64], true: NDArray[np.float64]) -> fl
 
 def _tally(
     count: Callable[..., Tally], scored: xr.Variable, maps: list[xr.Variable]
-) -> Lazy:
+) -> DaskArray:
     """Add up ``count`` of the scored pixels of every block of the maps."""
     chunks = scored.chunks or tuple((size,) for size in scored.shape)
     arrays = []

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.hashing import draw, scramble, uniform
-from xspin.models.compiled.jit import inline
-from xspin.models.compiled.lanes import Vector
+from xspin.compiler.hashing import draw, scramble, uniform
+from xspin.compiler.jit import inline
+from xspin.compiler.simd import Vector
 
 
 @inline

@@ -16,10 +16,10 @@ import xarray as xr
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
-from xspin.grid.files.staging import Stage
+from xspin.files.staging import Stage
 from xspin.models.tile import TILE, Array
 from xspin.tiling.fusion import fused
-from xspin.tiling.graph import Index, Lazy, each_block, edges
+from xspin.tiling.graph import DaskArray, Index, each_block, edges
 
 Run = Callable[[Any, list[Any]], Any]
 """Computes some keys of a graph."""
@@ -135,7 +135,7 @@ def _blank(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _run_all(arrays: list[Lazy], run: Run, wanted: Callable[[Any], bool]) -> None:
+def _run_all(arrays: list[DaskArray], run: Run, wanted: Callable[[Any], bool]) -> None:
     keys = [
         key for array in arrays for key in flatten(array.__dask_keys__()) if wanted(key)
     ]

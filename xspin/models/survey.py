@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.compiled.hashing import draw
-from xspin.models.compiled.jit import kernel
-from xspin.models.compiled.lanes import dense
-from xspin.models.scales.pyramid import Pyramid
+from xspin.compiler.hashing import draw
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import dense
+from xspin.models.pyramid.levels import Pyramid
 from xspin.models.tile import TILE, Array, Box, is_outside, limits, outside_code
 
 LEVELS = 5
@@ -28,7 +28,7 @@ WINDOWS = 32
 """How many windows of ``WINDOW`` pixels a side represent a slice."""
 
 
-class Shore(NamedTuple):
+class CoastalCells(NamedTuple):
     """Cells of a tile with land, each reduced to one connected part of its water."""
 
     sums: Array
@@ -38,7 +38,7 @@ class Shore(NamedTuple):
     """Whether that part is all the water in the cell."""
 
 
-class Patch(NamedTuple):
+class BlockSums(NamedTuple):
     """The cells of one block, or of one tile with land."""
 
     cells: Box
@@ -48,18 +48,18 @@ class Patch(NamedTuple):
     """The number of observed bonds, then the sum of their squared steps."""
     moments: Array | None
     """For values: the observations' summed offsets from the centre, down and right."""
-    shores: list[tuple[Box, Shore]]
+    shores: list[tuple[Box, CoastalCells]]
 
 
-class Window(NamedTuple):
+class SamplePatch(NamedTuple):
     rank: tuple[float, int, int]
     data: Array
 
 
 @dataclass(frozen=True)
 class Survey:
-    patches: list[Patch]
-    windows: list[Window]
+    patches: list[BlockSums]
+    windows: list[SamplePatch]
 
     @classmethod
     def of(cls, data: Array, box: Box, categories: int, rough: bool) -> Survey:
@@ -68,7 +68,7 @@ class Survey:
         roughness = _roughness(data) if rough else None
         shores = list(_shores(data, box, categories)) if land else []
         moments = _moments(data, sums[0]) if data.dtype.kind == "f" else None
-        patch = Patch(cells_of(box), sums, roughness, moments, shores)
+        patch = BlockSums(cells_of(box), sums, roughness, moments, shores)
         return cls([patch], _windows(data, box, sums[0]))
 
     @classmethod
@@ -123,7 +123,9 @@ def _moments(values: Array, counts: Array) -> Array:
     return moments
 
 
-def _shores(data: Array, box: Box, categories: int) -> Iterable[tuple[Box, Shore]]:
+def _shores(
+    data: Array, box: Box, categories: int
+) -> Iterable[tuple[Box, CoastalCells]]:
     for top in range(box.top, box.bottom, TILE):
         for left in range(box.left, box.right, TILE):
             part = Box(top, top + TILE, left, left + TILE).meet(box)
@@ -136,7 +138,7 @@ def _shores(data: Array, box: Box, categories: int) -> Iterable[tuple[Box, Shore
                 np.where(kept, pixels, outside_code(data.dtype)), categories
             )
             whole = _by_cell(kept).any((1, 3)) & ~_by_cell(inside & ~kept).any((1, 3))
-            yield cells_of(part), Shore(sums, _faces(kept), np.asarray(whole))
+            yield cells_of(part), CoastalCells(sums, _faces(kept), np.asarray(whole))
 
 
 def _by_cell(pixels: Array, mode: str = "constant") -> Array:
@@ -154,7 +156,7 @@ def _faces(kept: Array) -> Array:
     return np.ascontiguousarray(packed).view(np.uint32)[..., 0]
 
 
-def _windows(data: Array, box: Box, counts: Array) -> list[Window]:
+def _windows(data: Array, box: Box, counts: Array) -> list[SamplePatch]:
     """Draw windows without replacement, each as likely as it has observations."""
     rank = _rank_windows(counts, box.top // WINDOW, box.left // WINDOW)
     windows = []
@@ -164,7 +166,7 @@ def _windows(data: Array, box: Box, counts: Array) -> list[Window]:
             top, left = row * WINDOW, column * WINDOW
             place = float(rank[row, column]), box.top + top, box.left + left
             pixels = data[top : top + WINDOW, left : left + WINDOW].copy()
-            windows.append(Window(place, pixels))
+            windows.append(SamplePatch(place, pixels))
     return windows
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import inline, kernel
-from xspin.models.compiled.lanes import (
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import (
     convert,
     count,
     evens,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.compiled.jit import kernel
+from xspin.compiler.jit import kernel
 from xspin.models.tile import Array
 
 

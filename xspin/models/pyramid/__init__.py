@@ -1,0 +1,1 @@
+"""Image pyramids, and the smooth interpolation that they give."""

@@ -1,1 +1,0 @@
-"""The block-spin pyramid, by which wide gaps learn from coarse scales."""

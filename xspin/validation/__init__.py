@@ -1,0 +1,1 @@
+"""The verb ``validate``: hide observations, fill them, and score the result."""
