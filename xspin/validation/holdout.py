@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from xspin.compiler.hashing import draw
 from xspin.models.tile import Array
-from xspin.tiling.graph import Chunks, Index, each_block, edges
+from xspin.tiling.graph import Chunks, Index, edges
 from xspin.tiling.reread import reread as reread_array
 
 # A regular pattern, such as stripes, may land on itself and hide nothing.
@@ -94,19 +94,20 @@ def _with_lines(
     chunks = pixels.chunks or tuple((size,) for size in pixels.shape)
     task = partial(_on_block, function, chunks, along)
     if pixels.chunks is None:
-        return xr.Variable(pixels.dims, task((0,) * pixels.ndim, pixels.data))
-    return xr.Variable(pixels.dims, each_block("hidden", task, pixels.data, dtype=bool))
+        return xr.Variable(pixels.dims, task(pixels.data, (0,) * pixels.ndim))
+    meta = np.empty((0,) * pixels.ndim, bool)
+    return xr.Variable(pixels.dims, pixels.data.map_blocks(task, meta=meta))
 
 
 def _on_block(
     function: Callable[..., Array],
     chunks: Chunks,
     lines: dict[int, Array],
-    index: Index,
     block: Array,
+    block_id: Index,
 ) -> Array:
     parts = []
     for axis, line in lines.items():
-        start, stop = edges(chunks[axis])[index[axis] :][:2]
+        start, stop = edges(chunks[axis])[block_id[axis] :][:2]
         parts.append(line[start:stop].reshape(-1, *[1] * (block.ndim - axis - 1)))
     return function(block, *parts)

@@ -11,13 +11,14 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from xspin.tiling.graph import DaskArray, boxed, each_block, merge_all
-from xspin.tiling.stack import Stack, in_chunks
+from xspin.tiling.graph import DaskArray
+from xspin.tiling.stack import Stack
 
 #: Equal-width bins of confidence, from 0 to 1.
 BINS = 10
@@ -108,25 +109,44 @@ def _tally(
 ) -> DaskArray:
     """Add up ``count`` of the scored pixels of every block of the maps."""
     chunks = scored.chunks or tuple((size,) for size in scored.shape)
-    arrays = []
+    axes = tuple(range(scored.ndim))
+    arguments: list[Any] = []
     for variable in scored, *maps:
         data = variable.transpose(..., *scored.dims).data
-        lead = tuple((size,) for size in data.shape[: -scored.ndim])
-        arrays.append(in_chunks(data, lead + chunks))
-    return merge_all(each_block("tally", partial(_count_block, count), *arrays), _add)
+        # The probabilities have a leading axis of classes, which a block holds whole.
+        leading = (scored.ndim,) if data.ndim > scored.ndim else ()
+        wanted = (-1,) * len(leading) + chunks
+        if variable.chunks is None:
+            data = dask.array.from_array(data, wanted, name=False)
+        arguments += [data.rechunk(wanted), leading + axes]
+    meta = np.empty((0,) * scored.ndim, object)
+    tallies = dask.array.blockwise(
+        partial(_count_block, count),
+        axes,
+        *arguments,
+        concatenate=True,
+        adjust_chunks=dict.fromkeys(axes, 1),
+        meta=meta,
+    )
+    total: DaskArray = dask.array.reduction(
+        tallies, _add, _add, keepdims=True, dtype=object, meta=meta
+    )
+    return total
 
 
 def _count_block(
-    count: Callable[..., Tally],
-    _: object,
-    scored: NDArray[np.bool_],
-    *maps: NDArray[Any],
+    count: Callable[..., Tally], scored: NDArray[np.bool_], *maps: NDArray[Any]
 ) -> NDArray[np.object_]:
-    return boxed(count(*(part[..., scored] for part in maps)), scored.ndim)
+    tally = count(*(part[..., scored] for part in maps))
+    return np.full((1,) * scored.ndim, tally, object)
 
 
-def _add(tallies: list[Tally]) -> Tally:
-    return {name: sum(one[name] for one in tallies) for name in tallies[0]}
+def _add(tallies: NDArray[np.object_], **_: Any) -> NDArray[np.object_]:
+    """Add up an array of tallies, as a step of ``dask.array.reduction``."""
+    if not tallies.size:  # Dask tries the function on an empty array.
+        return tallies
+    total = {name: sum(one[name] for one in tallies.flat) for name in tallies.flat[0]}
+    return np.full((1,) * tallies.ndim, total, object)
 
 
 def _tally_labels(
