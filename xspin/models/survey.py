@@ -58,8 +58,17 @@ class SamplePatch(NamedTuple):
 
 @dataclass(frozen=True)
 class Survey:
-    patches: list[BlockSums]
-    windows: list[SamplePatch]
+    blocks: list[BlockSums]
+    sample_patches: list[SamplePatch]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the slice has no observation."""
+        return not self.sample_patches
+
+    @property
+    def windows(self) -> list[SamplePatch]:
+        return self.sample_patches
 
     @classmethod
     def of(cls, data: Array, box: Box, categories: int, rough: bool) -> Survey:
@@ -73,14 +82,14 @@ class Survey:
 
     @classmethod
     def merge(cls, surveys: list[Survey]) -> Survey:
-        windows = [window for survey in surveys for window in survey.windows]
+        windows = [window for survey in surveys for window in survey.sample_patches]
         windows.sort(key=lambda window: window.rank)
-        patches = [patch for survey in surveys for patch in survey.patches]
+        patches = [patch for survey in surveys for patch in survey.blocks]
         return cls(patches, windows[:WINDOWS])
 
     def mosaic(self, gutter: int) -> Array:
         """The windows below each other, with ``gutter`` rows of land between."""
-        blocks = [window.data for window in self.windows]
+        blocks = [window.data for window in self.sample_patches]
         height = sum(len(block) + gutter for block in blocks) - gutter
         width = max(block.shape[1] for block in blocks)
         dtype = blocks[0].dtype

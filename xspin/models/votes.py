@@ -17,6 +17,7 @@ from xspin.compiler.simd import (
     store,
     where,
 )
+from xspin.models.distribution import error_cdf
 from xspin.models.protocol import QUORUM
 from xspin.models.tile import Array
 
@@ -27,7 +28,7 @@ _STEPS = 1024
 """Between the tails. Straight lines between the nodes miss less than a vote."""
 
 _NODES = _TAIL * (np.arange(_STEPS + 2) * 2 / _STEPS - 1)
-_ERF = np.array([math.erf(z / math.sqrt(2)) for z in _NODES])
+_NORMAL_CDF, _STUDENT_CDF = error_cdf(_NODES, 0.0), error_cdf(_NODES, 1.0)
 
 _WIDTH = 16
 
@@ -54,13 +55,12 @@ def vote_bell(
     chosen: Array,
     votes: Array,
 ) -> None:
-    """Share out the votes of the ``chosen`` pixels by a bell curve.
+    """Divide the votes of the ``chosen`` pixels between the classes.
 
-    It is normal, but for the share ``tails`` of Student's t with four degrees of
-    freedom and the same variance.
+    Each class gets the probability that ``mean + deviation * error`` lies between its
+    thresholds, where the error has the distribution of :func:`error_cdf`.
     """
-    u = _NODES / np.sqrt(2 + _NODES**2)
-    curve = QUORUM / 2 * (1 + (1 - tails) * _ERF + tails * u * (3 - u * u) / 2)
+    curve = QUORUM * ((1 - tails) * _NORMAL_CDF + tails * _STUDENT_CDF)
     _share_out(mean, deviation, curve, thresholds, chosen, votes)
 
 

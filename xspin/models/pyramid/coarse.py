@@ -26,7 +26,7 @@ class CoarseSums:
         bonds, energy = self.roughness.sum(axis=(1, 2))
         self.energy = float(energy / max(bonds, 1))
         """The mean squared step between observed neighbours; 0 if unknown."""
-        shores = [shore for patch in survey.patches for shore in patch.shores]
+        shores = [shore for patch in survey.blocks for shore in patch.shores]
         self.linked_sums = self.sums.copy() if shores else self.sums
         faces = np.broadcast_to(~np.uint32(0), (4, *grid.shape))
         faces = faces.copy() if shores else faces
@@ -42,11 +42,11 @@ class CoarseSums:
 
 def _gathered(survey: Survey, name: str, grid: Box) -> Array:
     """One array of all patches together; zeros that take no room if they lack it."""
-    first = getattr(survey.patches[0], name)
+    first = getattr(survey.blocks[0], name)
     if first is None:
         return np.broadcast_to(np.float32(0), (2, *grid.shape))
     whole = np.zeros((len(first), *grid.shape), first.dtype)
-    for patch in survey.patches:
+    for patch in survey.blocks:
         whole[:, *patch.cells.within(grid)] = getattr(patch, name)
     return whole
 

@@ -40,6 +40,7 @@ class SoftPlan(ValuePlan):
         self._key = stream(settings.seed, slice.number, "soft")
         keys = tuple(stream(self._key, member) for member in members)
         self._surface = Surface(survey, slice, settings.members > 1 or bool(keys), keys)
+        self.tails = self._surface.couplings.tails
 
     def estimate(self, tile: Tile) -> Array:
         return self._values(tile, self._surface.estimate(tile), self._settings.bounds)

@@ -38,7 +38,7 @@ class Surface:
         cells = CoarseSums(survey, slice)
         self.couplings = couplings = fit(survey, cells)
         guide = Interpolator(cells, couplings.j, couplings.scale or 1.0)
-        window = survey.windows[0].data
+        window = survey.sample_patches[0].data
         self.scale = float(couplings.scale)
         # A constant slice gets its very value, and not a rounded mean.
         self.centre = float(
