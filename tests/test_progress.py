@@ -1,0 +1,39 @@
+"""Bars have names and a time left, and short or unwatched calls have none."""
+
+import sys
+
+import dask.array
+import numpy as np
+import pytest
+
+from xspin.tiling import progress
+
+
+def two_passes():
+    ones = dask.array.ones(8, chunks=2)
+    largest = ones.map_blocks(np.negative, token="range").max()
+    solved = dask.array.map_blocks(np.add, ones, largest, token="solve")
+    solved.compute(optimize_graph=False)
+
+
+def test_each_pass_has_a_named_bar_that_reaches_its_end(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    with progress.progress_bar(True, "classify"):
+        two_passes()
+    bars = [line.split("\r")[-1] for line in capsys.readouterr().err.split("\n")[:-1]]
+    assert [bar.split("|")[0] for bar in bars] == [
+        "classify (finding the classes): 100%",
+        "classify: 100%",
+    ]
+    assert all(bar.rstrip().endswith("left") for bar in bars)
+
+
+@pytest.mark.parametrize(("enabled", "quiet"), [(True, 600), (False, 0), (None, 0)])
+def test_no_bar_for_a_short_call_or_outside_a_terminal(
+    enabled, quiet, monkeypatch, capsys
+):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", quiet)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    with progress.progress_bar(enabled, "fill"):
+        two_passes()
+    assert capsys.readouterr().err == ""
