@@ -12,7 +12,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
-import dask.threaded
 from dask.diagnostics.progress import ProgressBar
 from dask.system import CPU_COUNT
 
@@ -86,12 +85,12 @@ class Computer:
                 stack.enter_context(ProgressBar(minimum=0.2, out=terminal))
             yield
 
-    def run(self, graph: Any, keys: list[Any]) -> Any:
+    def run(self, collections: list[Any]) -> Any:
         if self._client is None:
-            return dask.threaded.get(graph, keys)
+            return dask.compute(*collections)
         from distributed.diagnostics.progressbar import TextProgressBar
 
-        futures = self._client.get(graph, keys, sync=False)
+        futures = self._client.compute(collections)
         if sys.stderr.isatty():
             with contextlib.redirect_stdout(sys.stderr):
                 TextProgressBar(futures)

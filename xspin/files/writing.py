@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import uuid
 import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,16 +12,13 @@ from typing import Any
 import dask.array
 import numpy as np
 import xarray as xr
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 
 from xspin.files.staging import Stage
 from xspin.models.tile import TILE, Array
-from xspin.tiling.fusion import fused
-from xspin.tiling.graph import DaskArray, Index, each_block, edges
+from xspin.tiling.graph import DaskArray, Index, edges
 
-Run = Callable[[Any, list[Any]], Any]
-"""Computes some keys of a graph."""
+Run = Callable[[list[Any]], Any]
+"""Computes some Dask collections together."""
 
 _CHECKED = 2**28
 """Bytes of an input that one task takes the checksum of."""
@@ -73,14 +69,14 @@ def spill(ds: xr.Dataset, stage: Stage, run: Run) -> xr.Dataset:
             continue
         stem, lazy = stage.folder / f"spill{number}", variable.data
         if "xspin_verb" in variable.attrs or variable.ndim < 2:
-            saves.append(each_block("spill", partial(_save, stem), lazy))
+            saves.append(_for_blocks("spill", partial(_save, stem), lazy))
             variable.data = dask.array.map_blocks(
                 partial(_load, stem),
                 chunks=lazy.chunks,
                 dtype=lazy.dtype,
                 meta=lazy._meta,
             )
-    _run_all(saves, run, lambda key: True)
+    run(saves)
     return ds
 
 
@@ -113,15 +109,20 @@ def write_zarr(
         done.mkdir(exist_ok=True)
         record.with_suffix(".new").write_text(json.dumps(job))
         record.with_suffix(".new").replace(record)
-    writes, marks = [], {}
-    for number, (name, variable) in enumerate(ds.variables.items()):
+    writes, finished = [], set(done.iterdir())
+    for name, variable in ds.variables.items():
         if variable.chunks is not None:
-            mark, spans = done / str(number), list(map(edges, variable.chunks))
+            mark, spans = done / str(name), list(map(edges, variable.chunks))
             task = partial(_store, stage.draft, str(name), spans, mark)
-            writes.append(each_block("store", task, variable.data))
-            marks[writes[-1].name] = mark
-    finished = set(done.iterdir())
-    _run_all(writes, run, lambda key: _file(marks[key[0]], key[1:]) not in finished)
+            stored = _for_blocks("store", task, variable.data)
+            todo = [
+                i for i in np.ndindex(stored.shape) if _file(mark, i) not in finished
+            ]
+            if len(todo) == stored.size:
+                writes.append(stored)
+            elif todo:
+                writes.append(stored.vindex[*np.transpose(todo)])
+    run(writes)
     for torn in stage.draft.rglob("*.partial") if finished else ():
         torn.unlink()
 
@@ -135,13 +136,19 @@ def _blank(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _run_all(arrays: list[DaskArray], run: Run, wanted: Callable[[Any], bool]) -> None:
-    keys = [
-        key for array in arrays for key in flatten(array.__dask_keys__()) if wanted(key)
-    ]
-    if keys:
-        graph = HighLevelGraph.merge(*(array.dask for array in arrays))
-        run(fused(graph, keys), keys)
+def _for_blocks(name: str, action: Callable[..., None], array: DaskArray) -> Any:
+    """Call ``action(index, block)`` for each block."""
+    return array.map_blocks(
+        partial(_act, action),
+        token=name,
+        chunks=(1,) * array.ndim,
+        meta=np.empty((0,) * array.ndim, bool),
+    )
+
+
+def _act(action: Callable[..., None], block: Array, block_id: Index = ()) -> Array:
+    action(block_id, block)
+    return np.ones((1,) * block.ndim, bool)
 
 
 def _file(stem: Path, index: Index) -> Path:
@@ -182,13 +189,11 @@ def _checksums(inputs: Sequence[Path], run: Run) -> int:
         for start in range(0, file.stat().st_size, _CHECKED)
     ]
     step = max(len(parts) // 1000, 1)
-    graph = {
-        ("checksum-" + uuid.uuid4().hex, first): (
-            partial(_checksum, parts[first : first + step]),
-        )
+    sums = [
+        dask.delayed(partial(_checksum, parts[first : first + step]))()
         for first in range(0, len(parts), step)
-    }
-    return zlib.crc32(str(list(run(graph, list(graph)))).encode())
+    ]
+    return zlib.crc32(str(list(run(sums))).encode())
 
 
 def _checksum(parts: list[tuple[Path, int]]) -> int:
