@@ -9,6 +9,9 @@ from hypothesis import HealthCheck, settings
 
 mpl.use("agg")
 
+# What a command writes to stderr must not depend on the state of the compile cache.
+os.environ["XSPIN_QUIET"] = "1"
+
 # The first example may wait for the compiler.
 settings.register_profile(
     "quick",

@@ -1,1 +1,4 @@
-"""What every Numba kernel stands on: compiler settings, SIMD and random numbers."""
+"""What every Numba kernel stands on: the decorators, vectors and random numbers.
+
+Kernels import ``jit``, ``simd`` and ``hashing``. The other modules serve those three.
+"""

@@ -1,4 +1,4 @@
-"""Random numbers without state: a hash of what they are drawn for.
+"""Random numbers without state: each is a hash of what it is drawn for.
 
 A *stream* names the seed, the slice, the purpose and the member; a draw adds the
 pixel's position in the slice. So two tiles draw the same numbers where they
@@ -22,7 +22,7 @@ _WORD = 2**64 - 1
 
 
 def stream(*parts: int | str) -> int:
-    """Fold non-negative integers and short names into a key of 63 bits.
+    """The key of a stream: 63 bits from non-negative integers and short names.
 
     >>> stream(0, "ties", 1) == stream(0, "ties", 1) != stream(1, "ties", 0)
     True
@@ -31,8 +31,8 @@ def stream(*parts: int | str) -> int:
     for part in parts:
         word = int.from_bytes(part.encode()) if isinstance(part, str) else part
         key = (key + word + _GOLDEN) & _WORD
-        key = (key ^ key >> 30) * _FIRST & _WORD
-        key = (key ^ key >> 27) * _SECOND & _WORD
+        key = ((key ^ (key >> 30)) * _FIRST) & _WORD
+        key = ((key ^ (key >> 27)) * _SECOND) & _WORD
         key ^= key >> 31
     return key >> 1
 
@@ -44,23 +44,26 @@ def draw(key: Any, counter: Any) -> Any:
     Outside compiled code, the counter must be an array.
     """
     word = np.uint64(key) + np.uint64(counter + 1) * np.uint64(_GOLDEN)
-    word = (word ^ word >> np.uint64(30)) * np.uint64(_FIRST)
-    word = (word ^ word >> np.uint64(27)) * np.uint64(_SECOND)
-    return np.int64((word ^ word >> np.uint64(31)) >> np.uint64(1))
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(_FIRST)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(_SECOND)
+    return np.int64((word ^ (word >> np.uint64(31))) >> np.uint64(1))
 
 
 @inline
 def below(word: int, limit: int) -> int:
     """Turn a draw into an integer from 0 to ``limit - 1``."""
-    return (word & 0xFFFFFFFF) * limit >> 32
+    return ((word & 0xFFFFFFFF) * limit) >> 32
 
 
 @inline
 def normal(word: int) -> float:
-    """Turn a draw into a bell-shaped number with mean 0 and variance 1."""
+    """Turn a draw into a bell-shaped number with mean 0 and variance 1.
+
+    It is the sum of six uniform numbers of ten bits each, centred and scaled.
+    """
     parts = 0
     for part in range(6):
-        parts += word >> 10 * part & 1023
+        parts += (word >> (10 * part)) & 1023
     return (parts - 3 * 1023) * (2 / (1024**2 - 1)) ** 0.5  # type: ignore[no-any-return]
 
 
@@ -68,7 +71,7 @@ def normal(word: int) -> float:
 def scramble(words: Vector) -> Vector:
     """Hash lanes of 32 bits; the high bits are the best."""
     words *= 0x7FEB352D
-    return (words ^ words >> 15) * 0x846CA68B
+    return (words ^ (words >> 15)) * 0x846CA68B
 
 
 @inline

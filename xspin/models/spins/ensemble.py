@@ -87,7 +87,7 @@ class SpinPlan(Plan):
         lattice, wide = self._prepare(tile)
         if settings.members == 1:
             labels, bonds = next(self._members(lattice, wide, members))
-            return Ballot(labels=labels, bonds=bonds[None])
+            return Ballot(labels=np.ascontiguousarray(labels), bonds=bonds[None])
         votes = new_votes(settings.classes, tile.core.shape)
         counts = np.zeros((settings.members, self._model.levels, 5), np.int64)
         if settings.dynamics == "thermal":

@@ -1,0 +1,185 @@
+"""How Numba compiles a kernel: its options, and less work than it does by default.
+
+Kernels are serial and release the GIL, so that Dask owns all parallelism. There is
+no ``fastmath``, which would let results depend on the processor. Kernels allocate
+nothing, so they do without Numba's runtime and its reference counts.
+
+By default Numba optimises every function three times and turns it into machine code,
+and then does all that again in each function that calls it. Here a helper is only
+translated to LLVM's language, and a kernel is optimised once, with its helpers. That
+needs parts of Numba that are not public. Only this module and ``cache`` use them.
+"""
+
+from __future__ import annotations
+
+import functools
+import gc
+import os
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba import types
+from numba.core import compiler, ir, lowering
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import register_pass
+from numba.core.registry import cpu_target
+from numba.core.typed_passes import NativeLowering
+from numba.extending import lower_builtin, type_callable
+
+CHECK_BOUNDS = os.environ.get("XSPIN_CHECK_BOUNDS", "0") not in ("", "0")
+"""Whether every access to an array, by scalar or by vector, checks its index."""
+
+
+_UNUSED_PASSES = {
+    "WithLifting",
+    "InlineClosureLikes",
+    "RewriteDynamicRaises",
+    "MakeFunctionToJitFunction",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass",
+    "NopythonRewrites",
+    "IRLegalization",
+    "AnnotateTypes",
+}
+"""Numba's passes for what no kernel has: ``with``, nested functions, comprehensions,
+loops over mixed tuples, expressions of whole arrays, and memory to release."""
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    """Keeps arguments and other early constants out of memory.
+
+    Numba gives a variable a place on the stack if two blocks of code use it. An
+    array is a record of seven fields, which LLVM then has to take apart at each use.
+    """
+
+    def _find_singly_assigned_variable(self) -> None:
+        super()._find_singly_assigned_variable()
+        assignments = Counter(
+            statement.target.name
+            for block in self.blocks.values()
+            for statement in block.find_insts(ir.Assign)
+        )
+        for statement in self.blocks[self.firstblk].find_insts(ir.Assign):
+            if assignments[statement.target.name] == 1:
+                self._singly_assigned_vars.add(statement.target.name)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):  # type: ignore[misc]
+    _name = "xspin_lowering"
+    lowering_class = _Lower
+
+
+class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
+    """Numba's usual passes, less those that kernels have no use for."""
+
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [
+            (_Lowering if kind is NativeLowering else kind, description)
+            for kind, description in manager.passes
+            if kind.__name__ not in _UNUSED_PASSES
+        ]
+        manager.finalize()
+        return [manager]
+
+
+class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Code that is optimised in one pass, after its helpers have been linked in."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not (function.is_declaration or function.name.startswith("_ZN7cpython")):
+                # LLVM may then drop the arguments that a helper does not use.
+                function.linkage = "internal"
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = True
+        options.loop_interleaving = options.slp_vectorization = False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _HelperLibrary(_KernelLibrary):
+    """Code that only waits to be linked into a kernel."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def compile_kernel(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """Compile a function that Python can call; return Numba's ``CompileResult``."""
+    flags = _flags()
+    flags.release_gil = True
+    collecting = gc.isenabled()
+    # The compiler's many objects would make the collector scan the whole session.
+    gc.disable()
+    try:
+        return _compile(function, signature, flags, _KernelLibrary)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def register_helper(function: Callable[..., Any], always_inline: bool) -> None:
+    """Let compiled code call ``function``, which stays callable from Python."""
+
+    @functools.cache
+    def translate(signature: tuple[Any, ...]) -> Any:
+        flags = _flags()
+        flags.forceinline = always_inline
+        flags.no_compile = flags.no_cpython_wrapper = True
+        return _compile(function, signature, flags, _HelperLibrary)
+
+    @functools.wraps(function)
+    def return_type(*signature: Any) -> Any:
+        return translate(signature).signature.return_type
+
+    def emit_call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        helper = translate(tuple(signature.args))
+        context.add_linking_libs([helper.library])
+        return context.call_internal(builder, helper.fndesc, helper.signature, args)
+
+    type_callable(function)(lambda context: return_type)
+    lower_builtin(function, types.VarArg(types.Any))(emit_call)
+
+
+def _flags() -> Any:
+    flags = compiler.Flags()
+    flags.error_model = "numpy"
+    flags.nrt = False
+    flags.no_cfunc_wrapper = True
+    flags.boundscheck = CHECK_BOUNDS
+    return flags
+
+
+def _compile(
+    function: Callable[..., Any],
+    signature: tuple[Any, ...],
+    flags: Any,
+    library_class: Any,
+) -> Any:
+    with global_compiler_lock:
+        typing, target = cpu_target.typing_context, cpu_target.target_context
+        library = library_class(target.codegen(), function.__qualname__)
+        library.enable_object_caching()
+        return compiler.compile_extra(
+            typing,
+            target,
+            function,
+            signature,
+            None,
+            flags,
+            {},
+            library=library,
+            pipeline_class=_Compiler,
+        )
