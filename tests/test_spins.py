@@ -15,7 +15,8 @@ from xspin.compiler.hashing import stream
 from xspin.models.protocol import QUORUM
 from xspin.models.spins import energy
 from xspin.models.spins.lattice import Lattice
-from xspin.models.spins.thermal import GROUP, HeatBath, in_lanes
+from xspin.models.spins.members import GROUP, repeat_for_group
+from xspin.models.spins.thermal import HeatBath
 from xspin.models.tile import Tile
 from xspin.models.votes import by_pixel, new_votes
 
@@ -120,7 +121,9 @@ def test_the_heat_bath_draws_boltzmann_weights(ordered):
     labels[2:-2:3, 2:-2:3] = 0
     lattice, coupling = Lattice(Tile.whole(labels), 0, 7, False), 0.6
     bath, votes = HeatBath(lattice, 5, ordered), new_votes(5, labels.shape)
-    states = [in_lanes(lattice.labels + (lattice.flags & 1)) for _ in range(200)]
+    states = [
+        repeat_for_group(lattice.labels + (lattice.flags & 1)) for _ in range(200)
+    ]
     bath.run(states[0], coupling, 0, votes, np.full(GROUP, QUORUM / GROUP, "f4"))
     for key, state in enumerate(states):
         bath.run(state, coupling, key)
@@ -145,7 +148,7 @@ def test_the_heat_bath_draws_boltzmann_weights(ordered):
 @pytest.mark.parametrize("nested", [True, False])
 def test_each_members_bonds_are_counted(nested):
     lattice = Lattice(Tile.whole(np.ones((9, 300), "u1")), 0, 7, False)
-    state = in_lanes(lattice.labels)
+    state = repeat_for_group(lattice.labels)
     fields = np.random.default_rng(0).integers(1, 5, (GROUP, 9, 300)) * gaps(
         (9, 300), share=0.9
     )

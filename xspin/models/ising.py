@@ -1,65 +1,41 @@
 """The paper's sequential Ising classifier (I-NN-MLC), with one bit for each spin.
 
-Level ``q`` splits the spins into -1, up to class ``q``, and +1. Gaps that end the
-level at -1 take class ``q`` and join the sample of the levels above.
+There is one *level* for each threshold. At level ``q`` a spin is -1 up to class ``q``
+and +1 above. Gaps that end the level at -1 take class ``q``, and join the sample of
+the levels above. In a bit plane, a set bit is a spin at +1.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from xspin.compiler.hashing import draw, stream
-from xspin.compiler.jit import inline, kernel, step
-from xspin.compiler.simd import (
-    Vector,
-    bits,
-    count,
-    first_bit,
-    full,
-    load,
-    store,
-    where,
-)
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import Vector, bits, count, first_bit, full, load, store, where
 from xspin.models.spins.cost import MAX_SWEEPS, lower_cost
-from xspin.models.spins.ensemble import SpinModel
+from xspin.models.spins.energy import COUNTS
 from xspin.models.spins.lattice import (
-    BYTES,
     CORE,
     GAP,
+    LANES,
     Lattice,
     RowLayout,
-    coloured,
-    position,
-    ring,
+    has_colour,
+    pixel_number,
 )
+from xspin.models.spins.model import SpinModel
 from xspin.models.spins.planes import (
-    add_bits,
-    add_to,
-    band,
+    add_plane,
+    band_length,
     count_bonds,
-    fill_plane,
-    mend,
     new_planes,
     pack,
+    update_margins,
 )
 from xspin.models.tile import Array
 
-
-class _Planes(NamedTuple):
-    core: Array
-    inside: Array
-    free: Array
-    """The gaps that have no class yet."""
-    known: Array
-    """The level's sample: all that is inside and not free."""
-    up: Array
-    """The spins at +1 in the sample."""
-    spins: Array
-    """The spins at +1, in the sample or not."""
-    hinted: Array
-    hinted_up: Array
+_ALL = 255
+"""A byte with every bit set; ``byte ^ _ALL`` is its complement."""
 
 
 class Ising(SpinModel):
@@ -75,206 +51,248 @@ class Ising(SpinModel):
         shares: Array,
         key: int,
     ) -> tuple[Array, Array]:
-        frame, flags = lattice.frame, lattice.flags
-        planes = _Planes(*new_planes(frame, len(_Planes._fields)))
-        gaps = flags & GAP
-        fill_plane(flags & CORE, 0, frame, planes.core)
-        fill_plane(gaps, 0, frame, planes.free)
-        fill_plane(lattice.labels, 0, frame, planes.known)
-        np.bitwise_or(planes.free, planes.known, out=planes.inside)
+        spins = _Spins(lattice, hints)
+        radius = self.settings.max_stencil // 2
+        counts = np.zeros((self.levels, COUNTS), np.int64)
+        level_keys = draw(np.array(key), np.arange(self.levels + 1)).tolist()
+        has_bonds = True
+        for level in range(1, self.levels + 1):
+            spins.start_level(level, radius, level_keys[level])
+            # If the observations have no bonds, those of filled gaps do not count.
+            sample = spins.sample_bonds() if has_bonds else (0, 0)
+            has_bonds = sample[1] > 0
+            target = sample if has_bonds else (float(shares[level - 1]), 1)
+            if order is None:
+                result = spins.sweep_greedily(target)
+            else:
+                result = spins.lower_cost(target, order, stream(key, level))
+            unlike, bonds, sweeps = result
+            counts[level - 1] = unlike, bonds, *sample, sweeps
+            spins.end_level()
+        return spins.labels, counts
+
+
+class _Spins:
+    """The bit planes of one run, as it goes through the levels.
+
+    A ``target`` is the share of unlike bonds to reach, as numerator and denominator,
+    so that equal energies compare equal.
+    """
+
+    def __init__(self, lattice: Lattice, hints: Array | None) -> None:
+        self._lattice, self._hints = lattice, hints
+        self._layout = layout = lattice.layout
+        (
+            self._core,
+            self._inside,  # the mask
+            self._free,  # the gaps that have no class yet
+            self._sample,  # all that is inside and not free
+            self._sample_up,  # the sample's spins at +1
+            self._up,  # all spins at +1
+            self._hinted,
+            self._hinted_up,
+        ) = new_planes(layout, 8)
+        gaps = lattice.flags & GAP
+        pack(lattice.flags & CORE, 0, layout, self._core)
+        pack(gaps, 0, layout, self._free)
+        pack(lattice.labels, 0, layout, self._sample)
+        np.bitwise_or(self._free, self._sample, out=self._inside)
         if hints is not None:
-            fill_plane(hints, 0, frame, planes.hinted)
-        labels = lattice.labels + gaps
-        bonds = np.zeros((self.levels, 5), np.int64)
-        cut = lattice.labels, lattice.labels[:0] if hints is None else hints
-        rule = self.settings.max_stencil // 2, key, shares
-        if order is None:
-            _climb(planes, frame, *cut, *rule, bonds, labels)
-            return labels, bonds
-        for level, counts in enumerate(bonds, 1):
-            excess = _start_level(planes, frame, *cut, *rule, bonds, level, 0)
-            _lower_cost(planes, lattice, order, excess, stream(key, level), counts)
-            _end_level(planes, frame, labels)
-        return labels, bonds
+            pack(hints, 0, layout, self._hinted)
+        # Every gap starts in class 1, and moves up with each level that it ends at +1.
+        self.labels = lattice.labels + gaps
 
+    def start_level(self, level: int, radius: int, key: int) -> None:
+        """Split the sample at the level's threshold, and start the free spins."""
+        pack(self._lattice.labels, level, self._layout, self._sample_up)
+        if self._hints is not None:
+            pack(self._hints, level, self._layout, self._hinted_up)
+        _start_from_majority(
+            self._up,
+            self._free,
+            self._sample,
+            self._sample_up,
+            self._hinted,
+            self._hinted_up,
+            self._layout,
+            radius,
+            key,
+        )
 
-def _lower_cost(
-    planes: _Planes,
-    lattice: Lattice,
-    order: Array,
-    excess: float,
-    key: int,
-    counts: Array,
-) -> None:
-    """Run the printed pseudo-code, on spins 1 and 2 that have a byte each."""
-    frame = lattice.frame
-    spins, known = lattice.new(np.uint8, 2)
-    for sites, plane in (
-        (spins, planes.inside),
-        (spins, planes.spins),
-        (known, planes.known),
-    ):
-        _unpack(sites, plane, frame)
-    counts[4], change = lower_cost(
-        spins, known, lattice.flags, order, frame, 2, excess, key
-    )
-    counts[0] += change
-    fill_plane(spins, 1, frame, planes.spins)
+    def sample_bonds(self) -> tuple[int, int]:
+        """The unlike and all bonds within the level's sample."""
+        return count_bonds(self._sample_up, self._sample, self._core, self._layout)
+
+    def sweep_greedily(self, target: tuple[float, int]) -> tuple[int, int, int]:
+        """Sweep until the target is reached or nothing changes.
+
+        Returns the unlike bonds, all bonds and the number of sweeps.
+        """
+        sweeps = 0
+        unlike, bonds, excess = self._compare(target)
+        while excess > 0 and sweeps < MAX_SWEEPS:
+            sweeps += 1
+            if not _flip_outvoted(self._up, self._free, self._inside, self._layout):
+                break
+            unlike, bonds, excess = self._compare(target)
+        return unlike, bonds, sweeps
+
+    def lower_cost(
+        self, target: tuple[float, int], order: Array, key: int
+    ) -> tuple[int, int, int]:
+        """Run the paper's pseudo-code; return the same as ``sweep_greedily``."""
+        lattice, layout = self._lattice, self._layout
+        unlike, bonds, excess = self._compare(target)
+        # That takes a byte for each spin: 1 for -1, and 2 for +1.
+        spins, fixed = lattice.zeros(np.uint8, 2)
+        add_plane(spins, self._inside, layout)
+        add_plane(spins, self._up, layout)
+        add_plane(fixed, self._sample, layout)
+        sweeps, gained = lower_cost(
+            spins, fixed, lattice.flags, order, layout, 2, excess, key
+        )
+        pack(spins, 1, layout, self._up)
+        return unlike + gained, bonds, sweeps
+
+    def end_level(self) -> None:
+        """Gaps at -1 keep their label and join the sample; the others move up one."""
+        self._free &= self._up
+        np.bitwise_xor(self._inside, self._free, out=self._sample)
+        add_plane(self.labels, self._free, self._layout)
+
+    def _compare(self, target: tuple[float, int]) -> tuple[int, int, float]:
+        """The unlike bonds, all bonds, and how many are unlike beyond the target."""
+        unlike, bonds = count_bonds(self._up, self._inside, self._core, self._layout)
+        wanted, among = target
+        return unlike, bonds, (unlike * among - bonds * wanted) / among
 
 
 @kernel
-def _climb(
-    planes: _Planes,
-    frame: RowLayout,
+def _start_from_majority(
+    up: Array,
+    free: Array,
     sample: Array,
-    hints: Array,
+    sample_up: Array,
+    hinted: Array,
+    hinted_up: Array,
+    layout: RowLayout,
     radius: int,
     key: int,
-    shares: Array,
-    bonds: Array,
-    labels: Array,
 ) -> None:
-    for level in range(1, len(bonds) + 1):
-        _settle(
-            planes, frame, sample, hints, radius, key, shares, bonds, level, MAX_SWEEPS
-        )
-        _retire(planes, frame, labels)
+    """Give each free spin its hint, or the majority of the smallest stencil with one.
 
-
-@step
-def _settle(
-    planes: _Planes,
-    frame: RowLayout,
-    sample: Array,
-    hints: Array,
-    radius: int,
-    key: int,
-    shares: Array,
-    bonds: Array,
-    level: int,
-    max_sweeps: int,
-) -> float:
-    """Start a level and sweep it greedily; return its excess of unlike bonds.
-
-    ``shares`` stand in for the sample's if that has no bonds. Labels that earlier
-    levels gave to gaps do not change that.
+    A coin decides where even the largest stencil is tied.
     """
-    counts, share = bonds[level - 1], shares[level - 1]
-    pack(sample, level, frame, planes.up)
-    if len(hints):
-        pack(hints, level, frame, planes.hinted_up)
-    if level == 1 or bonds[0, 3]:
-        counts[2], counts[3] = count_bonds(planes.up, planes.known, planes.core, frame)
-    # As a ratio of integers, so that equal energies compare equal.
-    wanted, among = (counts[2], counts[3]) if counts[3] else (share, 1)
-    _start(planes, frame, radius, draw(key, level))
-    while True:
-        counts[0], counts[1] = count_bonds(
-            planes.spins, planes.inside, planes.core, frame
-        )
-        excess = (counts[0] * among - counts[1] * wanted) / among
-        if excess <= 0 or counts[4] == max_sweeps:
-            return excess  # type: ignore[no-any-return]
-        counts[4] += 1
-        if not _sweep(planes, frame):
-            return excess  # type: ignore[no-any-return]
-
-
-@step
-def _retire(planes: _Planes, frame: RowLayout, labels: Array) -> None:
-    """Gaps at -1 keep their label and join the sample; the others move up one."""
-    mend(planes.spins, frame, frame.start)
-    for i in range(0, len(planes.free), BYTES):
-        free = load(planes.free, i, BYTES) & load(planes.spins, i, BYTES)
-        store(planes.free, i, free)
-        store(planes.known, i, load(planes.inside, i, BYTES) ^ free)
-    add_to(labels, planes.free, frame)
-
-
-_start_level, _end_level, _unpack = kernel(_settle), kernel(_retire), kernel(add_to)
-
-
-@inline
-def _leaning(up: Array, known: Array, i: int) -> tuple[Vector, Vector]:
-    """Two bits that add up to 0 for a spin at -1, to 1 for none and to 2 for +1."""
-    plus = load(up, i, BYTES)
-    return plus, load(known, i, BYTES) ^ 255 | plus
+    length = band_length(layout)
+    for i in range(layout.start, layout.start + length, LANES):
+        is_free = load(free, i, LANES)
+        spins = load(sample_up, i, LANES) | (is_free & load(hinted_up, i, LANES))
+        tied = is_free & (load(hinted, i, LANES) ^ _ALL)
+        # The smaller stencil was tied, so the next ring alone decides.
+        for ring in range(1, radius + 1):
+            if count(tied != 0):
+                wins, ties = _ring_majority(sample_up, sample, i, ring, layout.stride)
+                spins, tied = spins | (tied & wins), tied & ties
+        store(up, i, spins)
+        if count(tied != 0):
+            for band in range(8):
+                lanes = bits((tied & (1 << band)) != 0)
+                while lanes:
+                    byte = i + first_bit(lanes)
+                    coin = draw(key, pixel_number(layout, byte + band * length)) & 1
+                    up[byte] |= coin << band
+                    lanes &= lanes - 1
+    update_margins(up, layout, layout.start)
 
 
 @inline
 def _ring_majority(
-    up: Array, known: Array, i: int, radius: int, stride: int
+    up: Array, sample: Array, i: int, radius: int, stride: int
 ) -> tuple[Vector, Vector]:
-    """Where a ring of the sample leans to +1, and where it is tied."""
-    # A counter in planes, which starts so that a tie brings it to 128.
-    zero, first = full(np.uint8(0), BYTES), 16 - radius
+    """Where the sample on a square ring leans to +1, and where it is tied.
+
+    Each site of the ring scores 0 for -1, 1 for a gap and 2 for +1. The scores are
+    added in a binary counter with a plane for each digit, ``c1`` to ``c128``. A tie
+    scores ``8 * radius``, and the counter starts that far below 128.
+    """
+    zero, eights = full(np.uint8(0), LANES), 16 - radius
     c1 = c2 = c4 = c128 = zero
-    c8, c16 = zero - (first & 1), zero - (first >> 1 & 1)
-    c32, c64 = zero - (first >> 2 & 1), zero - (first >> 3 & 1)
-    for index in range(0, 4 * radius, 2):
-        one, two = ring(radius, index, stride), ring(radius, index + 1, stride)
-        c1, a = add_bits(c1, *_leaning(up, known, i + one))
-        c1, b = add_bits(c1, *_leaning(up, known, i - one))
-        c2, fours = add_bits(c2, a, b)
-        c1, a = add_bits(c1, *_leaning(up, known, i + two))
-        c1, b = add_bits(c1, *_leaning(up, known, i - two))
-        c2, more = add_bits(c2, a, b)
-        c4, carry = add_bits(c4, fours, more)
+    # Subtracting a bit from 0 sets it in all eight bands.
+    c8, c16 = zero - (eights & 1), zero - ((eights >> 1) & 1)
+    c32, c64 = zero - ((eights >> 2) & 1), zero - ((eights >> 3) & 1)
+    for pair in range(0, 4 * radius, 2):
+        first = _ring_offset(radius, pair, stride)
+        second = _ring_offset(radius, pair + 1, stride)
+        c1, c2, some_fours = _add_opposite_sites(c1, c2, up, sample, i, first)
+        c1, c2, more_fours = _add_opposite_sites(c1, c2, up, sample, i, second)
+        c4, carry = _full_adder(c4, some_fours, more_fours)
         c8, carry = c8 ^ carry, c8 & carry
         c16, carry = c16 ^ carry, c16 & carry
         c32, carry = c32 ^ carry, c32 & carry
-        c64, c128 = c64 ^ carry, c128 | c64 & carry
-    beyond = c1 | c2 | c4 | c8 | c16 | c32 | c64
-    return c128 & beyond, c128 & (beyond ^ 255)
+        c64, c128 = c64 ^ carry, c128 | (c64 & carry)
+    beyond_tie = c1 | c2 | c4 | c8 | c16 | c32 | c64
+    return c128 & beyond_tie, c128 & (beyond_tie ^ _ALL)
 
 
-@step
-def _start(planes: _Planes, frame: RowLayout, radius: int, key: int) -> None:
-    """Give each free spin the majority of the smallest stencil that has one."""
-    size = band(frame)
-    for i in range(frame.start, frame.start + size, BYTES):
-        free = load(planes.free, i, BYTES)
-        spins = load(planes.up, i, BYTES) | free & load(planes.hinted_up, i, BYTES)
-        tied = free & (load(planes.hinted, i, BYTES) ^ 255)
-        # The smaller stencil was tied, so the next ring alone decides.
-        for reach in range(1, radius + 1):
-            if count(tied != 0):
-                plus, even = _ring_majority(
-                    planes.up, planes.known, i, reach, frame.stride
-                )
-                spins, tied = spins | tied & plus, tied & even
-        store(planes.spins, i, spins)
-        for bit in range(8 if count(tied != 0) else 0):
-            lanes = bits(tied & 1 << bit != 0)
-            while lanes:
-                at = i + first_bit(lanes)
-                coin = draw(key, position(frame, at + bit * size)) & 1
-                planes.spins[at] |= coin << bit
-                lanes &= lanes - 1
-    mend(planes.spins, frame, frame.stride)
+@inline
+def _ring_offset(radius: int, pair: int, stride: int) -> int:
+    """The offset of one of the ``4 * radius`` pairs of opposite sites on a ring."""
+    along = pair - radius
+    if along <= radius:
+        return radius * stride + along
+    return (along - 2 * radius) * stride + radius
 
 
-@step
-def _sweep(planes: _Planes, frame: RowLayout) -> bool:
-    """Flip each free spin that most neighbours oppose, one colour at a time."""
-    spins, inside, stride = planes.spins, planes.inside, frame.stride
-    flipped = full(np.uint8(0), BYTES)
+@inline
+def _add_opposite_sites(
+    c1: Vector, c2: Vector, up: Array, sample: Array, i: int, offset: int
+) -> tuple[Vector, Vector, Vector]:
+    """Add two sites' scores to the counter's lowest digits; also return the carry."""
+    c1, one_carry = _add_site(c1, up, sample, i + offset)
+    c1, other_carry = _add_site(c1, up, sample, i - offset)
+    c2, fours = _full_adder(c2, one_carry, other_carry)
+    return c1, c2, fours
+
+
+@inline
+def _add_site(c1: Vector, up: Array, sample: Array, i: int) -> tuple[Vector, Vector]:
+    is_up = load(up, i, LANES)
+    not_down = (load(sample, i, LANES) ^ _ALL) | is_up
+    return _full_adder(c1, is_up, not_down)
+
+
+@inline
+def _full_adder(a: Vector, b: Vector, c: Vector) -> tuple[Vector, Vector]:
+    """The sum of three bits: its low digit, and the carry."""
+    either = a ^ b
+    return either ^ c, (a & b) | (either & c)
+
+
+@kernel
+def _flip_outvoted(up: Array, free: Array, inside: Array, layout: RowLayout) -> bool:
+    """Flip each free spin that most neighbours oppose; tell whether any flipped."""
+    stride, none = layout.stride, full(np.uint8(0), LANES)
+    flipped = none
     for colour in range(2):
-        for i in range(frame.start, frame.start + band(frame), BYTES):
-            here = load(spins, i, BYTES)
-            # At least one, two and three that oppose; at least one and two that agree.
-            o1 = o2 = o3 = a1 = a2 = full(np.uint8(0), BYTES)
-            for turn in range(4):
-                at = i + (stride if turn & 2 else 1) * (1 if turn & 1 else -1)
-                opposes = (here ^ load(spins, at, BYTES)) & load(inside, at, BYTES)
-                agrees = opposes ^ load(inside, at, BYTES)
-                o1, o2, o3 = o1 | opposes, o2 | o1 & opposes, o3 | o2 & opposes
-                a1, a2 = a1 | agrees, a2 | a1 & agrees
-            outvoted = o3 | o2 & (a2 ^ 255) | o1 & (a1 ^ 255)
-            free = where(coloured(frame, colour), load(planes.free, i, BYTES), 0)
-            flip = outvoted & free
+        for i in range(layout.start, layout.start + band_length(layout), LANES):
+            here = load(up, i, LANES)
+            # At least so many neighbours oppose the spin, or agree with it.
+            oppose1 = oppose2 = oppose3 = agree1 = agree2 = none
+            for other in (i - 1, i + 1, i - stride, i + stride):
+                bonded = load(inside, other, LANES)
+                opposes = (here ^ load(up, other, LANES)) & bonded
+                agrees = opposes ^ bonded
+                oppose3 |= oppose2 & opposes
+                oppose2 |= oppose1 & opposes
+                oppose1 |= opposes
+                agree2 |= agree1 & agrees
+                agree1 |= agrees
+            outvoted = (
+                oppose3 | (oppose2 & (agree2 ^ _ALL)) | (oppose1 & (agree1 ^ _ALL))
+            )
+            flip = outvoted & where(has_colour(layout, colour), load(free, i, LANES), 0)
             if count(flip != 0):
-                store(spins, i, here ^ flip)
+                store(up, i, here ^ flip)
                 flipped |= flip
-        mend(spins, frame, stride)
+        update_margins(up, layout, layout.start)
     return bool(count(flipped != 0))

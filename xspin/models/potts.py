@@ -15,6 +15,7 @@ from xspin.compiler.simd import (
     convert,
     first_bit,
     full,
+    full_like,
     highest,
     load,
     maximum,
@@ -26,18 +27,23 @@ from xspin.compiler.simd import (
 )
 from xspin.models.spins.cost import MAX_SWEEPS, lower_cost
 from xspin.models.spins.energy import count_unlike
-from xspin.models.spins.ensemble import SpinModel
 from xspin.models.spins.lattice import (
-    BYTES,
     GAP,
+    LANES,
+    MAX_STENCIL,
     Lattice,
     RowLayout,
-    coloured,
-    position,
+    has_colour,
+    has_flag,
+    pixel_number,
 )
+from xspin.models.spins.model import SpinModel
 from xspin.models.tile import Array
 
-_COLUMNS = np.arange(16, dtype=np.uint8)
+_ROW_LANES = MAX_STENCIL + 1
+"""A row of any stencil fits a vector of this many lanes."""
+
+_COLUMNS = np.arange(_ROW_LANES, dtype=np.uint8)
 
 
 class Potts(SpinModel):
@@ -51,153 +57,180 @@ class Potts(SpinModel):
         shares: Array,
         key: int,
     ) -> tuple[Array, Array]:
-        sample, flags, frame = lattice.labels, lattice.flags, lattice.frame
+        sample, flags, layout = lattice.labels, lattice.flags, lattice.layout
         classes, radius = self.settings.classes, self.settings.max_stencil // 2
         labels = sample.copy() if hints is None else sample | hints
-        _start(sample, labels, flags, frame, radius, classes, stream(key, 0))
-        wanted, among = count_unlike(sample, flags, frame)
+        _start_from_majority(
+            sample, labels, flags, layout, radius, classes, stream(key, 0)
+        )
+        sample_unlike, sample_bonds = count_unlike(sample, flags, layout)
         sweeps = 0
         if order is None:
             moved = True
             while moved and sweeps < MAX_SWEEPS:
                 sweeps += 1
-                moved = _sweep(labels, flags, frame, stream(key, sweeps))
+                moved = _sweep_greedily(labels, flags, layout, stream(key, sweeps))
         elif classes > 1:
-            unlike, bonds = count_unlike(labels, flags, frame)
-            due = bonds * wanted / among if among else bonds * float(shares[0])
+            unlike, bonds = count_unlike(labels, flags, layout)
+            if sample_bonds:
+                excess = unlike - bonds * sample_unlike / sample_bonds
+            else:
+                excess = unlike - bonds * float(shares[0])
             sweeps, _ = lower_cost(
-                labels, sample, flags, order, frame, classes, unlike - due, key
+                labels, sample, flags, order, layout, classes, excess, key
             )
-        counts = *count_unlike(labels, flags, frame), wanted, among, sweeps
-        return labels, np.array([counts])
+        unlike, bonds = count_unlike(labels, flags, layout)
+        return labels, np.array([[unlike, bonds, sample_unlike, sample_bonds, sweeps]])
 
 
 @kernel
-def _start(
+def _start_from_majority(
     sample: Array,
     labels: Array,
     flags: Array,
-    frame: RowLayout,
+    layout: RowLayout,
     radius: int,
     classes: int,
     key: int,
 ) -> None:
-    """Give each gap the clear majority of the smallest stencil that has one."""
-    stride = frame.stride
-    for i in range(frame.start, frame.stop, BYTES):
-        label = load(labels, i, BYTES)
-        open_ = (label == 0) & (load(flags, i, BYTES) & GAP != 0)
-        if not bits(open_):
+    """Give each unlabelled gap the clear majority of the smallest stencil with one."""
+    for first in range(layout.start, layout.stop, LANES):
+        label = load(labels, first, LANES)
+        unlabelled = (label == 0) & has_flag(flags, first, GAP)
+        if not bits(unlabelled):
             continue
-        best = second = full(np.uint8(0), BYTES)
-        winner = label
-        a, b = load(sample, i - 1, BYTES), load(sample, i + 1, BYTES)
-        c, d, e = _three(sample, i - stride)
-        f, g, h = _three(sample, i + stride)
-        for _ in range(8):
-            # Each leaves the queue, so only the first of a class gets its full count.
-            candidate, a, b, c, d, e, f, g, h = a, b, c, d, e, f, g, h, h & 0
-            tally = _alike(a, b, candidate) + _alike(c, d, candidate)
-            tally += _alike(e, f, candidate) + _alike(g, candidate, candidate)
-            tally = where(candidate == 0, 0, tally)
-            winner = where(tally > best, candidate, winner)
-            best, second = maximum(best, tally), maximum(second, minimum(tally, best))
-        store(labels, i, where(open_, winner, label))
-        lanes = bits(open_ & (best == second))
+        winner, tied = _majority_of_eight(sample, first, layout.stride)
+        store(labels, first, where(unlabelled, winner, label))
+        lanes = bits(unlabelled & tied)
         while lanes:
-            site = i + first_bit(lanes)
-            labels[site] = _break_tie(sample, site, frame, radius, classes, key)
+            site = first + first_bit(lanes)
+            labels[site] = _break_tie(sample, site, layout, radius, classes, key)
             lanes &= lanes - 1
 
 
 @inline
-def _three(sample: Array, i: int) -> tuple[Vector, Vector, Vector]:
+def _majority_of_eight(sample: Array, site: int, stride: int) -> tuple[Vector, Vector]:
+    """The commonest label in the 3×3 stencil, and whether another is as common."""
+    a, b = load(sample, site - 1, LANES), load(sample, site + 1, LANES)
+    c, d, e = _three_in_a_row(sample, site - stride)
+    f, g, h = _three_in_a_row(sample, site + stride)
+    winner = nobody = full_like(a, 0)
+    best = second = full(np.uint8(0), LANES)
+    for _ in range(8):
+        # The neighbours form a queue. The first one leaves it and counts its like in
+        # the rest, so only the first of each class gets that class's full count.
+        candidate, a, b, c, d, e, f, g, h = a, b, c, d, e, f, g, h, nobody
+        tally = _matches(a, b, candidate) + _matches(c, d, candidate)
+        tally += _matches(e, f, candidate) + _matches(g, candidate, candidate)
+        tally = where(candidate == 0, 0, tally)
+        winner = where(tally > best, candidate, winner)
+        best, second = maximum(best, tally), maximum(second, minimum(tally, best))
+    return winner, best == second
+
+
+@inline
+def _three_in_a_row(sample: Array, middle: int) -> tuple[Vector, Vector, Vector]:
     return (
-        load(sample, i - 1, BYTES),
-        load(sample, i, BYTES),
-        load(sample, i + 1, BYTES),
+        load(sample, middle - 1, LANES),
+        load(sample, middle, LANES),
+        load(sample, middle + 1, LANES),
     )
 
 
 @inline
-def _alike(a: Vector, b: Vector, label: Vector) -> Vector:
+def _matches(a: Vector, b: Vector, label: Vector) -> Vector:
     return convert(a == label, np.uint8) + convert(b == label, np.uint8)
 
 
 @inline
 def _break_tie(
-    sample: Array, site: int, frame: RowLayout, radius: int, classes: int, key: int
+    sample: Array, site: int, layout: RowLayout, radius: int, classes: int, key: int
 ) -> int:
     """Widen the stencil; then draw among its commonest classes, or among all."""
-    stride = frame.stride
     for reach in range(min(2, radius), radius + 1):
-        word = draw(key, position(frame, site)) if reach == radius else 0
+        word = draw(key, pixel_number(layout, site)) if reach == radius else 0
         winner = 1 + below(word, classes)
-        # A row of the stencil fits one vector. Classes come from the highest down.
-        corner = site - reach * stride - reach
-        inside = load(_COLUMNS, 0, 16) <= 2 * reach
-        label, best, second = classes + 1, 0, 0
+        corner = site - reach * layout.stride - reach
+        best = second = 0
+        label = classes + 1
         while label:
-            tally, lower = full(np.uint8(0), 16), load(sample, 0, 16)
-            for row in range(2 * reach + 1):
-                line = load(sample, corner + row * stride, 16)
-                tally = where(line == label, tally + 1, tally)
-                lower = maximum(lower, where(line < label, line, 0))
-            votes = signed(total(where(inside, tally, 0)))
-            # Each class draws a lot, which ranks it among equals.
-            score = votes << 32 | draw(word, label) & 0xFFFFFFFF if votes else 0
+            votes, next_label = _count_in_square(
+                sample, corner, 2 * reach + 1, layout.stride, label
+            )
+            # The votes are the high half of a score. A lot ranks it among equals.
+            lot = draw(word, label) & 0xFFFFFFFF
+            score = (votes << 32) | lot if votes else 0
             winner = label if score > best else winner
             best, second = max(best, score), max(second, min(best, score))
-            label = signed(highest(where(inside, lower, 0)))
-        if best >> 32 > second >> 32:
+            label = next_label
+        if (best >> 32) > (second >> 32):
             break
     return winner
 
 
-@kernel
-def _sweep(labels: Array, flags: Array, frame: RowLayout, key: int) -> bool:
-    """Move each gap to the class that most neighbours have, if that is more."""
-    changed, stride = False, frame.stride
-    for colour in range(2):
-        for i in range(frame.start, frame.stop, BYTES):
-            here = load(labels, i, BYTES)
-            a, b = load(labels, i - 1, BYTES), load(labels, i + 1, BYTES)
-            c, d = load(labels, i - stride, BYTES), load(labels, i + stride, BYTES)
-            # With two allies no class can offer more; with one it takes a pair.
-            ab, cd = (here == a) | (here == b), (here == c) | (here == d)
-            safe = (here == a) & (here == b) | (here == c) & (here == d) | ab & cd
-            pair = (a == b) | (a == c) | (a == d) | (b == c) | (b == d) | (c == d)
-            free = coloured(frame, colour) & (load(flags, i, BYTES) & GAP != 0)
-            lanes = bits(free) & ~bits(safe) & (bits(pair) | ~bits(ab | cd))
-            while lanes:
-                changed |= _move(labels, i + first_bit(lanes), frame, key)
-                lanes &= lanes - 1
-    return changed
-
-
 @inline
-def _allies(label: int, near: tuple[int, ...]) -> int:
-    return (
-        (label == near[0])
-        + (label == near[1])
-        + (label == near[2])
-        + (label == near[3])
-    )
+def _count_in_square(
+    sample: Array, corner: int, side: int, stride: int, label: int
+) -> tuple[int, int]:
+    """Count a label in a square, and find the next lower one there, or 0."""
+    tally = full(np.uint8(0), _ROW_LANES)
+    lower = full_like(load(sample, corner, _ROW_LANES), 0)
+    for row in range(side):
+        line = load(sample, corner + row * stride, _ROW_LANES)
+        tally = where(line == label, tally + 1, tally)
+        lower = maximum(lower, where(line < label, line, 0))
+    inside = load(_COLUMNS, 0, _ROW_LANES) < side
+    votes, next_label = total(where(inside, tally, 0)), highest(where(inside, lower, 0))
+    return signed(votes), signed(next_label)
+
+
+@kernel
+def _sweep_greedily(labels: Array, flags: Array, layout: RowLayout, key: int) -> bool:
+    """Move each gap to the class that most neighbours have; tell whether any moved."""
+    moved, stride = False, layout.stride
+    for colour in range(2):
+        for first in range(layout.start, layout.stop, LANES):
+            own = load(labels, first, LANES)
+            a, b = load(labels, first - 1, LANES), load(labels, first + 1, LANES)
+            c = load(labels, first - stride, LANES)
+            d = load(labels, first + stride, LANES)
+            # With two allies no class can offer more. With one, it takes a pair.
+            in_row, in_column = (own == a) | (own == b), (own == c) | (own == d)
+            two_allies = (
+                ((own == a) & (own == b))
+                | ((own == c) & (own == d))
+                | (in_row & in_column)
+            )
+            pair = (a == b) | (a == c) | (a == d) | (b == c) | (b == d) | (c == d)
+            free = has_colour(layout, colour) & has_flag(flags, first, GAP)
+            tempted = bits(pair) | ~bits(in_row | in_column)
+            lanes = bits(free) & ~bits(two_allies) & tempted
+            while lanes:
+                moved |= _move_to_best(labels, first + first_bit(lanes), layout, key)
+                lanes &= lanes - 1
+    return moved
 
 
 @step
-def _move(labels: Array, site: int, frame: RowLayout, key: int) -> bool:
+def _move_to_best(labels: Array, site: int, layout: RowLayout, key: int) -> bool:
     """Take the best neighbour's class; among equals the first, from a random side."""
-    stride, old = frame.stride, labels[site]
-    near = (
+    stride, old = layout.stride, labels[site]
+    neighbours = (
         labels[site - 1],
         labels[site + 1],
         labels[site - stride],
         labels[site + stride],
     )
-    most, first = _allies(old, near), draw(key, position(frame, site))
+    most = _allies(old, neighbours)
+    first_side = draw(key, pixel_number(layout, site))
     for turn in range(4):
-        label = near[first + turn & 3]
-        if label and _allies(label, near) > most:
-            labels[site], most = label, _allies(label, near)
-    return labels[site] != old  # type: ignore[no-any-return]
+        label = neighbours[(first_side + turn) & 3]
+        if label and _allies(label, neighbours) > most:
+            labels[site], most = label, _allies(label, neighbours)
+    return bool(labels[site] != old)
+
+
+@inline
+def _allies(label: int, neighbours: tuple[int, ...]) -> int:
+    a, b, c, d = neighbours
+    return (label == a) + (label == b) + (label == c) + (label == d)

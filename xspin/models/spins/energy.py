@@ -1,7 +1,8 @@
 """Correlation energies, kept as counts of unlike bonds so that tiles add up exactly.
 
 The paper's C is ``1 - 2 * share`` for an Ising level and ``1 - share`` for Potts,
-where ``share`` is that of unlike bonds among all.
+where ``share`` is that of unlike bonds among all. Ising's levels are *nested*: a bond
+is unlike at each threshold that lies between its two labels. Potts has one level.
 """
 
 from __future__ import annotations
@@ -21,17 +22,28 @@ from xspin.compiler.simd import (
     where,
 )
 from xspin.models.spins import planes
-from xspin.models.spins.lattice import BYTES, CORE, Lattice, RowLayout
-from xspin.models.spins.thermal import GROUP
+from xspin.models.spins.lattice import CORE, LANES, Lattice, RowLayout, has_flag
+from xspin.models.spins.members import GROUP
 from xspin.models.tile import Array, Box, is_observed
 
-UNLIKE, BONDS, SAMPLE_UNLIKE, SAMPLE_BONDS, SWEEPS = range(5)
+COUNTS = 5
+UNLIKE, BONDS, SAMPLE_UNLIKE, SAMPLE_BONDS, SWEEPS = range(COUNTS)
 """The last axis of a ballot's ``bonds``."""
 
 LONGEST_LAG = 16
+"""How far apart two observations may be to tell something of adjacent ones."""
 
-_BATCH = 250 * BYTES
+_BATCH = 250 * LANES
 """Bonds of all members, such that a lane's count of them fits a byte."""
+
+
+def join_counts(result: Array, sample: Array, sweeps: int) -> Array:
+    """Join the unlike and all bonds of a result and of its sample, and the sweeps."""
+    counts = np.empty((*result.shape[:-1], COUNTS), np.int64)
+    counts[..., UNLIKE : BONDS + 1] = result
+    counts[..., SAMPLE_UNLIKE : SAMPLE_BONDS + 1] = sample
+    counts[..., SWEEPS] = sweeps
+    return counts
 
 
 def add_bonds(first: Array, second: Array) -> Array:
@@ -41,12 +53,17 @@ def add_bonds(first: Array, second: Array) -> Array:
     return both
 
 
-def summarize(bonds: Array, estimate: Array, span: int) -> dict[str, Array]:
-    """Average C, C_s, U and the sweeps over members; C is ``1 - span * share``."""
+def summarize(bonds: Array, shares: Array, nested: bool) -> dict[str, Array]:
+    """Average C, C_s, U and the sweeps over the members, which are the first axis.
+
+    The estimated ``shares`` of unlike bonds stand in for a sample that has no bonds.
+    """
+    # An unlike bond counts -1 for Ising and 0 for Potts, where a like one counts 1.
+    drop = 2 if nested else 1
     with np.errstate(invalid="ignore", divide="ignore"):
-        energy = 1 - span * bonds[..., UNLIKE] / bonds[..., BONDS]
+        energy = 1 - drop * bonds[..., UNLIKE] / bonds[..., BONDS]
         share = bonds[..., SAMPLE_UNLIKE] / bonds[..., SAMPLE_BONDS]
-        sample = 1 - span * np.where(bonds[..., SAMPLE_BONDS] > 0, share, estimate)
+        sample = 1 - drop * np.where(bonds[..., SAMPLE_BONDS] > 0, share, shares)
         cost = np.where(sample == 0, energy, 1 - energy / sample) ** 2
     return {
         "energy": energy.mean(axis=0),
@@ -57,86 +74,90 @@ def summarize(bonds: Array, estimate: Array, span: int) -> dict[str, Array]:
 
 
 def unlike_shares(labels: Array, classes: int, nested: bool) -> Array:
-    """The sample's share of unlike bonds, per level if they are ``nested``.
+    """Estimate the share of unlike bonds from observed ``labels``, for each level.
 
     Without adjacent pairs it follows a power law through the two shortest lags that
-    exist, and without those it is that of any two observations.
+    have pairs, and without any of those it is that of two observations at random.
     """
-    found = []
+    by_lag = {}
     for lag in range(1, LONGEST_LAG + 1):
-        changes, unlike, pairs = _pairs_at(labels, lag, classes)
+        unlike, pairs = _count_pairs(labels, lag, classes, nested)
         if pairs:
-            counts = np.cumsum(changes)[1:-1] if nested else np.array([unlike])
-            found.append((lag, counts / pairs))
-        if pairs and lag == 1:
-            return np.asarray(found[0][1])
-        if len(found) == 2:
+            by_lag[lag] = unlike / pairs
+        if 1 in by_lag or len(by_lag) == 2:
             break
-    if not found:
-        sample = labels[is_observed(labels)]
-        shares = np.bincount(sample, minlength=classes + 1)[1:] / len(sample)
-        low = np.cumsum(shares)[:-1]
-        return np.asarray(2 * low * (1 - low) if nested else [1 - shares @ shares])
-    (near, shares), (far, wider) = found[0], found[-1]
+    if not by_lag:
+        return _shares_at_random(labels[is_observed(labels)], classes, nested)
+    near, far = min(by_lag), max(by_lag)
     power = 1.0
-    if far > near and shares.any() and wider.any():
-        power = np.clip(np.log(wider.sum() / shares.sum()) / np.log(far / near), 0, 1)
-    return np.asarray(shares / near**power)
+    if far > near and by_lag[near].any() and by_lag[far].any():
+        growth = by_lag[far].sum() / by_lag[near].sum()
+        power = np.clip(np.log(growth) / np.log(far / near), 0, 1)
+    return np.asarray(by_lag[near] / near**power)
 
 
-def _pairs_at(labels: Array, lag: int, classes: int) -> tuple[Array, int, int]:
-    """Count pairs; summed up to a level, ``changes`` gives those that straddle it."""
-    ends = (labels[lag:], labels[:-lag]), (labels[:, lag:], labels[:, :-lag])
-    low, high = (
-        np.concatenate([pick(*pair).ravel() for pair in ends])
-        for pick in (np.minimum, np.maximum)
-    )
+def _shares_at_random(sample: Array, classes: int, nested: bool) -> Array:
+    frequencies = np.bincount(sample, minlength=classes + 1)[1:] / len(sample)
+    if not nested:
+        return np.array([1 - frequencies @ frequencies])
+    below = np.cumsum(frequencies)[:-1]
+    return np.asarray(2 * below * (1 - below))
+
+
+def _count_pairs(
+    labels: Array, lag: int, classes: int, nested: bool
+) -> tuple[Array, int]:
+    """Count the observed pairs at a lag: those unlike at each level, and all."""
+    first = np.concatenate([labels[lag:].ravel(), labels[:, lag:].ravel()])
+    second = np.concatenate([labels[:-lag].ravel(), labels[:, :-lag].ravel()])
+    low, high = np.minimum(first, second), np.maximum(first, second)
     paired = (low > 0) & (high <= classes)
     unlike = np.flatnonzero(paired & (low != high))
-    starts, stops = (
-        np.bincount(end[unlike], minlength=classes + 1) for end in (low, high)
-    )
-    return starts - stops, len(unlike), int(np.count_nonzero(paired))
+    pairs = int(np.count_nonzero(paired))
+    if not nested:
+        return np.array([len(unlike)]), pairs
+    # A pair is unlike at the levels from its lower label up to below its higher one.
+    begin = np.bincount(low[unlike], minlength=classes + 1)
+    end = np.bincount(high[unlike], minlength=classes + 1)
+    return np.cumsum(begin - end)[1:-1], pairs
 
 
 @kernel
-def count_unlike(labels: Array, flags: Array, frame: RowLayout) -> tuple[int, int]:
+def count_unlike(labels: Array, flags: Array, layout: RowLayout) -> tuple[int, int]:
     """Count the unlike and all bonds that lead east or south from the core."""
     unlike = bonds = 0
-    for i in range(frame.start, frame.stop, BYTES):
-        here = load(labels, i, BYTES)
-        counted = (load(flags, i, BYTES) & CORE != 0) & (here != 0)
-        east, south = load(labels, i + 1, BYTES), load(labels, i + frame.stride, BYTES)
+    for site in range(layout.start, layout.stop, LANES):
+        here = load(labels, site, LANES)
+        counted = has_flag(flags, site, CORE) & (here != 0)
+        east = load(labels, site + 1, LANES)
+        south = load(labels, site + layout.stride, LANES)
         to_east, to_south = counted & (east != 0), counted & (south != 0)
         bonds += count(to_east) + count(to_south)
         unlike += count(to_east & (east != here)) + count(to_south & (south != here))
     return unlike, bonds
 
 
-def count_sample(lattice: Lattice, levels: int, nested: bool) -> Array:
-    """The observations' unlike and all bonds, as (level, 2)."""
-    labels, frame = lattice.labels, lattice.frame
+def count_levels(labels: Array, lattice: Lattice, levels: int, nested: bool) -> Array:
+    """The unlike and all bonds between the labels that are not 0, as (level, 2)."""
+    layout = lattice.layout
     if not nested:
-        return np.array([count_unlike(labels, lattice.flags, frame)])
-    spins, known, core = planes.new_planes(frame, 3)
-    planes.fill_plane(labels, 0, frame, known)
-    planes.fill_plane(lattice.flags & CORE, 0, frame, core)
+        return np.array([count_unlike(labels, lattice.flags, layout)])
+    up, present, core = planes.new_planes(layout, 3)
+    planes.pack(labels, 0, layout, present)
+    planes.pack(lattice.flags & CORE, 0, layout, core)
     counts = np.empty((levels, 2), np.int64)
-    for level in range(levels):
-        planes.fill_plane(labels, level + 1, frame, spins)
-        counts[level] = _count_plane(spins, known, core, frame)
+    for level in range(1, levels + 1):
+        planes.pack(labels, level, layout, up)
+        counts[level - 1] = planes.count_bonds(up, present, core, layout)
     return counts
-
-
-_count_plane = kernel(planes.count_bonds)
 
 
 def count_members(state: Array, lattice: Lattice, levels: int, nested: bool) -> Array:
     """The unlike and all bonds of each member of a group, as (member, level, 2)."""
-    sums = np.zeros((levels, BYTES // GROUP, GROUP), np.int32)
-    ends = np.empty((2, _BATCH + BYTES), state.dtype)
+    sums = np.zeros((levels, LANES // GROUP, GROUP), np.int32)
+    ends = np.empty((2, _BATCH + LANES), state.dtype)
     counts = np.empty((GROUP, levels, 2), np.int64)
-    place = lattice.frame, lattice.inner
+    place = lattice.layout, lattice.core_box
     counts[..., 1] = _count_lanes(state.ravel(), *place, nested, *ends, sums.ravel())
     counts[..., 0] = sums.sum(axis=1).T
     return counts
@@ -145,7 +166,7 @@ def count_members(state: Array, lattice: Lattice, levels: int, nested: bool) -> 
 @kernel
 def _count_lanes(
     state: Array,
-    frame: RowLayout,
+    layout: RowLayout,
     core: Box,
     nested: bool,
     low: Array,
@@ -154,14 +175,14 @@ def _count_lanes(
 ) -> int:
     bonds = 0
     for row in range(core.top, core.bottom):
-        stop = frame.start + row * frame.stride + core.right
+        stop = layout.start + row * layout.stride + core.right
         for first in range(stop - core.right + core.left, stop, _BATCH // GROUP // 2):
             # List the bonds that are unlike in any member; then count level by level.
             n = 0
             for site in range(first, min(first + _BATCH // GROUP // 2, stop)):
                 here = load(state, site * GROUP, GROUP)
                 for down in range(2):
-                    at = (site + (frame.stride if down else 1)) * GROUP
+                    at = (site + (layout.stride if down else 1)) * GROUP
                     other = load(state, at, GROUP)
                     bonded = (state[site * GROUP] != 0) & (state[at] != 0)
                     store(low, n, minimum(here, other))
@@ -169,13 +190,13 @@ def _count_lanes(
                     bonds += bonded
                     n += GROUP * (bonded & (count(here != other) > 0))
             store(span, n, load(span, n, GROUP) & 0)
-            for level in range(len(sums) // BYTES):
-                straddle = full(np.uint8(0), BYTES)
-                for i in range(0, n, BYTES):
-                    above = (level + 1 - load(low, i, BYTES)) & -signed(nested)
+            for level in range(len(sums) // LANES):
+                straddle = full(np.uint8(0), LANES)
+                for i in range(0, n, LANES):
+                    above = (level + 1 - load(low, i, LANES)) & -signed(nested)
                     straddle = where(
-                        above < load(span, i, BYTES), straddle + 1, straddle
+                        above < load(span, i, LANES), straddle + 1, straddle
                     )
-                at = level * BYTES
-                store(sums, at, load(sums, at, BYTES) + convert(straddle, np.int32))
+                at = level * LANES
+                store(sums, at, load(sums, at, LANES) + convert(straddle, np.int32))
     return bonds

@@ -1,7 +1,8 @@
 """A tile of labels as flat arrays, in which a neighbour is a constant offset.
 
-Land and the margins hold label 0, which bonds with nothing. The row stride is odd,
-so the two colours of the checkerboard are the even and the odd positions.
+A *site* is an index into those arrays. Gaps, pixels outside the mask and the margins
+round the rows all hold label 0, which bonds with nothing. The row stride is odd, so
+the two colours of the checkerboard are the even and the odd sites.
 """
 
 from __future__ import annotations
@@ -15,159 +16,211 @@ from xspin.compiler.jit import inline, kernel
 from xspin.compiler.simd import Vector, count, load, store, where
 from xspin.models.tile import Array, Box, Tile, outside_code
 
-BYTES = 32
-"""Lanes of a vector of labels."""
+LANES = 32
+"""How many sites a kernel reads at once."""
 
 MAX_STENCIL = 15
 """The largest stencil whose counts fit a byte."""
 
-REACH = 16
+LATTICE_HALO = 16
 """The halo that stencils and sweeps use; only the pyramid needs more."""
 
-GAP, CORE, WIDE, COAST = 1, 2, 4, 8
-"""Flags of a site. A gap is *wide* if it lies in a 7×7 square without observations,
-and on the *coast* if its stencil might look across land."""
+# The flags of a site, as bits.
+GAP = 1
+CORE = 2
+"""The site belongs to the tile itself, and not to its halo."""
+WIDE = 4
+"""The gap lies in a square of up to 7×7 pixels that has no observation."""
+BORDER = 8
+"""The gap's stencil reaches outside the mask, and might look across to another part."""
 
-_CHECKER = np.arange(BYTES + 1, dtype=np.uint8) % 2
+_WIDE_RADIUS = 3
+"""Of the empty square that makes a gap wide: that of the paper's largest stencil."""
+
 _MARGIN = MAX_STENCIL // 2
+_SLACK = 9 * LANES
+"""Beyond the last margin. Each of eight bit planes may round up by a whole vector."""
+
+_ALTERNATING = np.arange(LANES + 1, dtype=np.uint8) % 2
 
 
 class RowLayout(NamedTuple):
     """Where the rows lie in the flat arrays, and in the slice."""
 
     start: int
+    """The site of the first pixel. It is a multiple of ``LANES``."""
     stop: int
     stride: int
     top: int
+    """The first pixel's row in the slice."""
     left: int
     slice_width: int
 
 
 class Lattice:
-    """The observed ``labels`` around a tile, and the ``flags`` of every site."""
+    """The sites of a tile and its halo.
+
+    Parameters
+    ----------
+    tile
+        Holds labels, with ``fraction_bits`` below them that are dropped here.
+    max_stencil
+        The side of the largest square from which a gap takes its first label.
+    multiscale
+        Whether to look for wide gaps.
+
+    Attributes
+    ----------
+    box
+        The part of the slice that the lattice covers.
+    labels
+        The observed label of each site, or 0.
+    flags
+        ``GAP``, ``CORE``, ``WIDE`` and ``BORDER`` for each site.
+    needs_pyramid
+        Whether any gap is ``WIDE`` or on the ``BORDER``. Those start from coarser
+        scales rather than from their stencil.
+    """
 
     def __init__(
-        self, tile: Tile, bits: int, max_stencil: int, multiscale: bool
+        self, tile: Tile, fraction_bits: int, max_stencil: int, multiscale: bool
     ) -> None:
-        self.tile, self.box = tile, tile.around(REACH)
-        height, width = self.box.shape
-        stride = width + _MARGIN | 1
-        start = -(-(_MARGIN + 1) * stride // BYTES) * BYTES
-        corner = self.box.top, self.box.left, tile.slice.width
-        self.frame = RowLayout(start, start + height * stride, stride, *corner)
+        self.tile, self.box = tile, tile.around(LATTICE_HALO)
+        self.layout = _lay_out(self.box, tile.slice.width)
         data = tile.read(self.box)
-        self.labels = self.new(data.dtype)
+        self.labels = self.zeros(data.dtype)
         self.view(self.labels)[...] = data
-        self.flags, land = self.new(np.uint8, 2)
+        self.flags, outside = self.zeros(np.uint8, 2)
         self.view(self.flags)[...] = GAP
         self.core(self.flags)[...] = GAP | CORE
-        self.guided = False
-        """Whether any gap starts from the pyramid rather than from its stencil."""
-        outside = int(outside_code(data.dtype))
-        if _take_land(self.labels, self.flags, land, outside, bits, self.frame):
-            self._mark(land, max_stencil // 2, COAST)
+        self.needs_pyramid = False
+        code = int(outside_code(data.dtype))
+        radius = max_stencil // 2
+        if _decode(self.labels, self.flags, outside, code, fraction_bits, self.layout):
+            self._flag_near(outside, radius, BORDER)
         if multiscale:
-            self._mark_wide(min(max_stencil // 2, 3))
+            self._flag_wide_gaps(min(radius, _WIDE_RADIUS))
 
-    def _mark_wide(self, radius: int) -> None:
-        nearest = self.dilate(self.labels, radius, radius)
-        if not _count_remote(nearest, self.flags, self.frame):
-            return
-        # On the halo's rim, a square only looks empty.
-        inner, seeds = self.tile.around(REACH - radius), self.new(np.uint8)
-        remote = (self.view(nearest, inner) == 0).view(np.uint8)
-        self.view(seeds, inner)[...] = remote & self.view(self.flags, inner)
-        self._mark(seeds, radius, WIDE)
-
-    def _mark(self, seeds: Array, radius: int, bit: int) -> None:
-        """Set ``bit`` on the gaps near a seed."""
-        near = (self.dilate(seeds, radius, radius) != 0).view(np.uint8)
-        self.flags |= (near & self.flags) * np.uint8(bit)
-        self.guided = bool(self.flags.max() >= WIDE)
-
-    def dilate(self, marks: Array, rows: int, columns: int) -> Array:
-        """The bits that are set within so many rows and columns of each site."""
-        wide, square = self.new(marks.dtype, 2)
-        _smear(marks, wide, columns, 1, self.frame)
-        _smear(wide, square, rows, self.frame.stride, self.frame)
-        return square  # type: ignore[no-any-return]
-
-    def new(self, dtype: DTypeLike, *lead: int) -> Array:
-        return np.zeros((*lead, self.frame.stop + self.frame.start + 9 * BYTES), dtype)
+    def zeros(self, dtype: DTypeLike, *leading: int) -> Array:
+        """A new flat array, with an element for each site along its last axis."""
+        sites = self.layout.stop + self.layout.start + _SLACK
+        return np.zeros((*leading, sites), dtype)
 
     def view(self, flat: Array, box: Box | None = None) -> Array:
         """The last axis of a flat array as the rows and columns of ``box``."""
-        rows = flat[..., self.frame.start : self.frame.stop]
-        grid = rows.reshape(*flat.shape[:-1], -1, self.frame.stride)
+        rows = flat[..., self.layout.start : self.layout.stop]
+        grid = rows.reshape(*flat.shape[:-1], -1, self.layout.stride)
         return grid[..., *(box or self.box).within(self.box)]
 
     def core(self, flat: Array) -> Array:
+        """The last axis of a flat array as the rows and columns of the tile's core."""
         return self.view(flat, self.tile.core)
 
     @property
-    def inner(self) -> Box:
+    def core_box(self) -> Box:
         """The core in the lattice's own rows and columns."""
         rows, columns = self.tile.core.within(self.box)
         return Box(rows.start, rows.stop, columns.start, columns.stop)
 
+    def dilate(self, marks: Array, rows: int, columns: int) -> Array:
+        """The bits that are set within so many rows and columns of each site."""
+        along_rows, both_ways = self.zeros(marks.dtype, 2)
+        _dilate_line(marks, along_rows, columns, 1, self.layout)
+        _dilate_line(along_rows, both_ways, rows, self.layout.stride, self.layout)
+        return np.asarray(both_ways)
+
+    def _flag_wide_gaps(self, radius: int) -> None:
+        observed_near = self.dilate(self.labels, radius, radius)
+        if not _count_remote_gaps(observed_near, self.flags, self.layout):
+            return
+        # At the halo's outer edge, a square may only look empty.
+        trusted = self.tile.around(LATTICE_HALO - radius)
+        remote = (self.view(observed_near, trusted) == 0).view(np.uint8)
+        centres = self.zeros(np.uint8)
+        self.view(centres, trusted)[...] = remote & self.view(self.flags, trusted)
+        self._flag_near(centres, radius, WIDE)
+
+    def _flag_near(self, centres: Array, radius: int, flag: int) -> None:
+        """Set ``flag`` on the gaps within ``radius`` of a centre."""
+        near = (self.dilate(centres, radius, radius) != 0).view(np.uint8)
+        # GAP is the lowest bit, so this is 1 for a gap that is near, and else 0.
+        near_gaps = near & self.flags
+        self.flags |= near_gaps * np.uint8(flag)
+        self.needs_pyramid |= bool(near_gaps.any())
+
+
+def _lay_out(box: Box, slice_width: int) -> RowLayout:
+    height, width = box.shape
+    stride = (width + _MARGIN) | 1
+    above = (_MARGIN + 1) * stride
+    start = above + (-above % LANES)
+    stop = start + height * stride
+    return RowLayout(start, stop, stride, box.top, box.left, slice_width)
+
 
 @inline
-def position(frame: RowLayout, site: Any) -> Any:
+def pixel_number(layout: RowLayout, site: Any) -> Any:
     """Number a site by its place in the slice, the same in every tile."""
-    row = (site - frame.start) // frame.stride
-    column = site - frame.start - row * frame.stride
-    width = frame.slice_width
-    return (frame.top + row) * width + (frame.left + column) % width
+    row = (site - layout.start) // layout.stride
+    column = site - layout.start - row * layout.stride
+    width = layout.slice_width
+    return (layout.top + row) * width + (layout.left + column) % width
 
 
 @inline
-def coloured(frame: RowLayout, colour: int) -> Vector:
-    """Which lanes of a vector have this colour on the slice's checkerboard."""
-    return load(_CHECKER, frame.top + frame.left + colour & 1, BYTES) == 0
+def has_flag(flags: Array, site: int, flag: int) -> Vector:
+    """Which of the ``LANES`` sites from ``site`` on have the flag."""
+    return (load(flags, site, LANES) & flag) != 0
 
 
 @inline
-def ring(radius: int, index: int, stride: int) -> int:
-    """The offset of one of the ``4 * radius`` opposite pairs on a square ring."""
-    along = index - radius
-    if along <= radius:
-        return radius * stride + along
-    return (along - 2 * radius) * stride + radius
+def has_colour(layout: RowLayout, colour: int) -> Vector:
+    """Which lanes have this colour of the slice's checkerboard, from an even site."""
+    return load(_ALTERNATING, (layout.top + layout.left + colour) & 1, LANES) == 0
 
 
 @kernel
-def _take_land(
-    labels: Array, flags: Array, land: Array, outside: int, bits: int, frame: RowLayout
-) -> int:
-    """Move land to ``land``, drop fractions, and leave ``GAP`` on the gaps alone."""
-    found = 0
-    for i in range(frame.start, frame.stop, BYTES):
-        label, flag = load(labels, i, BYTES), load(flags, i, BYTES)
-        store(flags, i, where(label == 0, flag, flag & CORE))
-        store(labels, i, where(label == outside, 0, label >> bits))
-        if count(label == outside):
-            found += 1
-            store(land, i, where(label == outside, flag, 0))
-    return found
+def _decode(
+    labels: Array,
+    flags: Array,
+    outside: Array,
+    outside_code: int,
+    fraction_bits: int,
+    layout: RowLayout,
+) -> bool:
+    """Turn a tile's data into plain labels, and keep ``GAP`` on the gaps alone.
+
+    Marks the sites outside the mask in ``outside``, and tells whether there are any.
+    """
+    any_outside = False
+    for site in range(layout.start, layout.stop, LANES):
+        label, flag = load(labels, site, LANES), load(flags, site, LANES)
+        is_outside = label == outside_code
+        store(flags, site, where(label == 0, flag, flag & CORE))
+        store(labels, site, where(is_outside, 0, label >> fraction_bits))
+        if count(is_outside):
+            any_outside = True
+            store(outside, site, where(is_outside, flag, 0))
+    return any_outside
 
 
 @kernel
-def _count_remote(nearest: Array, flags: Array, frame: RowLayout) -> int:
+def _count_remote_gaps(observed_near: Array, flags: Array, layout: RowLayout) -> int:
     remote = 0
-    for i in range(frame.start, frame.stop, BYTES):
-        remote += count(
-            (load(nearest, i, BYTES) == 0) & (load(flags, i, BYTES) & GAP != 0)
-        )
+    for site in range(layout.start, layout.stop, LANES):
+        alone = load(observed_near, site, LANES) == 0
+        remote += count(alone & has_flag(flags, site, GAP))
     return remote
 
 
 @kernel
-def _smear(
-    source: Array, target: Array, radius: int, by: int, frame: RowLayout
+def _dilate_line(
+    source: Array, target: Array, radius: int, offset: int, layout: RowLayout
 ) -> None:
-    for i in range(frame.start, frame.stop, BYTES):
-        marks = load(source, i, BYTES)
-        for turn in range(1, radius + 1):
-            marks |= load(source, i - turn * by, BYTES)
-            marks |= load(source, i + turn * by, BYTES)
-        store(target, i, marks)
+    """Join the bits of ``radius`` sites on each side, which lie ``offset`` apart."""
+    for site in range(layout.start, layout.stop, LANES):
+        marks = load(source, site, LANES)
+        for distance in range(1, radius + 1):
+            marks |= load(source, site - distance * offset, LANES)
+            marks |= load(source, site + distance * offset, LANES)
+        store(target, site, marks)

@@ -33,17 +33,15 @@ from xspin.compiler.simd import (
     total,
     where,
 )
-from xspin.models.spins.lattice import BYTES, COAST, GAP, WIDE, Lattice, RowLayout
+from xspin.models.spins.lattice import BORDER, GAP, LANES, WIDE, Lattice, RowLayout
+from xspin.models.spins.members import GROUP, neighbours_of
 from xspin.models.tile import Array, Box
-
-GROUP = 16
-"""Members that run together."""
 
 SWEEPS = 4
 COUNTED = 2
 """The last so many sweeps vote; the first still remember the start."""
 
-_LANES = np.arange(GROUP, dtype=np.uint16)
+_LANE_NUMBERS = np.arange(GROUP, dtype=np.uint16)
 _WORD = 16
 """Classes in a word of offers."""
 
@@ -79,18 +77,18 @@ class HeatBath:
         """
         lattice, classes = self._lattice, self._classes
         *_, left, right = lattice.box
-        columns = np.arange(left, right) % lattice.frame.slice_width
+        columns = np.arange(left, right) % lattice.layout.slice_width
         if votes is None or shares is None:
             votes, shares = np.zeros((0, 0), np.uint16), np.zeros(GROUP, np.float32)
         _sweep(
             state.ravel(),
             lattice.flags,
             self._offers,
-            lattice.frame,
+            lattice.layout,
             columns,
             # By the slice's own columns, so that tiles agree at an odd date line too.
-            np.pad(columns & 1, (0, BYTES)).astype(np.uint8),
-            lattice.inner,
+            np.pad(columns & 1, (0, LANES)).astype(np.uint8),
+            lattice.core_box,
             _weights(coupling, classes, self._offers is None),
             key,
             votes,
@@ -98,20 +96,6 @@ class HeatBath:
             np.empty(classes + 1, state.dtype),
             np.empty((classes + 1) * GROUP, np.uint16),
         )
-
-
-def in_lanes(labels: Array, state: Array | None = None) -> Array:
-    """The same labels for every member of a group, in a new ``state`` or an old."""
-    if state is None:
-        state = np.empty((len(labels), GROUP), labels.dtype)
-    _repeat(labels, state.ravel())
-    return state
-
-
-@kernel
-def _repeat(labels: Array, state: Array) -> None:
-    for site in range(len(labels)):
-        store(state, site * GROUP, full(labels[site], GROUP))
 
 
 def _weights(coupling: float, classes: int, ordered: bool) -> _Weights:
@@ -141,7 +125,7 @@ def _sweep(
     state: Array,
     flags: Array,
     offers: Array | None,
-    frame: RowLayout,
+    layout: RowLayout,
     columns: Array,
     odd: Array,
     core: Box,
@@ -152,23 +136,25 @@ def _sweep(
     offered: Array,
     sums: Array,
 ) -> None:
-    stride = frame.stride
-    height = (frame.stop - frame.start) // stride
+    stride = layout.stride
+    height = (layout.stop - layout.start) // stride
     # Each half sweep follows a row behind the last, while that is in the cache.
     for turn in range((height + 2 * SWEEPS) * 2 * SWEEPS):
         phase = turn % (2 * SWEEPS)
         row = turn // (2 * SWEEPS) - phase
         if not 0 <= row < height:
             continue
-        first = frame.start + row * stride
-        row_key = draw(draw(key, phase >> 1), frame.top + row)
+        first = layout.start + row * stride
+        row_key = draw(draw(key, phase >> 1), layout.top + row)
         counted = len(votes) > 0 and phase >= 2 * (SWEEPS - COUNTED)
         voting = counted and core.top <= row < core.bottom
         pixels = (row - core.top) * (core.right - core.left) - core.left
-        for part in range(0, len(columns), BYTES):
-            gaps = load(flags, first + part, BYTES) & GAP != 0
-            lanes = bits(gaps & (load(odd, part, BYTES) == frame.top + row + phase & 1))
-            lanes &= (1 << min(len(columns) - part, BYTES)) - 1
+        for part in range(0, len(columns), LANES):
+            gaps = load(flags, first + part, LANES) & GAP != 0
+            lanes = bits(
+                gaps & (load(odd, part, LANES) == layout.top + row + phase & 1)
+            )
+            lanes &= (1 << min(len(columns) - part, LANES)) - 1
             while lanes:
                 column = part + first_bit(lanes)
                 lanes &= lanes - 1
@@ -176,7 +162,7 @@ def _sweep(
                 if offers is None:
                     n = _weigh_ising(state, site, stride, weights, offered, sums)
                 else:
-                    guided = flags[site] & (WIDE | COAST)
+                    guided = flags[site] & (WIDE | BORDER)
                     n = 0 if guided else _listed(offers, site, offered)
                     n = _weigh_potts(state, site, stride, weights, n, offered, sums)
                 label = _choose(draw(row_key, columns[column]), n, offered, sums)
@@ -190,7 +176,7 @@ def _sweep(
 def _choose(word: int, n: int, offered: Array, sums: Array) -> Vector:
     """Draw from ``n`` classes, given the running ``sums`` of their weights."""
     # Each member's number is uniform, and all but independent of any other's.
-    chance = convert(load(_LANES, 0, GROUP) * (word >> 16) + word, np.uint32)
+    chance = convert(load(_LANE_NUMBERS, 0, GROUP) * (word >> 16) + word, np.uint32)
     whole = convert(load(sums, (n - 1) * GROUP, GROUP), np.uint32)
     drawn = convert(chance * whole >> 16, np.uint16)
     label = full(offered[0], GROUP)
@@ -213,16 +199,6 @@ def _vote(
 
 
 @inline
-def _neighbours(state: Array, site: int, stride: int) -> tuple[Vector, ...]:
-    return (
-        load(state, (site - 1) * GROUP, GROUP),
-        load(state, (site + 1) * GROUP, GROUP),
-        load(state, (site - stride) * GROUP, GROUP),
-        load(state, (site + stride) * GROUP, GROUP),
-    )
-
-
-@inline
 def _look_up(weights: _Weights, n: int, cost: Vector) -> Vector:
     row = (n >> 4) * 32
     low, high = load(weights.table, row, 16), load(weights.table, row + 16, 16)
@@ -233,7 +209,7 @@ def _look_up(weights: _Weights, n: int, cost: Vector) -> Vector:
 def _weigh_ising(
     state: Array, site: int, stride: int, weights: _Weights, offered: Array, sums: Array
 ) -> int:
-    a, b, c, d = _neighbours(state, site, stride)
+    a, b, c, d = neighbours_of(state, site, stride)
     least = lowest(minimum(minimum(a, b), minimum(c, d)))
     if not least:
         # A missing neighbour is replaced by the opposite one, or by any other.
@@ -303,7 +279,7 @@ def _weigh_potts(
 
     Where there is none, each member has its own class and its neighbours' on offer.
     """
-    near, own = _neighbours(state, site, stride), load(state, site * GROUP, GROUP)
+    near, own = neighbours_of(state, site, stride), load(state, site * GROUP, GROUP)
     n = observed or _present(near, own, offered)
     most = full(np.uint8(0), GROUP)
     for k in range(n):
