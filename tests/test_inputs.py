@@ -8,7 +8,8 @@ from fields import MODELS, gaps, globe, grid, no_computing, sample, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import distance_transform_edt
 
-from xspin.grid.axes import find_dims, spans_globe
+from xspin.grid.axes import find_dims
+from xspin.grid.globe import spans_globe
 
 HIDDEN = gaps((30, 40))
 COUNTS = np.round(100 * smooth((30, 40))).astype("i2")

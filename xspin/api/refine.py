@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Hashable
 from numbers import Integral
 
@@ -9,8 +11,16 @@ import numpy as np
 import xarray as xr
 
 from xspin.grid.field import Field
-from xspin.grid.mask import align_mask
-from xspin.grid.refinement import Axis, current_attrs, fine_coordinates, fine_mask
+from xspin.grid.mask import align_mask, mask_or_carried
+from xspin.grid.refinement import Axis, fine_attrs, fine_coordinates, fine_mask
+
+MAX_FACTOR = 4096
+"""The gaps after one old node then fill a chunk of 16 million pixels."""
+
+MAX_PIXELS = 2**36
+"""Of a refined slice: 262,144 squared, or the Earth at about 100 m."""
+
+_FLOAT64_BYTES = 8
 
 
 def refine(
@@ -32,18 +42,24 @@ def refine(
     da : xarray.DataArray
         The field. A Dask-backed one gives a lazy result.
     factor : int or (int, int)
-        How many times finer the grid becomes; a pair is for y and x.
+        How many times finer the grid becomes; a pair is for y and x. The limits are
+        4096, and 2**36 pixels in a slice. A result that is not lazy must fit in memory.
     mask : xarray.DataArray, optional
         True where the field exists. It is refined too, and returned as the
-        coordinate ``mask``.
-    dims, periodic, nodata
-        As for :func:`xspin.classify`.
+        coordinate ``mask``, which the other verbs use unless they are given another.
+    dims : (hashable, hashable), optional
+        The two spatial dimensions. By default they are found from the coordinates.
+    periodic : bool, optional
+        Whether x wraps. By default it does if the longitudes go round the globe.
+    nodata : float, optional
+        A value that marks gaps without being declared in the attributes.
 
     Returns
     -------
     xarray.DataArray
         Floats, with NaN on the new nodes and for every kind of missing value.
-        Categories keep their ``flag_values``; a ``GeoTransform`` is rewritten.
+        Categories keep their ``flag_values``. Transforms and ground control points
+        are rewritten for the finer grid.
 
     Examples
     --------
@@ -62,12 +78,16 @@ def refine(
     y = Axis(field.y, rows, along_y, wraps=False)
     x = Axis(field.x, columns, along_x, wraps=field.periodic and columns > 1)
 
+    mask = mask_or_carried(da, mask)
+    inside = None if mask is None else align_mask(da, mask)
+    _check_size(field, inside, y, x)
+
     coarse = field.decoded()
     coords = fine_coordinates(da, y, x)
-    if mask is not None:
-        coords["mask"] = fine_mask(align_mask(da, mask), y, x)
+    if inside is not None:
+        coords["mask"] = fine_mask(inside, y, x)
     values = y.spread(x.spread(coarse.variable))
-    attrs = current_attrs(coarse.attrs)
+    attrs = fine_attrs(coarse.attrs, da, y, x)
     if "flag_values" in attrs:  # CF wants them in the variable's own type
         attrs["flag_values"] = np.asarray(attrs["flag_values"], values.dtype)
     fine = xr.DataArray(values.data, coords, values.dims, da.name, attrs)
@@ -83,4 +103,42 @@ def _factors(factor: int | tuple[int, int]) -> tuple[int, int]:
             f"factor={factor!r} is not a refinement; pass a whole number of at least "
             "1, or a pair of them for y and x"
         )
+    if max(pair) > MAX_FACTOR:
+        raise ValueError(
+            f"factor={factor!r} is above the limit of {MAX_FACTOR}; pass a smaller one"
+        )
     return int(pair[0]), int(pair[1])
+
+
+def _check_size(field: Field, inside: xr.Variable | None, y: Axis, x: Axis) -> None:
+    """Refuse a result that could not be made, before anything is allocated."""
+    pixels = y.fine_size * x.fine_size
+    what = f"factor={y.factor, x.factor} makes slices of {y.fine_size} × {x.fine_size}"
+    if pixels > MAX_PIXELS:
+        raise ValueError(
+            f"{what} pixels, above the limit of {MAX_PIXELS:,}; pass a smaller factor, "
+            "or select a region first"
+        )
+    others = [*field.array.coords.variables.values(), inside]
+    in_memory = [
+        one.size * _FLOAT64_BYTES
+        for one in others
+        if one is not None and one.chunks is None and {y.dim, x.dim} <= set(one.dims)
+    ]
+    if field.array.chunks is None:
+        in_memory.append(field.array.size * field.decoder.dtype.itemsize)
+    needed = sum(in_memory) * pixels / (y.size * x.size)
+    if needed > (memory := _physical_memory()):
+        raise ValueError(
+            f"{what} pixels, which need {needed / 1e9:.1f} GB, above the limit of "
+            f"{memory / 1e9:.1f} GB that this machine has; pass a smaller factor, or "
+            "call chunk() on the array and the mask for a lazy result"
+        )
+
+
+def _physical_memory() -> float:
+    """The machine's memory in bytes, or infinity where the system does not tell."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return math.inf

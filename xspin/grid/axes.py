@@ -1,31 +1,53 @@
-"""Find the two spatial dimensions, and whether one of them wraps."""
+"""Find the two spatial dimensions of an array, and say so if the guess is doubtful."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
 
-import numpy as np
 import xarray as xr
+
+from xspin.grid.warn import GeometryWarning, warn
 
 _STANDARD_NAMES = {
     "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
     "x": {"longitude", "grid_longitude", "projection_x_coordinate"},
 }
 _UNITS = {"y": r"degrees?[_ ]?n(orth)?", "x": r"degrees?[_ ]?e(ast)?"}
-_DEGREES = {
+
+# All names are regular expressions, matched in lower case.
+ANGLE_NAMES = {
     "y": r"(nav_|x|r)?lat(itude)?s?(_\w+|\d+)?",
     "x": r"(nav_|x|r)?lon(g|gitude)?s?(_\w+|\d+)?",
 }
+_COUNT_OF = r"(n|n_|num_?|number_of_)?"
 _NAMES = {
-    "y": _DEGREES["y"]
-    + r"|n?[yj]c?|y_?dim|nlat|rows?|lines?|northing|south_north|eta_\w+",
-    "x": _DEGREES["x"]
-    + r"|n?[xi]c?|x_?dim|nlon|col(umn)?s?|pixels?|easting|west_east|xi_\w+",
+    "y": rf"{ANGLE_NAMES['y']}|n?[yj]c?|y_?dim|nlat|northing|south_north|eta_\w+"
+    rf"|{_COUNT_OF}(rows?|lines?|scans?|scan_?lines?)|(along|down)_?track|atrack",
+    "x": rf"{ANGLE_NAMES['x']}|n?[xi]c?|x_?dim|nlon|easting|west_east|xi_\w+"
+    rf"|{_COUNT_OF}(col(umn)?s?|pixels?)|pixels_per_line|ground_pixel"
+    r"|(a?cross_?|x)track",
 }
-_OTHERS = r"(valid_|ocean_)?time(_counter)?|t|bands?|depth|z|z?lev(el)?|realization"
+_NOT_SPATIAL_NAMES = "|".join(
+    [
+        r"(\w+_)?times?(_\w+|\d+)?|t|dates?|days?|dayofyear|months?|seasons?|years?",
+        r"hours?|step|depth\w?|z|[zp]?lev(el)?s?|layers?|pressure|altitude",
+        r"realization|members?|ens(emble)?|number|quantile|variable|class_id",
+        r"(\w+_|n)?(bands?|chan(nel)?s?|wave_?(length|number)s?)(_\w+|\d+)?",
+        r"wvl|wl|lambda|spectral\w*|spectrum|freq(uency)?|rgba?|colou?rs?|pol\w*tion",
+    ]
+)
+_SPECTRAL_UNITS = r"[nuµμ]m|(nano|micro)met(er|re)s?|microns?|cm-1|[kmg]?hz"
+_LIST_NAMES = (
+    rf"{_COUNT_OF}(stations?|sites?|points?|locations?|cells?|nodes?|faces?|obs"
+    r"|observations?|profiles?|traj(ectory)?|gauges?)(_?ids?)?|values|ncol"
+)
 
-_TURN = 360.0
+_MAX_CHANNELS = 16
+"""An unnamed last dimension that is no longer than this may hold an image's bands."""
+
+_CHANNEL_RATIO = 4
+"""It is suspected of that if two other dimensions are so many times as long."""
 
 
 def find_dims(
@@ -37,53 +59,64 @@ def find_dims(
             f"the array has the dimensions {da.dims}, but a grid needs two; "
             "add one with expand_dims if this is a single row"
         )
-    found = _by_attributes(da)
-    for axis, pattern in _NAMES.items():
-        named = [dim for dim in da.dims if re.fullmatch(pattern, str(dim).lower())]
-        named = [dim for dim in named if dim not in found.values()]
-        if named:
-            found.setdefault(axis, named[-1])
+    known = _recognised(da)
     if dims is not None:
         first, second = _checked(da, dims)
     else:
-        # A dimension that is known to be something else comes last of all.
-        ranked = sorted(da.dims, key=lambda d: (d in found.values(), not _other(da, d)))
+        # Recognised dimensions are preferred, then those that may be spatial at all.
+        ranked = sorted(
+            da.dims, key=lambda dim: (dim in known.values(), _may_be_spatial(da, dim))
+        )
         first, second = (dim for dim in da.dims if dim in ranked[-2:])
-    swapped = first == found.get("x") or second == found.get("y")
+    swapped = first == known.get("x") or second == known.get("y")
     return (second, first) if swapped else (first, second)
 
 
+def warn_if_no_map(da: xr.DataArray, y: Hashable, x: Hashable) -> None:
+    """Warn if the dimensions that :func:`find_dims` guessed hardly form a map."""
+    if reason := _doubt(da, y, x):
+        warn(
+            f"the dimensions {y!r} and {x!r} are taken as the rows and columns of a "
+            f"map, but {reason}; name the two spatial dimensions with dims=, which "
+            "also silences this warning",
+            GeometryWarning,
+        )
+
+
 def is_latitude(coord: xr.DataArray) -> bool:
+    """Whether a coordinate holds latitudes in degrees."""
     return _in_degrees(coord, "y")
 
 
 def is_longitude(coord: xr.DataArray) -> bool:
+    """Whether a coordinate holds longitudes in degrees."""
     return _in_degrees(coord, "x")
 
 
-def spans_globe(da: xr.DataArray, y: Hashable, x: Hashable) -> bool:
-    """Whether one more step along x leads from the last longitude to the first."""
-    for coord in da.coords.values():
-        usable = x in coord.dims and set(coord.dims) <= {y, x}
-        if not (usable and da.sizes[x] > 2 and is_longitude(coord)):
-            continue
-        # Rows near a pole may do anything on a curvilinear grid.
-        row = coord.isel({y: da.sizes[y] // 3}, missing_dims="ignore")
-        # A lazy coordinate is read now, as xarray does with an index: the graph
-        # depends on the answer, and must agree with that for the array in memory.
-        line = (
-            row.variable.to_base_variable()
-            .compute(scheduler="synchronous")
-            .values.astype(float)
-        )
-        steps = (np.diff(line, append=line[0]) + _TURN / 2) % _TURN - _TURN / 2
-        ends = (steps[0] + steps[-2]) / 2
-        if (
-            np.isclose(abs(steps.sum()), _TURN)
-            and abs(steps[-1] - ends) < abs(ends) / 2
-        ):
-            return True
-    return False
+def text_of(array: xr.DataArray, attribute: str) -> str:
+    """An attribute as text in lower case, which is empty if there is none."""
+    return str(array.attrs.get(attribute, "")).strip().lower()
+
+
+def _doubt(da: xr.DataArray, y: Hashable, x: Hashable) -> str | None:
+    known = _recognised(da).values()
+    for dim in y, x:
+        if _lists_places(da, dim):
+            return f"{dim!r} is a list of places, whose order says nothing of distance"
+        if dim not in known and not _may_be_spatial(da, dim):
+            return f"{dim!r} does not look spatial"
+    if x not in known and 1 < da.sizes[x] <= _MAX_CHANNELS:
+        long = [dim for dim in da.dims if da.sizes[dim] >= _CHANNEL_RATIO * da.sizes[x]]
+        if y in long and any(dim != y and _may_be_spatial(da, dim) for dim in long):
+            return f"{x!r} has only {da.sizes[x]} entries, like the bands of an image"
+    return None
+
+
+def _lists_places(da: xr.DataArray, dim: Hashable) -> bool:
+    """Whether a dimension counts stations, or the cells of an unstructured mesh."""
+    along = [coord for coord in da.coords.values() if coord.dims == (dim,)]
+    located = any(map(is_latitude, along)) and any(map(is_longitude, along))
+    return located or _is_named(dim, _LIST_NAMES)
 
 
 def _checked(da: xr.DataArray, dims: Sequence[Hashable]) -> tuple[Hashable, Hashable]:
@@ -95,44 +128,63 @@ def _checked(da: xr.DataArray, dims: Sequence[Hashable]) -> tuple[Hashable, Hash
     return pair
 
 
+def _recognised(da: xr.DataArray) -> dict[str, Hashable]:
+    """The dimensions that attributes, or else usual names, mark as "y" and "x"."""
+    found = _by_attributes(da)
+    for axis, pattern in _NAMES.items():
+        free = [dim for dim in da.dims if dim not in found.values()]
+        if named := [dim for dim in free if _is_named(dim, pattern)]:
+            found.setdefault(axis, named[-1])
+    return found
+
+
 def _by_attributes(da: xr.DataArray) -> dict[str, Hashable]:
     found: dict[str, Hashable] = {}
     for axis in "yx":
         for coord in da.coords.values():
             marked = (
-                _text(coord, "axis") == axis
-                or _text(coord, "standard_name") in _STANDARD_NAMES[axis]
-                or re.fullmatch(_UNITS[axis], _text(coord, "units"))
+                text_of(coord, "axis") == axis
+                or text_of(coord, "standard_name") in _STANDARD_NAMES[axis]
+                or re.fullmatch(_UNITS[axis], text_of(coord, "units"))
             )
             if marked and coord.ndim == 1 and coord.dims[0] not in found.values():
                 found.setdefault(axis, coord.dims[0])
     for coord in da.coords.values():
         if not found and coord.ndim == 2 and is_latitude(coord):
-            names = [str(dim).lower() for dim in coord.dims]
-            order = "xy" if re.fullmatch(_NAMES["x"], names[0]) else "yx"
+            order = "xy" if _is_named(coord.dims[0], _NAMES["x"]) else "yx"
             found = dict(zip(order, coord.dims, strict=True))
     return found
 
 
-def _other(da: xr.DataArray, dim: Hashable) -> bool:
-    """Whether a dimension is known to be time, depth, a band or the like."""
-    coord = da[dim]
-    return (
-        re.fullmatch(_OTHERS, str(dim).lower()) is not None
-        or coord.dtype.kind in "Mm"
-        or _text(coord, "axis") in ("t", "z")
+def _may_be_spatial(da: xr.DataArray, dim: Hashable) -> bool:
+    """False for a dimension that is known to be time, depth, a band or the like."""
+    if _is_named(dim, _NOT_SPATIAL_NAMES):
+        return False
+    if dim not in da.coords:
+        return True
+    coord = da.coords[dim]
+    return not (
+        coord.dtype.kind not in "iuf"
+        or text_of(coord, "axis") in ("t", "z")
+        or "positive" in coord.attrs
+        or " since " in text_of(coord, "units")
+        or re.fullmatch(_SPECTRAL_UNITS, text_of(coord, "units"))
+        or re.search("wavelength|wavenumber", text_of(coord, "standard_name"))
     )
 
 
 def _in_degrees(coord: xr.DataArray, axis: str) -> bool:
-    units = _text(coord, "units")
-    named = re.fullmatch(_DEGREES[axis], str(coord.name).lower()) is not None
-    return coord.dtype.kind in "fiu" and (
+    units = text_of(coord, "units")
+    if coord.dtype.kind not in "fiu" or units.startswith("rad"):
+        return False
+    standard_name = "latitude" if axis == "y" else "longitude"
+    named = _is_named(coord.name, ANGLE_NAMES[axis])
+    return (
         re.fullmatch(_UNITS[axis], units) is not None
-        or _text(coord, "standard_name") == {"y": "latitude", "x": "longitude"}[axis]
+        or text_of(coord, "standard_name") == standard_name
         or (named and (not units or units.startswith("deg")))
     )
 
 
-def _text(coord: xr.DataArray, attribute: str) -> str:
-    return str(coord.attrs.get(attribute, "")).strip().lower()
+def _is_named(name: Hashable, pattern: str) -> bool:
+    return re.fullmatch(pattern, str(name).lower()) is not None

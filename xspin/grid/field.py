@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspin.grid.axes import find_dims, spans_globe
-from xspin.grid.mask import align_mask
-from xspin.grid.missing import Decoder, decoded_attrs
+from xspin.grid.axes import find_dims, warn_if_no_map
+from xspin.grid.declared import with_plain_flags
+from xspin.grid.globe import spans_globe
+from xspin.grid.mask import align_mask, mask_or_carried
+from xspin.grid.missing import Decoder, decode, decoded_attrs, has_band_packing
 from xspin.models.tile import is_valid
 from xspin.tiling.stack import Stack
 
@@ -48,7 +50,12 @@ class Field:
             )
         if periodic not in (None, True, False):
             raise TypeError(f"periodic={periodic!r} must be True, False or None")
+        if has_band_packing(da):
+            da, nodata = decode(da, nodata), None
         decoder = Decoder.of(da, nodata)
+        da, mask = with_plain_flags(da), mask_or_carried(da, mask)
+        if dims is None:
+            warn_if_no_map(da, y, x)
         order = [dim for dim in da.dims if dim not in (y, x)] + [y, x]
         inside = None
         if mask is not None:

@@ -1,4 +1,4 @@
-"""Line a mask up with the array it belongs to."""
+"""Line a mask, or any other array, up with the array that it belongs to."""
 
 from __future__ import annotations
 
@@ -8,8 +8,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspin.grid.missing import Decoder
-from xspin.models.tile import UNWRITTEN
+from xspin.grid import declared, georeference
+from xspin.grid.axes import find_dims
+from xspin.grid.missing import decode
+from xspin.models.tile import Array
+
+REFINED_MASK = "xspin_refined_mask"
+"""The attribute of the coordinate ``mask`` which says that ``refine`` put it there."""
+
+_FLOAT32_ROUNDING = 2e-7
+_SAME_POSITION = 0.01
+"""Coordinates that differ by less than this share of a pixel are the same."""
+
+
+def mask_or_carried(da: xr.DataArray, mask: Any) -> Any:
+    """The given mask, or else the one that ``refine`` has attached to the array."""
+    if mask is None and "mask" in da.coords and REFINED_MASK in da.coords["mask"].attrs:
+        return da.coords["mask"]
+    return mask
 
 
 def align_mask(da: xr.DataArray, mask: Any, name: str = "mask") -> xr.Variable:
@@ -20,25 +36,52 @@ def align_mask(da: xr.DataArray, mask: Any, name: str = "mask") -> xr.Variable:
     if isinstance(mask, xr.Variable):
         mask = xr.DataArray(mask)
     if not isinstance(mask, xr.DataArray):
-        mask = _named(da, mask, name)
+        mask = _with_last_dims(da, mask, name)
     if mask.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} holds {mask.dtype} values; pass truth values, such as sea == 1"
         )
-    for dim in mask.dims:
-        mask = _along(da, mask, dim, name)
-    variable = mask.variable.to_base_variable()
-    if mask.dtype.kind != "b":
-        decode = Decoder.of(mask, None)
-        values = xr.apply_ufunc(
-            decode, variable, dask="parallelized", output_dtypes=[decode.dtype]
+    mask = align(da, mask, name)
+    data = mask.data if mask.dtype.kind == "b" else abs(decode(mask).data) > 0
+    return xr.Variable(mask.dims, data)
+
+
+def align(da: xr.DataArray, other: xr.DataArray, name: str) -> xr.DataArray:
+    """``other`` with the order and direction of the dimensions of ``da``.
+
+    A single band or time serves all. Any other grid is refused, in an error that calls
+    the array ``name``.
+    """
+    for dim in other.dims:
+        other = _align_along(da, other, dim, name)
+    ours, theirs = georeference.crs_attrs(da), georeference.crs_attrs(other)
+    if georeference.known_to_differ(ours, theirs):
+        raise ValueError(
+            f"{name} does not align with the array: it has another coordinate "
+            "reference system; reproject it first, for example with "
+            "rio.reproject_match(da)"
         )
-        variable = (abs(values) > 0) & (values != UNWRITTEN)
-    variable = xr.Variable(variable.dims, variable.data)
-    return variable.transpose(*(dim for dim in da.dims if dim in mask.dims))
+    return other.transpose(*(dim for dim in da.dims if dim in other.dims))
 
 
-def _named(da: xr.DataArray, mask: Any, name: str) -> xr.DataArray:
+def same_positions(ours: Array, theirs: Array) -> bool:
+    """Whether two coordinates are equal but for the rounding of their files."""
+    if ours.shape != theirs.shape:
+        return False
+    if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
+        return bool(np.array_equal(ours, theirs))
+    steps = [abs(np.diff(ours.astype(float), axis=axis)) for axis in range(ours.ndim)]
+    steps = [step[np.isfinite(step)] for step in steps]
+    pixel = max((float(np.median(step)) for step in steps if step.size), default=0)
+    # The rounding of large numbers, such as northings, must not excuse a whole pixel.
+    tolerance = _FLOAT32_ROUNDING * abs(ours.astype(float))
+    if pixel:
+        tolerance = np.minimum(tolerance, pixel / 3) + _SAME_POSITION * pixel
+    close = abs(ours.astype(float) - theirs) <= tolerance
+    return bool((close | (np.isnan(ours) & np.isnan(theirs))).all())
+
+
+def _with_last_dims(da: xr.DataArray, mask: Any, name: str) -> xr.DataArray:
     shape = getattr(mask, "shape", None)
     if not shape or shape != da.shape[-len(shape) :]:
         what = f"has the shape {shape}" if shape else f"is {mask!r:.60}"
@@ -49,23 +92,23 @@ def _named(da: xr.DataArray, mask: Any, name: str) -> xr.DataArray:
     return xr.DataArray(mask, dims=da.dims[-len(shape) :])
 
 
-def _along(
-    da: xr.DataArray, mask: xr.DataArray, dim: Hashable, name: str
+def _align_along(
+    da: xr.DataArray, other: xr.DataArray, dim: Hashable, name: str
 ) -> xr.DataArray:
-    if dim not in da.dims and mask.sizes[dim] == 1:
-        return mask.isel({dim: 0}, drop=True)
-    if da.sizes.get(dim) != mask.sizes[dim]:
+    if other.sizes[dim] == 1 and (dim not in da.dims or not _is_spatial(da, dim)):
+        return other.isel({dim: 0})
+    if da.sizes.get(dim) != other.sizes[dim]:
         raise ValueError(
-            f"{name} has the sizes {dict(mask.sizes)}, which do not align with the "
+            f"{name} has the sizes {dict(other.sizes)}, which do not align with the "
             f"array's {dict(da.sizes)} on {dim!r}; rename, select or regrid it first"
         )
-    if dim not in da.coords or dim not in mask.coords:
-        return mask
-    ours, theirs = da[dim].values, mask[dim].values
-    if _same(ours, theirs):
-        return mask
-    if _same(ours, theirs[::-1]):
-        return mask.isel({dim: slice(None, None, -1)})
+    if dim not in da.coords or dim not in other.coords:
+        return other
+    ours, theirs = _positions(da[dim], other[dim])
+    if same_positions(ours, theirs):
+        return other
+    if same_positions(ours, theirs[::-1]):
+        return other.isel({dim: slice(None, None, -1)})
     raise ValueError(
         f"{name} does not align with the array: its {dim!r} runs from {theirs[0]} to "
         f"{theirs[-1]}, the array's from {ours[0]} to {ours[-1]}; regrid it first, for "
@@ -73,9 +116,21 @@ def _along(
     )
 
 
-def _same(ours: Any, theirs: Any) -> bool:
-    if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu" or len(ours) < 2:
-        return bool(np.array_equal(ours, theirs))
-    # Files round their coordinates differently.
-    step = np.abs(np.diff(ours.astype(float))).min()
-    return bool(np.allclose(ours, theirs, rtol=2e-7, atol=step / 100))
+def _is_spatial(da: xr.DataArray, dim: Hashable) -> bool:
+    return da.ndim < 2 or dim in find_dims(da)
+
+
+def _positions(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, Array]:
+    """The values of two coordinates, decoded if they are not stored alike."""
+    keys = "units", "calendar", *declared.PACKING
+    if all(str(ours.attrs.get(key)) == str(theirs.attrs.get(key)) for key in keys):
+        return ours.values, theirs.values
+    return _decoded(ours), _decoded(theirs)
+
+
+def _decoded(coord: xr.DataArray) -> Array:
+    ds = xr.Dataset({"values": coord.variable.to_base_variable()})
+    try:
+        return xr.decode_cf(ds, decode_timedelta=False)["values"].values
+    except ValueError:  # Such as "months since", which no calendar defines.
+        return coord.values

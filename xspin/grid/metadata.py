@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.grid.field import Field
+from xspin.grid.georeference import placing_attrs
 from xspin.models.protocol import SUMMARIES
 from xspin.version import __version__
 
@@ -132,9 +133,7 @@ class Metadata:
             "xspin_dims": json.dumps([str(self.field.y), str(self.field.x)]),
         }
         # In attrs, since an `encoding=` passed to `to_netcdf` replaces the encoding.
-        if gridded and (mapping := _grid_mapping(self.field.array)):
-            attrs["grid_mapping"] = mapping
-        return attrs
+        return attrs | placing_attrs(self.field.array) if gridded else attrs
 
     def coordinate(self, name: str, data: Any, dim: str | None = None) -> xr.Variable:
         encoding = {"_FillValue": None} if data.dtype.kind == "f" else None
@@ -168,6 +167,8 @@ class Metadata:
             "history": self.history(),
             **self.record(gridded=False),
         }
+        if "crs" in source.attrs:  # rioxarray looks here for the CRS of a Dataset.
+            attrs["crs"] = source.attrs["crs"]
         return xr.Dataset(
             variables, source.drop_vars(unused).coords, attrs
         ).assign_coords(coords)
@@ -185,10 +186,3 @@ class Metadata:
 
 def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
-
-
-def _grid_mapping(da: xr.DataArray) -> str | None:
-    declared = da.attrs.get("grid_mapping") or da.encoding.get("grid_mapping")
-    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    found = [name for name, coord in da.coords.items() if marks & set(coord.attrs)]
-    return declared or (str(found[0]) if found else None)

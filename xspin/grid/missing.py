@@ -1,27 +1,56 @@
-"""Missing values however they are declared, and packed values however far decoded."""
+"""Turn stored values into floats with NaN in the gaps, as netCDF4 and GDAL do."""
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xspin.models.tile import Array
+from xspin.grid import declared
+from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINELS
+from xspin.grid.warn import MissingValueWarning, WarnOnce, warn
+from xspin.models.tile import UNWRITTEN, Array, is_valid
 
-SENTINELS = "_FillValue", "missing_value", "nodata", "unlabelled"
-LIMITS = "valid_range", "valid_min", "valid_max"
-PACKING = "scale_factor", "add_offset", "_Unsigned"
+_BAND_PACKING = {"scales": "scale_factor", "offsets": "add_offset"}
+"""The attributes in which rioxarray lists the packing of bands that differ."""
+
+_ROUNDED_NODATA = 1e38
+"""A ``nodata`` beyond this is an end of float32's range, typed with fewer digits."""
+
+_MAX_CODES = 8
+"""Products have a few special codes. More distinct values than this are measured."""
+
+_SMALLEST_CODE = 99
+"""Undeclared codes are whole numbers such as 99, 255 or -999, and none is smaller."""
+
+_TOLERATED_SHARE = {"f": 0.01, "i": 0.5}
+"""The share of measured values that a file's own valid range may remove unremarked.
+
+A range on floats goes stale when a script transforms them and saves the result. Stored
+integers are seldom transformed, so their range is doubted only if it removes most.
+"""
 
 
 @dataclass(frozen=True)
 class Decoder:
     """Turns a block as stored into floats, with NaN where it is missing.
 
-    ``sentinels`` and ``limits`` are in the units of the block.
+    Attributes
+    ----------
+    stored, dtype
+        The type that the block's bits stand for, and that of the result.
+    sentinels, limits
+        The values that mark a gap, and the valid range, in the units of the block.
+    scale, offset
+        The packing that is still to be undone.
+    nodata
+        Further values that mark a gap, which are compared with GDAL's tolerance.
+    tolerated
+        The share of measured values that ``limits`` may remove without a warning.
     """
 
     stored: np.dtype[Any]
@@ -30,9 +59,13 @@ class Decoder:
     limits: tuple[float, float]
     scale: Any = 1
     offset: Any = 0
+    nodata: tuple[Any, ...] = ()
+    tolerated: float = field(default=0, compare=False)
+    _warn: WarnOnce = field(default_factory=WarnOnce, compare=False, repr=False)
 
     @classmethod
     def of(cls, da: xr.DataArray, nodata: float | None) -> Decoder:
+        """The decoder that the attributes of ``da``, and ``nodata``, call for."""
         if da.dtype.kind not in "biuf":
             raise TypeError(
                 f"the array holds {da.dtype} values, but real numbers are needed; "
@@ -40,16 +73,28 @@ class Decoder:
             )
         if nodata is not None and not isinstance(nodata, Real | np.bool_):
             raise TypeError(f"nodata={nodata!r} must be the number that marks a gap")
-        stored = da.dtype.newbyteorder("=")
-        if stored.kind == "i" and str(da.attrs.get("_Unsigned")).lower() == "true":
-            stored = np.dtype(f"u{stored.itemsize}")
-        scale, offset = _packing(da.attrs)
+        stored = declared.with_declared_sign(da.dtype, da.attrs)
+        scale, offset = declared.packing(da.attrs)
         dtype = np.dtype(np.float32 if np.can_cast(stored, np.float32) else np.float64)
-        if (scale, offset) != (1, 0):
+        if (scale, offset) != NOT_PACKED:
             dtype = _unpacked_dtype(da)
-        numbers = _sentinels(da) + ([] if nodata is None else [nodata])
-        sentinels = tuple(dict.fromkeys(_stored_as(numbers, stored, da.dtype)))
-        return cls(stored, dtype, sentinels, _limits(da, stored), scale, offset)
+        sentinels = _sentinels(da)
+        if nodata is not None:
+            sentinels.extend(declared.stored_numbers(da, np.array([nodata])))
+        tolerated = 0.0
+        if declared.is_as_opened(da):
+            floats = declared.dtype_on_disk(da).kind == "f"
+            tolerated = _TOLERATED_SHARE["f" if floats else "i"]
+        return cls(
+            stored,
+            dtype,
+            _representable(sentinels, stored),
+            _limits(da),
+            scale,
+            offset,
+            _representable(_gdal_nodata(da, nodata), stored),
+            tolerated,
+        )
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -59,130 +104,260 @@ class Decoder:
 
     def __call__(self, block: Array) -> Array:
         block = np.asarray(block).astype(self.stored, copy=False)
-        tests = [block == sentinel for sentinel in self.sentinels]
-        low, high = self.limits
-        if (low, high) != (-np.inf, np.inf):
-            tests.append((block < low) | (block > high))
-        values = block.astype(self.dtype, copy=False)
-        if (self.scale, self.offset) != (1, 0):
-            # In place and in this order, as xarray does, to give the same bits.
-            values = values.copy()
-            with np.errstate(over="ignore"):
-                values *= self.scale
-                values += self.offset
-        for missing in tests:
+        marked = [block == sentinel for sentinel in self.sentinels]
+        marked += [_equal_for_gdal(block, nodata) for nodata in self.nodata]
+        if self.limits != NO_LIMITS:
+            low, high = self.limits
+            with np.errstate(over="ignore"):  # A limit may be too large for float32.
+                outside = (block < low) | (block > high)
+            if not self._warn.done and outside.any():
+                self._check_range(block, outside, marked)
+            marked.append(outside)
+        values = self.unpack(block)
+        for missing in marked:
             if missing.any():
                 values = np.where(missing, np.nan, values)
         return values
 
+    def unpack(self, block: Array) -> Array:
+        """Apply the scale and the offset, and look for no gaps."""
+        if (self.scale, self.offset) == NOT_PACKED:
+            return block.astype(self.dtype, copy=False)
+        # In place and in this order, as xarray does, to give the same bits.
+        values = block.astype(self.dtype)
+        with np.errstate(over="ignore"):
+            values *= self.scale
+            values += self.offset
+        return values
+
+    def _check_range(self, block: Array, outside: Array, marked: list[Array]) -> None:
+        """Warn if the valid range removes what look like measurements."""
+        present = is_valid(block) if block.dtype.kind == "f" else np.ones_like(outside)
+        for missing in marked:
+            present = present & ~missing
+        removed = block[outside & present]
+        if removed.size <= self.tolerated * np.count_nonzero(present):
+            return
+        # A sample shows well enough whether they are codes, and is quick to sort.
+        distinct = np.unique(removed[:: removed.size // 4096 + 1]).astype(float)
+        like_codes = (distinct == distinct.round()) & (abs(distinct) >= _SMALLEST_CODE)
+        if distinct.size <= _MAX_CODES and (self.tolerated or like_codes.all()):
+            return
+        low, high = self.bounds
+        self._warn(
+            f"values outside the declared valid range, {low:g} to {high:g}, are "
+            "treated as gaps, but they look like measurements; if the range no longer "
+            "fits (after a logarithm, an anomaly or a change of units), delete the "
+            "attributes valid_range, valid_min and valid_max",
+            MissingValueWarning,
+        )
+
+
+def decode(da: xr.DataArray, nodata: float | None = None) -> xr.DataArray:
+    """The array as floats with NaN in its gaps, lazily if it is backed by Dask.
+
+    The result's attributes describe the decoded values, their valid range included.
+    """
+    if has_band_packing(da):
+        return decode_bands(da, [{}] * _band_count(da), nodata)
+    decoder = Decoder.of(da, nodata)
+    values = xr.apply_ufunc(
+        _decode_block,
+        da.variable.to_base_variable(),
+        kwargs={"decoder": decoder},
+        dask="parallelized",
+        output_dtypes=[decoder.dtype],
+    )
+    result = da.copy(deep=False, data=values.data)
+    result.attrs = decoded_attrs(declared.with_plain_flags(da))
+    result.encoding = _lasting_encoding(da)
+    if decoder.limits != NO_LIMITS:
+        with np.errstate(over="ignore"):
+            limits = np.sort(decoder.unpack(np.array(decoder.limits)))
+        result.attrs = _without(result.attrs, LIMITS) | {"valid_range": limits}
+    return result
+
+
+def has_band_packing(da: xr.DataArray) -> bool:
+    """Whether the bands of a raster have different scales or offsets."""
+    keys = da.attrs.keys() | (da.encoding.keys() if LIMITS & da.attrs.keys() else set())
+    return "band" in da.coords and bool(keys & _BAND_PACKING.keys())
+
+
+def decode_bands(
+    da: xr.DataArray, band_attrs: Sequence[dict[Any, Any]], nodata: float | None
+) -> xr.DataArray:
+    """Decode each band of a raster with its own packing and further attributes."""
+    bands = []
+    for index, attrs in enumerate(band_attrs):
+        band = da.isel(band=[index]) if "band" in da.dims else da.copy(deep=False)
+        band.attrs = _own_packing(da.attrs, band) | attrs
+        band.encoding = _own_packing(da.encoding, band)
+        bands.append(decode(band, nodata))
+    values = [band.variable for band in bands]
+    joined = xr.Variable.concat(values, "band") if "band" in da.dims else values[0]
+    result = da.copy(deep=False, data=joined.data)
+    result.attrs = _without(bands[0].attrs, LIMITS)
+    result.encoding = _lasting_encoding(da)
+    return result
+
 
 def decoded_attrs(da: xr.DataArray) -> dict[Any, Any]:
     """The attributes that still hold once the values are decoded."""
-    packed = _packing(da.attrs) != (1, 0) or _packing(da.encoding) != (1, 0)
-    stale = SENTINELS + PACKING + (LIMITS if packed or da.dtype.kind != "f" else ())
-    return {name: value for name, value in da.attrs.items() if name not in stale}
+    stale: tuple[str, ...] = SENTINELS + PACKING
+    if declared.is_packed(da) or da.dtype.kind != "f":
+        stale += LIMITS
+    return _without(da.attrs, stale)
 
 
-def _packing(source: dict[Any, Any]) -> tuple[Any, Any]:
-    scale, offset = source.get("scale_factor", 1), source.get("add_offset", 0)
-    return np.ravel(scale)[0], np.ravel(offset)[0]
+def _without(attrs: dict[Any, Any], names: Any) -> dict[Any, Any]:
+    return {name: value for name, value in attrs.items() if name not in names}
+
+
+def _lasting_encoding(da: xr.DataArray) -> dict[Any, Any]:
+    kept = "grid_mapping", "coordinates", "palette"
+    return {name: da.encoding[name] for name in kept if name in da.encoding}
+
+
+def _decode_block(block: Array, decoder: Decoder) -> Array:
+    values = decoder(block)
+    unwritten = values == UNWRITTEN
+    return np.where(unwritten, np.nan, values) if unwritten.any() else values
+
+
+def _band_count(da: xr.DataArray) -> int:
+    return da.sizes.get("band", 1)
+
+
+def _own_packing(source: dict[Any, Any], band: xr.DataArray) -> dict[Any, Any]:
+    """``attrs`` or ``encoding`` with one band's packing in place of the lists."""
+    own, number = _without(source, _BAND_PACKING), band["band"].item()
+    for plural, singular in _BAND_PACKING.items():
+        listed = declared.numbers(source, plural)
+        if not listed.size:
+            continue
+        if number not in range(1, listed.size + 1):
+            raise ValueError(
+                f"the attribute {plural}={listed.tolist()} has no entry for "
+                f"band={band['band'].item()!r}; open the raster with "
+                "mask_and_scale=True, or keep its band numbers"
+            )
+        own[singular] = listed[int(number) - 1]
+    return own
 
 
 def _unpacked_dtype(da: xr.DataArray) -> np.dtype[Any]:
-    attrs = {name: da.attrs[name] for name in PACKING if name in da.attrs}
+    """The type that xarray would unpack the values to."""
+    scale, offset = declared.packing(da.attrs)
+    attrs = {"scale_factor": scale, "add_offset": offset}
+    attrs = {name: value for name, value in attrs.items() if name in da.attrs}
     empty = xr.Dataset({"values": ("x", np.empty(0, da.dtype), attrs)})
     return np.result_type(xr.decode_cf(empty)["values"].dtype, np.float32)
 
 
-def _numbers(source: dict[Any, Any], name: str) -> Array:
-    numbers = np.ravel(source.get(name, []))
-    if source.get(name) is None or numbers.dtype.kind in "biuf":
-        return numbers[: None if source.get(name) is not None else 0]
-    try:
-        return np.array(" ".join(numbers).replace(",", " ").split(), float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"the attribute {name}={source[name]!r} is not a number; correct or "
-            "delete it"
-        ) from None
-
-
-def _was_unpacked(da: xr.DataArray) -> bool:
-    return da.dtype.kind == "f" and _packing(da.encoding) != (1, 0)
-
-
 def _sentinels(da: xr.DataArray) -> list[Any]:
-    sources = [da.attrs] if _was_unpacked(da) else [da.attrs, da.encoding]
-    found = [
-        n for source in sources for key in SENTINELS for n in _numbers(source, key)
-    ]
-    if _was_unpacked(da):
-        # xarray masks the CF attributes alone, and unpacks any other sentinel.
-        scale, offset = _packing(da.encoding)
-        unpacked = np.array(found, da.dtype)
-        unpacked *= scale
-        unpacked += offset
-        found = list(unpacked)
+    """The declared values that mark a gap, in the units that ``da`` has now."""
+    unpacked = declared.was_unpacked(da)
+    # xarray has masked those in the encoding, unless it mistook their sign.
+    settled = unpacked and "_Unsigned" not in da.encoding
+    sources = [da.attrs] if settled else [da.attrs, da.encoding]
+    listed = [declared.numbers(source, key) for source in sources for key in SENTINELS]
+    listed.append(np.array(declared.default_fill(da)))
+    found = [number for one in listed for number in declared.stored_numbers(da, one)]
+    if declared.flags_mark_gaps(da):
+        found.extend(declared.flags(da))
+    if not unpacked:
+        return found
+    scale, offset = declared.packing(da.encoding)
+    with np.errstate(over="ignore"):
+        values = np.array(found, da.dtype)
+        if "rasterio_dtype" in da.encoding:  # rioxarray rounds once, xarray twice.
+            return list((values * float(scale) + float(offset)).astype(da.dtype))
+        values *= scale
+        values += offset
+    return list(values)
+
+
+def _gdal_nodata(da: xr.DataArray, nodata: float | None) -> list[Any]:
+    """The values that mark gaps in floats even if they match only nearly."""
+    if declared.dtype_on_disk(da).kind != "f" or declared.was_unpacked(da):
+        return []
+    found = list(declared.numbers(da.attrs, "nodata"))
+    if "rasterio_dtype" in da.encoding or "AREA_OR_POINT" in da.attrs:
+        found.extend(declared.numbers(da.attrs, "_FillValue"))
+    if nodata is not None and abs(nodata) > _ROUNDED_NODATA:
+        found.append(nodata)
     return found
 
 
-def _stored_as(
-    numbers: list[Any], stored: np.dtype[Any], given: np.dtype[Any]
-) -> list[Any]:
-    """Those of the numbers that the type can hold, in that type."""
+def _equal_for_gdal(block: Array, nodata: Any) -> Array:
+    """GDAL's test for nodata: within two float32 roundings of the numbers' sum.
+
+    The sum overflows near the ends of the type's range, which makes any spelling of
+    "the lowest float" match.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        tolerance = abs(block + nodata) * (2 * np.finfo(np.float32).eps)
+        return np.asarray((block == nodata) | (abs(block - nodata) < tolerance))
+
+
+def _representable(numbers: list[Any], stored: np.dtype[Any]) -> tuple[Any, ...]:
+    """Those of the numbers that the type can hold, in that type and each once."""
     kept = []
     for number in numbers:
-        if stored.kind != given.kind and number < 0:  # signed bits of unsigned data
-            number = int(number) + 2 ** (8 * stored.itemsize)
         with np.errstate(over="ignore", invalid="ignore"):
             cast = np.asarray(number).astype(stored)[()]
         if np.isfinite(cast) and (stored.kind == "f" or cast == number):
             kept.append(cast)
-    return kept
+    return tuple(dict.fromkeys(kept))
 
 
-def _limits(da: xr.DataArray, stored: np.dtype[Any]) -> tuple[float, float]:
-    span = _numbers(da.attrs, "valid_range")
-    if len(span) not in (0, 2):
-        raise ValueError(
-            f"the attribute valid_range={span.tolist()} must hold two numbers; "
-            "correct or delete it"
-        )
-    low = [*_numbers(da.attrs, "valid_min"), *span[:1]]
-    high = [*_numbers(da.attrs, "valid_max"), *span[1:]]
-    if not low + high:
-        return -np.inf, np.inf
-    kind = np.result_type(*low, *high)
-    limits = np.array([max(low, default=-np.inf), min(high, default=np.inf)], float)
-    unsigned = str((da.attrs | da.encoding).get("_Unsigned")).lower() == "true"
-    if unsigned and kind.kind == "i":
-        limits[np.isfinite(limits) & (limits < 0)] += 2.0 ** (8 * kind.itemsize)
-    # CF wants limits in packed units. Those of a float type on integers are not.
-    on_disk = np.dtype(da.encoding.get("dtype", da.dtype))
-    whole = (limits == np.round(limits)).all()
-    in_packed_units = kind.kind != "f" or on_disk.kind == "f"
-    if _was_unpacked(da) and in_packed_units:
-        scale, offset = _packing(da.encoding)
-        slack = np.array([-0.5, 0.5]) * (on_disk.kind != "f" and whole)
-        limits = np.sort((limits + slack) * scale + offset)
-    elif not in_packed_units and _packing(da.attrs) != (1, 0):
-        scale, offset = _packing(da.attrs)
-        limits = np.sort((limits - offset) / scale).round()
-    elif _lost_packing(da, kind):
-        return -np.inf, np.inf
-    return float(limits[0]), float(limits[1])
-
-
-def _lost_packing(da: xr.DataArray, kind: np.dtype[Any]) -> bool:
-    """Whether limits come from a packed file whose scale an operation has dropped."""
-    short = kind.kind in "iu" and kind.itemsize <= 2
-    lost = short and da.dtype.kind == "f" and "dtype" not in da.encoding
-    if lost:
-        warnings.warn(
+def _limits(da: xr.DataArray) -> tuple[float, float]:
+    """The valid range in the units that ``da`` has now."""
+    limits, kind = declared.valid_range(da)
+    if tuple(limits) == NO_LIMITS:
+        return NO_LIMITS
+    if declared.was_unpacked(da):
+        scale, offset = declared.packing(da.encoding)
+        integers = declared.dtype_on_disk(da).kind != "f"
+        if _in_packed_units(da, limits, kind, scale, offset):
+            # Half a step of room keeps values at the limits, however they were rounded.
+            room = np.array([-0.5, 0.5]) if integers else 0
+            limits = np.sort((limits + room) * scale + offset)
+    elif (packing := declared.packing(da.attrs)) != NOT_PACKED:
+        scale, offset = packing
+        if not _in_packed_units(da, limits, kind, scale, offset):
+            limits = np.sort((limits - offset) / scale).round()
+    elif _has_lost_packing(da, kind):
+        warn(
             f"the valid range of {da.name!r} is in {kind} but its values are floats, "
             "and their encoding is gone, so its units are unknown and it is ignored; "
             "pass the array as opened (with mask= instead of where), or delete "
             "valid_range, valid_min and valid_max from its attrs",
-            stacklevel=2,
+            MissingValueWarning,
         )
-    return lost
+        return NO_LIMITS
+    return float(limits[0]), float(limits[1])
+
+
+def _in_packed_units(
+    da: xr.DataArray, limits: Array, kind: np.dtype[Any], scale: Any, offset: Any
+) -> bool:
+    """Whether the valid range of packed values is itself packed, as CF asks.
+
+    Many files give it as floats in physical units instead. Floats are read that way,
+    unless they are whole and would lie far beyond what the integers can hold.
+    """
+    on_disk = declared.dtype_on_disk(da)
+    if kind.kind != "f" or on_disk.kind not in "iu":
+        return True
+    given = limits[np.isfinite(limits)]
+    info = np.iinfo(declared.with_declared_sign(on_disk, da.encoding | da.attrs))
+    fit = (given == given.round()) & (info.min <= given) & (given <= info.max)
+    return bool(fit.all() and (abs((given - offset) / scale) > 2.0 * info.max).any())
+
+
+def _has_lost_packing(da: xr.DataArray, kind: np.dtype[Any]) -> bool:
+    """Whether limits come from a packed file whose scale an operation has dropped."""
+    short = kind.kind in "iu" and kind.itemsize <= 2
+    return short and da.dtype.kind == "f" and not declared.is_as_opened(da)

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
+from xspin.grid import declared
 from xspin.grid.axes import is_latitude, is_longitude
+from xspin.grid.mask import REFINED_MASK
+from xspin.models.tile import Array
 
-# Nearer to a pole than this, lines between nodes are far from straight in degrees.
-_POLAR = 80.0
+_POLAR_LATITUDE = 80.0
+"""Nearer to a pole than this, lines between nodes are far from straight in degrees."""
 
-# Attributes that describe the old spacing or extent.
-_STALE = ("actual_range", "bounds", "res", "transform")
+_MIN_CHUNK = 1024
+"""Fine chunks get about this side at least, so that large factors make few tasks."""
+
+_STALE_ATTRS = "actual_range", "bounds", "proj:shape", "proj:bbox"
+"""Attributes that describe the old extent, and are not worth rewriting."""
 
 
 @dataclass(frozen=True)
@@ -27,51 +35,77 @@ class Axis:
     factor: int
     wraps: bool
 
+    @property
+    def fine_size(self) -> int:
+        if self.wraps:
+            return self.size * self.factor
+        return (self.size - 1) * self.factor + 1
+
     def nodes(self) -> tuple[xr.Variable, xr.Variable]:
-        """For each fine node: the old node before it, and the way on to the next."""
-        count = self.size * self.factor - (0 if self.wraps else self.factor - 1)
-        before, steps = np.divmod(np.arange(count), self.factor)
-        return xr.Variable([self.dim], before), xr.Variable(
-            [self.dim], steps / self.factor
-        )
+        """For each fine node: the old node before it, and how far on it lies (0..1)."""
+        before, steps = np.divmod(np.arange(self.fine_size), self.factor)
+        fraction = steps / self.factor
+        return xr.Variable([self.dim], before), xr.Variable([self.dim], fraction)
 
     def spread(self, values: xr.Variable) -> xr.Variable:
         """The values on the old nodes and NaN on the new ones."""
-        before, way = self.nodes()
-        spread: xr.Variable = values.isel({self.dim: before}).where(way == 0)
-        return spread
+        axis = values.get_axis_num(self.dim)
+        if values.chunks is None:
+            data = _spread(values.data, axis, self.factor, self.fine_size)
+        else:
+            data = self._spread_lazily(values.data, axis)
+        return xr.Variable(values.dims, data)
 
     def nearest(self, values: xr.Variable) -> xr.Variable:
-        before, way = self.nodes()
-        return values.isel({self.dim: (before + (way > 0.5)) % self.size})
+        """The value of the nearest old node, for labels that cannot be averaged."""
+        before, fraction = self.nodes()
+        return values.isel({self.dim: (before + (fraction > 0.5)) % self.size})
 
     def interpolate(self, values: xr.Variable, *, turn: float = 0) -> xr.Variable:
-        """Linear values; angles go the short way round a full ``turn``."""
-        before, way = self.nodes()
+        """Interpolate linearly. Angles go the short way round a full ``turn``."""
+        before, fraction = self.nodes()
         start = values.isel({self.dim: before})
         step = values.isel({self.dim: (before + 1) % self.size}) - start
         if self.wraps and values.ndim == 1:
+            # A coordinate goes on beyond its last node, instead of back to its first.
             step = step.where(before < self.size - 1, values[-1] - values[-2])
         if turn:
             step = step - turn * (step / turn).round()
         # An old node keeps its place even if its neighbour has none.
-        fine: xr.Variable = start.where(way == 0, start + step * way)
+        fine: xr.Variable = start.where(fraction == 0, start + step * fraction)
         return fine
+
+    def _spread_lazily(self, data: dask.array.Array, axis: int) -> Any:
+        # The fine chunks should be no larger than the coarse ones were.
+        side = max(data.chunksize[axis], _MIN_CHUNK)
+        data = data.rechunk({axis: max(side // self.factor, 1)})
+        sizes = [size * self.factor for size in data.chunks[axis]]
+        sizes[-1] -= sum(sizes) - self.fine_size
+        chunks = *data.chunks[:axis], tuple(sizes), *data.chunks[axis + 1 :]
+        return data.map_blocks(
+            _spread_block,
+            along=axis,
+            factor=self.factor,
+            sizes=tuple(sizes),
+            chunks=chunks,
+            meta=np.empty((0,) * data.ndim, data.dtype),
+        )
 
 
 def fine_coordinates(da: xr.DataArray, y: Axis, x: Axis) -> dict[Hashable, xr.Variable]:
     """All the coordinates of ``da`` on the fine grid, its georeferencing included."""
-    coords = {name: _coordinate(coord, y, x) for name, coord in da.coords.items()}
-    maps = [c for c in da.coords.values() if {y.dim, x.dim} <= set(c.dims)]
-    lats, lons = filter(is_latitude, maps), filter(is_longitude, maps)
-    for lat, lon in zip(lats, lons, strict=False):
-        flat = coords[lat.name], coords[lon.name]
-        coords[lat.name], coords[lon.name] = _near_poles(lat, lon, *flat, y, x)
-    for name, coord in coords.items():
-        if "GeoTransform" in coord.attrs:
-            coords[name] = coord = coord.copy(deep=False)
-            transform = _transform(coord.attrs["GeoTransform"], da, y, x)
-            coord.attrs = coord.attrs | {"GeoTransform": transform}
+    coords = {}
+    for name, coord in da.coords.items():
+        coords[name] = _fine_coordinate(coord, y, x)
+        if not coord.ndim or {y.dim, x.dim} & set(coord.dims):
+            coords[name].attrs = fine_attrs(coord.attrs, da, y, x)
+        if not coord.ndim and "bounds" in coord.attrs:  # such as those of one date
+            coords[name].attrs["bounds"] = coord.attrs["bounds"]
+    maps = [coord for coord in da.coords.values() if {y.dim, x.dim} <= set(coord.dims)]
+    latitudes, longitudes = filter(is_latitude, maps), filter(is_longitude, maps)
+    for lat, lon in zip(latitudes, longitudes, strict=False):
+        linear = coords[lat.name], coords[lon.name]
+        coords[lat.name], coords[lon.name] = _mend_near_poles(lat, lon, *linear, y, x)
     return coords
 
 
@@ -81,18 +115,57 @@ def fine_mask(mask: xr.Variable, y: Axis, x: Axis) -> xr.Variable:
     for axis in (y, x):
         if axis.dim in mask.dims:
             inside = axis.interpolate(inside)
-    return inside > 0.5
+    attrs = {"long_name": "where the field exists", REFINED_MASK: "true"}
+    return xr.Variable(inside.dims, (inside > 0.5).data, attrs)
 
 
-def current_attrs(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    """The attributes that still hold on a finer grid."""
-    return {name: value for name, value in attrs.items() if name not in _STALE}
+def fine_attrs(
+    attrs: dict[Any, Any], da: xr.DataArray, y: Axis, x: Axis
+) -> dict[Any, Any]:
+    """Attributes of ``da`` or of a coordinate, rewritten for the fine grid."""
+    fine = {name: value for name, value in attrs.items() if name not in _STALE_ATTRS}
+    if "GeoTransform" in fine:
+        # GDAL lists each corner before its steps, and rasterio's Affine after them.
+        old = declared.numbers(fine, "GeoTransform").reshape(2, 3)
+        new = np.roll(_fine_transform(np.roll(old, -1, axis=1), da, y, x), 1, axis=1)
+        fine["GeoTransform"] = " ".join(map(str, new.ravel().tolist()))
+    for name in "transform", "proj:transform":
+        if (given := _numbers_or_none(fine, name)) is not None and given.size in (6, 9):
+            new = _fine_transform(given[:6].reshape(2, 3), da, y, x)
+            fine[name] = (*new.ravel().tolist(), *given[6:].tolist())
+    for name in "res", "resolution":
+        if (given := _numbers_or_none(fine, name)) is not None and given.size in (1, 2):
+            across, down = (given / [x.factor, y.factor]).tolist()
+            single = given.size == 1 and across == down
+            fine[name] = across if single else (across, down)
+    if "gcps" in fine:
+        fine["gcps"] = _fine_control_points(fine["gcps"], y, x)
+    if isinstance(fine.get("rpcs"), str):
+        fine["rpcs"] = _fine_rpcs(fine["rpcs"], y, x)
+    return fine
 
 
-def _coordinate(coord: xr.DataArray, y: Axis, x: Axis) -> xr.Variable:
+def _spread(data: Array, axis: int, factor: int, size: int) -> Array:
+    shape = *data.shape[:axis], size, *data.shape[axis + 1 :]
+    fine = np.full(shape, np.nan, data.dtype)
+    np.moveaxis(fine, axis, 0)[::factor] = np.moveaxis(data, axis, 0)
+    return fine
+
+
+def _spread_block(
+    block: Array,
+    along: int,
+    factor: int,
+    sizes: tuple[int, ...],
+    block_id: tuple[int, ...],
+) -> Array:
+    return _spread(block, along, factor, sizes[block_id[along]])
+
+
+def _fine_coordinate(coord: xr.DataArray, y: Axis, x: Axis) -> xr.Variable:
     axes = [axis for axis in (y, x) if axis.dim in coord.dims]
     if not axes:
-        return coord.variable
+        return coord.variable.copy(deep=False)
     fine = coord.variable.to_base_variable()
     continuous = fine.dtype.kind in "fiumM" and "flag_values" not in coord.attrs
     if not continuous and coord.name in coord.dims:
@@ -102,49 +175,85 @@ def _coordinate(coord: xr.DataArray, y: Axis, x: Axis) -> xr.Variable:
         )
     if continuous and fine.dtype.kind in "fiu":
         fine = fine.astype(float)
-    turn = 360 if is_longitude(coord) else 0
+    scale, _ = declared.packing(coord.attrs)
+    turn = 360 / abs(scale) if is_longitude(coord) else 0
     for axis in axes:
         fine = axis.interpolate(fine, turn=turn) if continuous else axis.nearest(fine)
-    return xr.Variable(fine.dims, fine.data, current_attrs(coord.attrs))
+    return xr.Variable(fine.dims, fine.data)
 
 
-def _near_poles(
+def _mend_near_poles(
     lat: xr.DataArray,
     lon: xr.DataArray,
-    flat_lat: xr.Variable,
-    flat_lon: xr.Variable,
+    linear_lat: xr.Variable,
+    linear_lon: xr.Variable,
     y: Axis,
     x: Axis,
 ) -> tuple[xr.Variable, xr.Variable]:
     """Move the new nodes near a pole onto the great circles between the old ones."""
-    phi, lam = (c.variable.astype(float) * (np.pi / 180) for c in (lat, lon))
-    unit: list[Any] = [
-        np.cos(phi) * np.cos(lam),
-        np.cos(phi) * np.sin(lam),
-        np.sin(phi),
+    if any(declared.packing(one.attrs) != declared.NOT_PACKED for one in (lat, lon)):
+        return linear_lat, linear_lon
+    north, east = (one.variable.astype(float) * (np.pi / 180) for one in (lat, lon))
+    unit_vector: list[Any] = [
+        np.cos(north) * np.cos(east),
+        np.cos(north) * np.sin(east),
+        np.sin(north),
     ]
-    u, v, w = (x.interpolate(y.interpolate(part)) for part in unit)
-    round_lat: Any = np.degrees(np.arctan2(w, np.hypot(u, v)))
-    east: Any = np.degrees(np.arctan2(v, u))
-    round_lon = flat_lon + (east - flat_lon + 180) % 360 - 180
-    stay = (abs(flat_lat) < _POLAR) | (y.nodes()[1] + x.nodes()[1] == 0)
+    u, v, w = (x.interpolate(y.interpolate(part)) for part in unit_vector)
+    sphere_lat: Any = np.degrees(np.arctan2(w, np.hypot(u, v)))
+    sphere_lon: Any = np.degrees(np.arctan2(v, u))
+    # Stay in the range of longitudes that the grid uses.
+    sphere_lon = linear_lon + (sphere_lon - linear_lon + 180) % 360 - 180
+    is_old_node = y.nodes()[1] + x.nodes()[1] == 0
+    stays = (abs(linear_lat) < _POLAR_LATITUDE) | is_old_node
     return (
-        flat_lat.copy(data=flat_lat.where(stay, round_lat).data),
-        flat_lon.copy(data=flat_lon.where(stay, round_lon).data),
+        linear_lat.copy(data=linear_lat.where(stays, sphere_lat).data),
+        linear_lon.copy(data=linear_lon.where(stays, sphere_lon).data),
     )
 
 
-def _transform(text: str, da: xr.DataArray, y: Axis, x: Axis) -> str:
-    """GDAL's six numbers for smaller cells, with the old centres among the new."""
-    # Rows: map x and y. Columns: the corner, a step along x, a step along y.
-    old = np.array(text.split(), float).reshape(2, 3)
-    if old[0, 2] == old[1, 1] == 0:
+def _numbers_or_none(attrs: dict[Any, Any], name: str) -> Array | None:
+    try:
+        return declared.numbers(attrs, name)
+    except ValueError:  # A description in words, such as "1 km".
+        return None
+
+
+def _fine_transform(old: Array, da: xr.DataArray, y: Axis, x: Axis) -> Array:
+    """The affine transform of smaller cells that has the old centres among its own.
+
+    The rows are map x and map y. The columns are a step along x, a step along y, and
+    the corner.
+    """
+    steps, corner = old[:, :2].astype(float), old[:, 2].astype(float)
+    if steps[0, 1] == steps[1, 0] == 0:
         # Slicing leaves the attribute behind, so the coordinates know better.
         for row, axis in enumerate((x, y)):
             if axis.dim in da.coords and axis.size > 1:
                 first, last = da[axis.dim].values[[0, -1]].astype(float)
                 step = (last - first) / (axis.size - 1)
-                old[row, 0], old[row, row + 1] = first - step / 2, step
-    steps = old[:, 1:] / [x.factor, y.factor]
-    corner = old[:, 0] + (old[:, 1:] - steps).sum(axis=1) / 2
-    return " ".join(map(str, np.column_stack([corner, steps]).ravel().tolist()))
+                # Some readers give corners as coordinates. Their transform is right.
+                if (first, step) != (corner[row], steps[row, row]):
+                    corner[row], steps[row, row] = first - step / 2, step
+    fine_steps = steps / [x.factor, y.factor]
+    return np.column_stack([fine_steps, corner + (steps - fine_steps).sum(axis=1) / 2])
+
+
+def _fine_control_points(given: Any, y: Axis, x: Axis) -> Any:
+    """Ground control points, as the GeoJSON that rioxarray keeps them in."""
+    points = json.loads(given if isinstance(given, str) else json.dumps(given))
+    for feature in points["features"]:
+        for key, axis in ("row", y), ("col", x):
+            # They count from the corner of the first pixel, whose centre stays put.
+            from_centre = feature["properties"][key] - 0.5
+            feature["properties"][key] = from_centre * axis.factor + 0.5
+    return json.dumps(points) if isinstance(given, str) else points
+
+
+def _fine_rpcs(text: str, y: Axis, x: Axis) -> str:
+    """Rational polynomial coefficients, which count from the first pixel's centre."""
+    rpcs = json.loads(text)
+    for prefix, axis in ("line", y), ("samp", x):
+        rpcs[f"{prefix}_off"] *= axis.factor
+        rpcs[f"{prefix}_scale"] *= axis.factor
+    return json.dumps(rpcs)

@@ -17,7 +17,7 @@ from xspin.api.predict import predict
 from xspin.api.variogram import variogram
 from xspin.grid.classes import Classes
 from xspin.grid.field import Field
-from xspin.grid.mask import align_mask
+from xspin.grid.mask import align_mask, mask_or_carried
 from xspin.models.registry import MODELS
 from xspin.tiling.graph import DaskArray
 from xspin.validation import holdout, scores
@@ -41,6 +41,7 @@ class Trial:
         self._field, self._lags = field, max_lag
         self._values = field.decoded().copy(deep=False)
         self._values.attrs = field.value_attrs()
+        mask = mask_or_carried(field.array, mask)
         self._inside = None if mask is None else align_mask(field.array, mask)
         self._place: dict[str, Any] = {
             "dims": (field.y, field.x),

@@ -1,0 +1,189 @@
+"""Read the attributes that say how values are stored: packing, limits and flags.
+
+The rules are those of the CF conventions as netCDF4 applies them. An attribute may be
+in ``attrs`` or, once xarray has acted on it, in ``encoding``.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspin.models.tile import Array
+
+SENTINELS = "_FillValue", "missing_value", "nodata", "unlabelled"
+LIMITS = "valid_range", "valid_min", "valid_max"
+PACKING = "scale_factor", "add_offset", "_Unsigned"
+FLAGS = "flag_values", "flag_meanings"
+
+NOT_PACKED = 1, 0
+"""The scale and offset of values that are stored as they are."""
+
+NO_LIMITS = -np.inf, np.inf
+
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
+"""What NetCDF holds where nothing was written. Bytes have no number to spare."""
+
+
+def numbers(source: Mapping[Any, Any], name: str) -> Array:
+    """The numbers in an attribute, which may be absent or written as text."""
+    value = source.get(name)
+    if value is None:
+        return np.empty(0)
+    found = np.ravel(value)
+    if found.dtype.kind in "biuf":
+        return found
+    text = " ".join(found.astype(str))
+    words = re.findall(r"[^\s,;()\[\]{}]+", text)
+    for dtype in np.int64, np.float64:
+        try:
+            return np.array(words, dtype)
+        except (ValueError, OverflowError):
+            continue
+    raise ValueError(
+        f"the attribute {name}={value!r} is not a number; correct or delete it"
+    )
+
+
+def packing(source: Mapping[Any, Any]) -> tuple[Any, Any]:
+    """The scale and the offset that ``attrs`` or ``encoding`` declare."""
+    scale, offset = numbers(source, "scale_factor"), numbers(source, "add_offset")
+    return scale[0] if scale.size else 1, offset[0] if offset.size else 0
+
+
+def was_unpacked(da: xr.DataArray) -> bool:
+    """Whether the reader of the file has applied a scale and an offset already."""
+    return da.dtype.kind == "f" and packing(da.encoding) != NOT_PACKED
+
+
+def is_packed(da: xr.DataArray) -> bool:
+    """Whether the values are packed now, or were in their file."""
+    return packing(da.attrs) != NOT_PACKED or packing(da.encoding) != NOT_PACKED
+
+
+def is_as_opened(da: xr.DataArray) -> bool:
+    """Whether the array still has its file's encoding, which arithmetic drops."""
+    return "dtype" in da.encoding or "rasterio_dtype" in da.encoding
+
+
+def dtype_on_disk(da: xr.DataArray) -> np.dtype[Any]:
+    dtype: np.dtype[Any] = np.dtype(da.encoding.get("dtype", da.dtype))
+    return dtype.newbyteorder("=")
+
+
+def with_declared_sign(
+    dtype: np.dtype[Any], source: Mapping[Any, Any]
+) -> np.dtype[Any]:
+    """The integer type that ``_Unsigned`` says the bits of ``dtype`` stand for."""
+    kind = {"true": "u", "false": "i"}.get(str(source.get("_Unsigned")).lower())
+    if kind and dtype.kind in "iu":
+        return np.dtype(f"{kind}{dtype.itemsize}")
+    return dtype.newbyteorder("=")
+
+
+def stored_numbers(da: xr.DataArray, given: Array) -> Array:
+    """Numbers of an attribute, read with the same sign as the values."""
+    on_disk = dtype_on_disk(da)
+    meant = with_declared_sign(on_disk, da.encoding | da.attrs)
+    if meant == on_disk or not np.isfinite(given).all():
+        return given
+    info, count = np.iinfo(on_disk), 2 ** (8 * on_disk.itemsize)
+    lowest = int(np.iinfo(meant).min)
+    return np.array(
+        [
+            (int(number) - lowest) % count + lowest
+            if info.min <= number <= info.max and number == int(number)
+            else number
+            for number in given.tolist()
+        ]
+    )
+
+
+def default_fill(da: xr.DataArray) -> list[int]:
+    """NetCDF's fill for integers, if they come from a file that declares no other."""
+    source = str(da.encoding.get("source", ""))
+    from_netcdf = "original_shape" in da.encoding or source.endswith(".nc")
+    declared = "_FillValue" in da.attrs or da.encoding.get("_FillValue") is not None
+    fill = _DEFAULT_FILLS.get(dtype_on_disk(da).str[1:])
+    if fill is None or declared or not from_netcdf or "xspin_verb" in da.attrs:
+        return []
+    return [] if fill in _listed_flags(da) else [fill]
+
+
+def valid_range(da: xr.DataArray) -> tuple[Array, np.dtype[Any]]:
+    """The lowest and highest valid value as declared, and the type they have."""
+    span = numbers(da.attrs, "valid_range")
+    if len(span) not in (0, 2):
+        raise ValueError(
+            f"the attribute valid_range={span.tolist()} must hold two numbers; "
+            "correct or delete it"
+        )
+    low = span[:1] if span.size else numbers(da.attrs, "valid_min")[:1]
+    high = span[1:] if span.size else numbers(da.attrs, "valid_max")[:1]
+    limits = np.array(NO_LIMITS)
+    for end, given in enumerate([low, high]):
+        if given.size and not np.isnan(given[0]):
+            limits[end] = stored_numbers(da, given)[0]
+    types = [given.dtype for given in (low, high) if given.size]
+    return limits, np.result_type(*types) if types else limits.dtype
+
+
+def flags(da: xr.DataArray) -> Array:
+    """The ``flag_values``, with the same sign as the values."""
+    return stored_numbers(da, _listed_flags(da))
+
+
+def flags_mark_gaps(da: xr.DataArray) -> bool:
+    """Whether ``flag_values`` are special codes among measurements, not categories.
+
+    Sea-ice products, for example, list "land" and "pole hole" in this way.
+    """
+    codes = flags(da)
+    return bool(codes.size) and (is_packed(da) or not _is_category(da, codes).any())
+
+
+def with_plain_flags(da: xr.DataArray) -> xr.DataArray:
+    """The array with ``flag_values`` that list its categories and nothing else."""
+    if "flag_values" not in da.attrs:
+        return da
+    codes, result = flags(da), da.copy(deep=False)
+    if flags_mark_gaps(da):
+        result.attrs = {key: da.attrs[key] for key in da.attrs if key not in FLAGS}
+    elif codes.size:
+        kept = _is_category(da, codes)
+        result.attrs = da.attrs | {"flag_values": codes[kept]}
+        words = np.array(str(da.attrs.get("flag_meanings", "")).split())
+        if len(words) == len(codes):
+            result.attrs["flag_meanings"] = " ".join(words[kept])
+    return result
+
+
+def _listed_flags(da: xr.DataArray) -> Array:
+    try:
+        return numbers(da.attrs, "flag_values")
+    except ValueError:  # Words are refused later, if they are used as categories.
+        return np.empty(0)
+
+
+def _is_category(da: xr.DataArray, codes: Array) -> Array:
+    """Which of the flags are neither outside the valid range nor a missing value."""
+    (low, high), _ = valid_range(da)
+    missing = [
+        stored_numbers(da, numbers(source, name))
+        for source in (da.attrs, da.encoding)
+        for name in SENTINELS
+    ]
+    return np.asarray(
+        (low <= codes) & (codes <= high) & ~np.isin(codes, np.concatenate(missing))
+    )

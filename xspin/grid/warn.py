@@ -1,0 +1,81 @@
+"""Warnings about the input: their categories, and how they reach the user."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import threading
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+from xspin.exceptions import InputWarning
+
+_LOCK = threading.Lock()
+_QUIET = ContextVar("quiet", default=False)
+
+
+class GeometryWarning(InputWarning):
+    """The dimensions that were taken for the grid may not be a map."""
+
+
+class MaskWarning(InputWarning):
+    """The mask leaves little or nothing to work with."""
+
+
+class MissingValueWarning(InputWarning):
+    """Gaps may have been taken for observations, or observations for gaps."""
+
+
+class ClassesWarning(InputWarning):
+    """The classes do not suit the values, or categories are treated as numbers."""
+
+
+class ValuesWarning(InputWarning):
+    """The values are of a kind that plain averaging gets wrong."""
+
+
+class ValidationWarning(InputWarning):
+    """The scores of ``validate`` rest on too few pixels."""
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Give no warnings about input in this thread, as for xspin's own calls."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def is_quiet() -> bool:
+    return _QUIET.get()
+
+
+def warn(message: str, category: type[InputWarning]) -> None:
+    """Give a warning that points at the first caller outside this package."""
+    if is_quiet():
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "xspin":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class WarnOnce:
+    """Lets the many tasks of one call give a single warning in each process."""
+
+    def __init__(self) -> None:
+        self.done = False
+
+    def __call__(self, message: str, category: type[InputWarning]) -> None:
+        with _LOCK:
+            first, self.done = not self.done, True
+        if first:
+            warn(message, category)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Dask names tasks by their pickles, which must not change once it has warned.
+        return WarnOnce, ()
