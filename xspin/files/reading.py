@@ -4,107 +4,145 @@ from __future__ import annotations
 
 import glob
 import math
-import warnings
-from collections.abc import Hashable, Sequence
+import posixpath
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from xspin.files import groups, rasters
+from xspin.files.classic import check_length
 from xspin.files.formats import format_of
 from xspin.grid.axes import find_dims
-from xspin.grid.field import Field
-from xspin.grid.missing import LIMITS, PACKING, SENTINELS
+from xspin.grid.declared import LIMITS, PACKING
 from xspin.models.tile import TILE
 
-_PIXELS = 2**21
-"""Of a chunk, unless the file's own are larger. It is then also a model's block."""
+_CHUNK_PIXELS = 2**21
+"""The size of a chunk, unless the file's own are larger. A task then takes a second."""
+
+_STACKED_PIXELS = _CHUNK_PIXELS // 4
+"""Small slices share a chunk up to this size, since each has a cost of its own."""
+
+_MAX_TILES_ACROSS = 8
+"""Wider chunks would be so flat that their halos outweigh them."""
+
+_MAX_LOADED_COORDINATE = 4 * _CHUNK_PIXELS
+_MAX_LOADED_VARIABLE = 2**12
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
-    """The paths, with any pattern that the shell has left replaced by its matches."""
-    found = [[] if Path(one).exists() else sorted(glob.glob(one)) for one in patterns]  # noqa: PTH207
-    return [
-        Path(path)
-        for one, paths in zip(patterns, found, strict=True)
-        for path in paths or [one]
-    ]
+    """The paths, with any pattern that the shell has left replaced by its matches.
+
+    A name that exists is never a pattern, even if it has brackets or stars in it.
+    """
+    paths = []
+    for pattern in map(Path, patterns):
+        existing = next(one for one in (pattern, *pattern.parents) if _exists(one))
+        rest = str(pattern.relative_to(existing))
+        found = glob.glob(rest, root_dir=existing) if glob.has_magic(rest) else []  # noqa: PTH207
+        paths += [existing / one for one in sorted(found, key=_in_number_order)]
+        paths += [] if found else [pattern]
+    return paths
 
 
-def open_one(path: Path, group: str | None = None, times: bool = False) -> xr.Dataset:
+def open_one(
+    path: Path, group: str | None = None, wanted: Iterable[str] = ()
+) -> xr.Dataset:
+    """Open a file, or one group of it, and decode nothing but its coordinates.
+
+    ``wanted`` are variables to fetch from the other groups, if this one lacks them.
+    """
     kind = format_of(path)
     if group and kind == "geotiff":
         raise ValueError(f"{path} is a GeoTIFF, which has no group {group!r}")
+    if kind == "netcdf":
+        check_length(path)
+    group = posixpath.normpath("/" + (group or "").strip("/"))
     try:
         if kind == "geotiff":
-            return _open_geotiff(path)
-        options: dict[str, Any] = {"engine": "netcdf4"}
-        if kind == "zarr":
-            options = {"engine": "zarr", "consolidated": False}
-        ds = xr.open_dataset(
-            path.absolute(),
-            group=group,
-            mask_and_scale=False,
-            decode_times=times,
-            decode_timedelta=False,
-            cache=False,
-            **options,
-        )
+            return rasters.open_raster(path)
+        opened = _open_groups(path, kind, everything=group != "/")
     except (OSError, ValueError, KeyError) as error:
-        what = f"{path} has no group {group!r}, or" if group else path
-        raise ValueError(f"{what} is truncated or damaged ({error})") from error
-    if kind == "netcdf":
-        _check_length(path)
+        raise ValueError(f"{path} is truncated or damaged ({error})") from error
+
+    def close() -> None:
+        for one in opened.values():
+            one.close()
+
+    if group not in opened:
+        close()
+        raise ValueError(
+            f"{path} has no group {group[1:]!r}; its groups are {list(opened)}"
+        )
+    ds = opened[group] if group == "/" else _with_other_groups(opened, group, wanted)
+    ds = _with_unpacked_coordinates(ds)
+    if kind == "zarr":  # A store lists its variables in no fixed order.
+        ds = _sorted(ds)
+    ds.set_close(close)
     return ds
 
 
-def choose(
-    ds: xr.Dataset, given: Sequence[str], besides: str | None = None
-) -> list[str]:
-    """The variables to work on: as given, or the only one that is a grid."""
-    aids = {besides}
+def grids(ds: xr.Dataset) -> list[str]:
+    """The variables that could be filled."""
+    auxiliary = {rasters.VALID} if rasters.BANDS in ds else set()
     for variable in ds.variables.values():
-        aids.update(str(variable.attrs.get("bounds", "")).split())
-    grids = [
+        auxiliary.update(str(variable.attrs.get("bounds", "")).split())
+    return [
         str(name)
         for name, variable in ds.data_vars.items()
-        if variable.ndim >= 2 and variable.dtype.kind in "biuf" and name not in aids
+        if variable.ndim >= 2 and variable.dtype.kind in "biuf"
+        if name not in auxiliary
     ]
+
+
+def choose(
+    ds: xr.Dataset, given: Sequence[str], besides: Iterable[str] = ()
+) -> list[str]:
+    """The variables to work on: as given, or the only grid ``besides`` some others."""
     for name in given:
         if name not in ds.data_vars:
             raise ValueError(
                 f"--var {name} is not in the input, which has {list(ds.data_vars)}"
             )
-    if not given and not grids:
+    if given:
+        return list(given)
+    found = [name for name in grids(ds) if name not in besides] or grids(ds)
+    if not found:
         raise ValueError(
             f"the input has no grid among its variables {list(ds.data_vars)}; "
             "if they are in a group, name it with --group"
         )
-    if not given and len(grids) > 1:
-        raise ValueError(f"the input has the grids {grids}; choose with --var")
-    return list(given) or grids
+    if len(found) > 1:
+        raise ValueError(f"the input has the grids {found}; choose with --var")
+    return found
 
 
 def good_chunks(
-    da: xr.DataArray, dims: Sequence[Hashable] | None
+    da: xr.DataArray, dims: Sequence[Hashable] | None, along: Hashable | None = None
 ) -> dict[Hashable, int]:
-    """Whole tiles, and as many slices as the file keeps together or as are small."""
+    """Whole tiles, and as many slices as the file keeps together or as are small.
+
+    Small slices are gathered first ``along`` the dimension in which they are needed
+    together.
+    """
     y, x = find_dims(da, dims)
-    stored = da.encoding.get("preferred_chunks", {})
-    chunks = {
-        dim: max(min(stored.get(dim, 1), size), 1) for dim, size in da.sizes.items()
-    }
-    deep = math.prod(size for dim, size in chunks.items() if dim not in (y, x))
-    tiles = max(_PIXELS // (deep * TILE**2), 1)
-    across = min(tiles, 8, math.ceil(max(da.sizes[x], 1) / TILE))
+    others = [dim for dim in da.dims if dim not in (y, x)]
+    in_file = da.encoding.get("preferred_chunks", {})
+    chunks = {dim: max(min(in_file.get(dim, 1), da.sizes[dim]), 1) for dim in others}
+
+    tiles = max(_CHUNK_PIXELS // (math.prod(chunks.values()) * TILE**2), 1)
+    across = min(tiles, _MAX_TILES_ACROSS, max(math.ceil(da.sizes[x] / TILE), 1))
     chunks[x], chunks[y] = across * TILE, tiles // across * TILE
-    room = (
-        _PIXELS // 4 // max(math.prod(min(chunks[d], da.sizes[d]) for d in da.dims), 1)
-    )
-    for dim in reversed([dim for dim in da.dims if dim not in (y, x)]):
+
+    pixels = math.prod(min(chunks[dim], size) for dim, size in da.sizes.items())
+    room = (_STACKED_PIXELS if along is None else _CHUNK_PIXELS) // max(pixels, 1)
+    others.sort(key=lambda dim: dim == along)
+    for dim in reversed(others):
         factor = max(min(room, math.ceil(da.sizes[dim] / chunks[dim])), 1)
-        chunks[dim], room = chunks[dim] * factor, room // factor
+        chunks[dim] *= factor
+        room //= factor
     return chunks
 
 
@@ -114,116 +152,82 @@ def chunked(ds: xr.Dataset, chunks: dict[Hashable, int]) -> xr.Dataset:
     for name, variable in list(ds.variables.items()):
         if name in ds.indexes:
             continue
-        # Two-dimensional longitudes must be at hand, to tell whether they wrap.
-        small = variable.size < (4 * _PIXELS if name in ds.coords else 2**12)
-        if (
-            small and (variable.ndim < 2 or name in ds.coords)
-        ) or variable.dtype.kind not in "biuf":
+        if name in ds.coords:
+            # Two-dimensional longitudes must be at hand, to tell whether they wrap.
+            small = variable.size < _MAX_LOADED_COORDINATE
+        else:
+            small = variable.ndim < 2 and variable.size < _MAX_LOADED_VARIABLE
+        if small or variable.dtype.kind not in "biuf":
             variable.load()
         else:
-            sizes = {
-                dim: chunks.get(dim, 1 if variable.size > _PIXELS else -1)
-                for dim in variable.dims
-            }
+            otherwise = 1 if variable.size > _CHUNK_PIXELS else -1
+            sizes = {dim: chunks.get(dim, otherwise) for dim in variable.dims}
             variable.data = variable.chunk(sizes).data
     return ds
 
 
-def join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
-    """Put the Datasets of several files in a row along time."""
-    first = parts[0]
-    if any(_packing(part) != _packing(first) for part in parts):
-        parts = [_unpacked(part) for part in parts]
-    clocks = [
-        name
-        for name, coord in first.coords.items()
-        if coord.ndim < 2 and ("calendar" in coord.encoding or coord.dtype.kind == "M")
-    ]
-    clocks += [
-        name for name in (*first.dims, *first.coords) if str(name).lower() == "time"
-    ]
-    dim = next((name for name in clocks if name in first.dims), [*clocks, "time"][0])
-    if dim in first.coords:
-        parts = sorted(parts, key=lambda part: np.ravel(part[dim].values)[0])
-    moving = [
-        name for name in first.data_vars if dim in first[name].dims or name in names
-    ]
-    try:
-        return xr.concat(
-            parts,
-            dim,
-            data_vars=moving,
-            coords="minimal",
-            compat="override",
-            join="exact",
-            combine_attrs="override",
-        )
-    except ValueError as error:
-        raise ValueError(f"the files are not on one grid ({error})") from error
+def _exists(path: Path) -> bool:
+    """Whether a path exists. The last parent of any path counts as existing."""
+    return path == path.parent or path.exists()
 
 
-def _packing(ds: xr.Dataset) -> list[str]:
-    keys = PACKING + SENTINELS + LIMITS
-    return sorted(
-        str([name, v.dtype, *map(v.attrs.get, keys)])
-        for name, v in ds.data_vars.items()
-    )
+def _in_number_order(name: str) -> list[Any]:
+    """A key that sorts ``day2`` before ``day10``."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def _unpacked(ds: xr.Dataset) -> xr.Dataset:
-    """Decode the grids, for files that do not store them alike."""
-    grids = [
-        name
-        for name, v in ds.data_vars.items()
-        if v.ndim >= 2 and v.dtype.kind in "iuf"
-    ]
-    return ds.assign({name: Field.of(ds[name]).decoded().variable for name in grids})
+def _open_groups(path: Path, kind: str, everything: bool) -> dict[str, xr.Dataset]:
+    """The root of a NetCDF file or Zarr store, or all of its groups, by their paths."""
+    options: dict[str, Any] = {
+        "engine": "netcdf4",
+        "mask_and_scale": False,
+        "decode_times": False,
+        "decode_timedelta": False,
+        "cache": False,
+    }
+    store: Any = path.absolute()
+    if kind == "zarr":
+        from zarr.storage import LocalStore
+
+        # Given a plain path, Zarr would take "::" in it for a chain of URLs.
+        store = LocalStore(store, read_only=True)
+        options |= {"engine": "zarr", "consolidated": False}
+    if everything:
+        return xr.open_groups(store, **options)
+    return {"/": xr.open_dataset(store, **options)}
 
 
-def _open_geotiff(path: Path) -> xr.Dataset:
-    import rioxarray
-    from rasterio.errors import NotGeoreferencedWarning
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        raster: Any = rioxarray.open_rasterio(path.absolute(), cache=False, lock=False)
-    for name, neutral in ("scale_factor", 1), ("add_offset", 0):
-        if raster.attrs.get(name) == neutral:
-            del raster.attrs[name]
-    ds: xr.Dataset = raster.to_dataset(name="band_data")
-    ds.set_close(raster.close)
+def _with_other_groups(
+    opened: groups.Groups, group: str, wanted: Iterable[str]
+) -> xr.Dataset:
+    ds = groups.with_coordinates(opened, group)
+    for name in wanted:
+        short, found = posixpath.basename(name), groups.find(opened, group, name)
+        if found is not None and short not in ds.variables:
+            ds[short] = found
+            ds.encoding["borrowed"].append(short)
     return ds
 
 
-def _check_length(path: Path) -> None:
-    """Refuse a truncated classic file, in which the library would read zeros."""
-    import netCDF4
+def _with_unpacked_coordinates(ds: xr.Dataset) -> xr.Dataset:
+    packed = {
+        name: coord.to_base_variable()
+        for name, coord in ds.coords.variables.items()
+        if coord.attrs.keys() & set(PACKING)
+    }
+    unpacked = xr.decode_cf(
+        xr.Dataset(packed), decode_times=False, decode_timedelta=False
+    )
+    for coord in unpacked.variables.values():
+        # These are in packed units, and would make other readers mask everything.
+        for name in LIMITS:
+            coord.attrs.pop(name, None)
+    return ds.assign_coords(unpacked.variables)
 
-    def padded(count: int) -> int:
-        return -(-count // 4) * 4
 
-    def described(thing: Any) -> int:
-        """At least so many bytes of the header hold a thing's attributes."""
-        values = {name: np.asarray(thing.getncattr(name)) for name in thing.ncattrs()}
-        return 8 + sum(
-            12
-            + padded(len(name))
-            + padded(value.nbytes // (4 if value.dtype.kind == "U" else 1))
-            for name, value in values.items()
-            if value.size and value.nbytes > 4
-        )
-
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
-    with netCDF4.Dataset(path) as nc:
-        needed = (
-            24 + described(nc) + sum(8 + padded(len(name)) for name in nc.dimensions)
-        )
-        for name, variable in nc.variables.items():
-            needed += 20 + padded(len(name)) + 4 * variable.ndim + described(variable)
-            needed += variable.size * variable.dtype.itemsize
-    if path.stat().st_size < needed:
-        raise ValueError(
-            f"{path} is truncated: it has {path.stat().st_size} of {needed} bytes"
-        )
+def _sorted(ds: xr.Dataset) -> xr.Dataset:
+    variables = {name: ds.variables[name] for name in sorted(ds.variables, key=str)}
+    result = xr.Dataset(variables, attrs=ds.attrs).set_coords(list(ds.coords))
+    result.encoding = ds.encoding
+    return result
