@@ -1,0 +1,190 @@
+"""Review the input of a verb, and warn once of the slip that most likely spoils it."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, cast
+
+import numpy as np
+import xarray as xr
+
+from xspin.grid import slips
+from xspin.grid.axes import find_dims
+from xspin.grid.classes import DEFAULT_CLASSES
+from xspin.grid.declared import with_plain_flags
+from xspin.grid.mask import align_mask, mask_or_carried
+from xspin.grid.meridian import Verb, merging_repeated_columns
+from xspin.grid.missing import Decoder, has_band_packing
+from xspin.grid.sampling import Sample, sample_positions
+from xspin.grid.slips import Slip
+from xspin.grid.warn import WarnOnce, is_quiet, quiet
+from xspin.models.tile import Array, is_valid
+
+Result = Literal["values", "classes"]
+
+
+def reviewed(result: Result, *, fills: bool = True) -> Callable[[Verb], Verb]:
+    """Decorate a verb, so that it warns of slips and merges a repeated meridian.
+
+    Parameters
+    ----------
+    result
+        Whether the verb gives values, or classes that its arguments name.
+    fills
+        Whether it is a slip if the array has no gap.
+    """
+
+    def decorate(verb: Verb) -> Verb:
+        signature, merging = inspect.signature(verb), merging_repeated_columns(verb)
+
+        @functools.wraps(verb)
+        def call(da: Any, *args: Any, **options: Any) -> Any:
+            usable = isinstance(da, xr.DataArray) and da.size
+            if is_quiet() or not usable or da.dtype.kind not in "biuf":
+                return merging(da, *args, **options)
+            arguments = signature.bind(da, *args, **options).arguments | options
+            review = _Review(da, arguments, result, fills)
+            if review.mask is not None:
+                options["mask"] = review.mask.variable
+            # Errors in the arguments come before any warning.
+            return review.finish(merging(review.da, *args, **options))
+
+        return cast(Verb, call)
+
+    return decorate
+
+
+class _Review:
+    """The samples of one call. They are judged as soon as they are complete."""
+
+    def __init__(
+        self, da: xr.DataArray, arguments: dict[str, Any], result: Result, fills: bool
+    ) -> None:
+        self._arguments, self._result, self._fills = arguments, result, fills
+        self._warn, self._ready = WarnOnce(), False
+        self._seen = {"gap": False, "observation": False}
+        self._estimates: Sample | None = None
+        self._thresholds: Array | None = None
+        self._positions = sample_positions(da, *find_dims(da, arguments.get("dims")))
+
+        # A shallow copy, since reading a file's values would cache them in the input.
+        self.da = da.copy(deep=False)
+        self.da.data = self.da.data
+        with quiet():  # The verb gives the warnings that come of decoding.
+            self._decoder = Decoder.of(da, arguments.get("nodata"))
+            mask = mask_or_carried(da, arguments.get("mask"))
+            inside = None if mask is None else align_mask(da, mask)
+        self._input = Sample(
+            self.da.variable,
+            self._positions,
+            self._judge,
+            self._see,
+            keep=inside is not None,
+        )
+        self.da.data = self._input.variable.data
+        self.mask = None
+        if inside is not None:
+            self.mask = Sample(inside, self._positions, self._judge, keep=True)
+
+    def finish(self, result: Any) -> Any:
+        """Judge what is known by now, and watch the verb's result for the rest."""
+        upper = result.coords.get("class_upper")
+        if upper is not None and upper.chunks is None:
+            self._thresholds = upper.values[:-1]
+        limited = self._arguments.get("bounds") or self._arguments.get("transform")
+        if self._result == "values" and not limited:
+            estimate = result["estimate"] if isinstance(result, xr.Dataset) else result
+            self._estimates = Sample(estimate.variable, self._positions, self._judge)
+            estimate.variable.data = self._estimates.variable.data
+        self._ready = True
+        self._judge()
+        return result
+
+    def _judge(self) -> None:
+        if not self._ready or self._warn.done:
+            return
+        with quiet():
+            slip = next(filter(None, self._slips()), None)
+        if slip:
+            self._warn(*slip)
+
+    def _slips(self) -> Iterator[Slip | None]:
+        """What may be wrong, with causes before their effects."""
+        complete = self._input.complete and (self.mask is None or self.mask.complete)
+        everywhere = self._decoded(self._input.values) if complete else None
+        numeric = not self._wants_categories()
+        if numeric:
+            yield slips.wrapping_directions(self.da, everywhere)
+        unnamed = numeric and self._arguments.get("thresholds") is None
+        if unnamed:
+            yield slips.declared_categories(self.da)
+        if everywhere is None:
+            return
+
+        inside = np.broadcast_to(
+            self.mask.values if self.mask else True, everywhere.shape
+        )
+        sample = np.where(inside, everywhere, np.nan)
+        yield slips.reversed_mask(everywhere, inside)
+        if not np.isfinite(sample).any():
+            yield self._if_none("observation", slips.nothing_observed)
+        if numeric and not has_band_packing(self.da):
+            yield slips.undeclared_nodata(sample)
+        if unnamed:
+            yield slips.undeclared_categories(self.da, sample)
+        if self._fills and not (np.isnan(sample) & inside).any():
+            yield self._if_none("gap", slips.nothing_to_fill)
+        if unnamed and self._bins_by_width():
+            yield slips.one_large_class(sample, self._equal_widths(sample))
+        if self._estimates and self._estimates.complete:
+            yield slips.negative_estimates(sample, self._estimates.values)
+
+    def _wants_categories(self) -> bool:
+        if self._result == "values":
+            return False
+        if self._arguments.get("categories") is not None:
+            return True
+        named = any(
+            self._arguments.get(name) is not None for name in ("classes", "thresholds")
+        )
+        return not named and "flag_values" in with_plain_flags(self.da).attrs
+
+    def _bins_by_width(self) -> bool:
+        binning = self._arguments.get("binning", "width")
+        return self._result == "classes" and binning == "width"
+
+    def _equal_widths(self, sample: Array) -> Array:
+        """The call's thresholds, or while those are lazy the ones of the sample."""
+        if self._thresholds is not None:
+            return self._thresholds
+        values = sample[np.isfinite(sample)].astype(float)
+        count = self._arguments.get("classes") or DEFAULT_CLASSES
+        ends = (values.min(), values.max()) if values.size else (0, 0)
+        return np.linspace(*ends, count + 1)[1:-1]
+
+    def _decoded(self, stored: Array) -> Array:
+        with quiet():
+            values = self._decoder(stored)
+        return np.where(is_valid(values), values, np.nan)
+
+    def _see(self, block: Array) -> None:
+        """Note whether a lazy array has any gap, and any observation."""
+        if not all(self._seen.values()):
+            gaps = np.isnan(self._decoded(block))
+            if gaps.any():
+                self._seen["gap"] = True
+            if not gaps.all():
+                self._seen["observation"] = True
+
+    def _if_none(self, kind: str, slip: Callable[[bool], Slip]) -> Slip | None:
+        """The slip, if the whole array lacks what the sample lacks inside the mask."""
+        whole = self._input.whole
+        mask = self.mask.whole if self.mask else xr.Variable((), True)
+        if whole is None or mask is None:
+            # Only what holds whatever the mask is known of a large lazy array.
+            return slip(False) if whole is None and not self._seen[kind] else None
+        values, inside = self._decoded(whole.values), mask.set_dims(whole.dims).values
+        found = np.isfinite(values) == (kind == "observation")
+        return None if (found & inside).any() else slip(bool(found.any()))

@@ -1,0 +1,144 @@
+"""Take a small sample of an array, and of a Dask array while it is being computed.
+
+A lazy array is not read for the sample's sake. Each block leaves its part of the sample
+behind as it passes, so no task waits for another. That needs the blocks to be computed
+in this process: on a cluster the sample is never complete.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspin.models.tile import Array
+
+_SAMPLE_PIXELS = 2**16
+"""It gives shares to a few tenths of 1%, and is judged in a few milliseconds."""
+
+_KEPT_PIXELS = 2**20
+"""A lazy array of this size, which is less than a usual chunk, can be kept whole."""
+
+_MIN_SLICES = 4
+_RUN = 16
+"""Rows and columns are taken in runs, so that the sample has neighbouring pixels."""
+
+_MAX_BLOCKS = 4096
+"""Arrays of more blocks are left alone, since their graphs are costly as it is."""
+
+Positions = Mapping[Hashable, Array]
+"""The indices that a sample takes along each dimension."""
+
+
+def sample_positions(da: xr.DataArray, y: Hashable, x: Hashable) -> Positions:
+    """Positions that are spread evenly over the slices, and over each slice."""
+    others = [dim for dim in da.dims if dim not in (y, x)]
+    if da.size <= _SAMPLE_PIXELS:
+        return {dim: np.arange(da.sizes[dim]) for dim in (*others, y, x)}
+    positions = {}
+    slices = max(_SAMPLE_PIXELS // (da.sizes[y] * da.sizes[x]), _MIN_SLICES)
+    for dim in others:
+        count = min(da.sizes[dim], max(round(slices ** (1 / len(others))), 1))
+        positions[dim] = np.linspace(0, da.sizes[dim] - 1, count).astype(int)
+    side = math.isqrt(_SAMPLE_PIXELS // math.prod(map(len, positions.values())))
+    for dim in y, x:
+        # The runs lie in the middle of equal parts, not on the frame of a scene.
+        runs = max(side // _RUN, 1)
+        middles = ((np.arange(runs) + 0.5) * da.sizes[dim] / runs).astype(int)
+        indices = np.add.outer(middles, np.arange(_RUN) - _RUN // 2)
+        positions[dim] = np.unique(indices.clip(0, da.sizes[dim] - 1))
+    return positions
+
+
+class Sample:
+    """The values of a variable at some positions.
+
+    Attributes
+    ----------
+    variable
+        The variable to compute in place of the given one. It has the same values.
+    whole
+        All of its values once the sample is complete. Of a lazy variable they are
+        there only with ``keep``, and only if it is small.
+    """
+
+    def __init__(
+        self,
+        variable: xr.Variable,
+        positions: Positions,
+        when_complete: Callable[[], None],
+        for_each_block: Callable[[Array], None] | None = None,
+        keep: bool = False,
+    ) -> None:
+        """Sample at once, or else call the functions as Dask computes the blocks."""
+        self.variable, self._order = variable, list(positions)
+        self._indices = [positions[dim] for dim in variable.dims]
+        self._when_complete, self._for_each_block = when_complete, for_each_block
+        self._lock = threading.Lock()
+        self._seen: set[tuple[int, ...]] = set()
+        self.whole: xr.Variable | None = variable
+        if variable.chunks is None:
+            self._blocks, self._values = 0, variable.values[np.ix_(*self._indices)]
+            return
+        data = variable.data
+        self._blocks = math.prod(data.numblocks)
+        self._starts = [np.cumsum((0, *sizes)) for sizes in data.chunks]
+        self._values = np.zeros([len(along) for along in self._indices], data.dtype)
+        self.whole = None
+        if keep and data.size <= _KEPT_PIXELS:
+            self.whole = xr.Variable(variable.dims, np.empty(data.shape, data.dtype))
+        if self._blocks <= _MAX_BLOCKS:
+            meta = np.empty((0,) * data.ndim, data.dtype)
+            watched = data.map_blocks(_Watcher(self), meta=meta, token="sampled")
+            self.variable = variable.copy(deep=False, data=watched)
+
+    @property
+    def complete(self) -> bool:
+        return len(self._seen) == self._blocks
+
+    @property
+    def values(self) -> Array:
+        """The sample, with y and x last and length 1 on the dimensions it lacks."""
+        sample = xr.Variable(self.variable.dims, self._values)
+        return sample.set_dims(self._order).values
+
+    def add(self, block: Array, block_id: tuple[int, ...]) -> None:
+        """Keep the part of the sample that lies in a block."""
+        if block_id in self._seen:
+            return
+        places, taken, extent = [], [], []
+        for indices, starts, number in zip(
+            self._indices, self._starts, block_id, strict=True
+        ):
+            first, last = np.searchsorted(indices, starts[number : number + 2])
+            places.append(slice(first, last))
+            taken.append(indices[first:last] - starts[number])
+            extent.append(slice(starts[number], starts[number + 1]))
+        if self.whole is not None:
+            self.whole.values[tuple(extent)] = block
+        self._values[tuple(places)] = np.asarray(block)[np.ix_(*taken)]
+        if self._for_each_block:
+            self._for_each_block(block)
+        with self._lock:
+            self._seen.add(block_id)
+        if self.complete:
+            self._when_complete()
+
+
+class _Watcher:
+    """Passes blocks on unchanged. A copy that is sent to a worker does nothing else."""
+
+    def __init__(self, sample: Sample | None = None) -> None:
+        self._sample = sample
+
+    def __call__(self, block: Array, block_id: tuple[int, ...]) -> Array:
+        if self._sample is not None:
+            self._sample.add(block, block_id)
+        return block
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Watcher, ()

@@ -1,0 +1,309 @@
+"""Recognise the usual slips in a call, from the array's attributes or from a sample.
+
+Each function returns what to tell the user, or None if all looks well. A sample has y
+and x last, and NaN in its gaps. The limits are set well clear of what real fields show,
+since a false alarm teaches users to ignore warnings.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xspin.exceptions import InputWarning
+from xspin.grid import declared
+from xspin.grid.axes import text_of
+from xspin.grid.warn import (
+    ClassesWarning,
+    MaskWarning,
+    MissingValueWarning,
+    ValuesWarning,
+)
+from xspin.models.tile import Array
+
+_MIN_PIXELS = 20
+"""Fewer observations than this show no pattern."""
+
+_NEARLY_ALL = 0.9
+"""The share of the observations that a mask discards, or one class holds, in a slip."""
+
+_DENSITY_RATIO = 10
+"""A reversed mask has so many times denser observations outside than inside."""
+
+_MAX_CATEGORIES = 64
+_MIN_ALIKE = 0.5
+"""In a map of categories at least this share of neighbouring pixels are equal."""
+
+_MIN_SKIPS = 0.25
+"""Of unequal neighbours, this share skip a code. Rounded values pass through each."""
+
+_COMMON = 0.005
+"""A value that has this share of the pixels is no stray."""
+
+_ISOLATION = 5
+"""A nodata value lies more than so many usual steps from the nearest other value."""
+
+_TYPICAL_RANK = 0.25
+"""True extremes, like dry ground, border on values in this outer share of the rest."""
+
+_MANY_NEGATIVE = 0.01
+"""The share of negative estimates that is worth a warning."""
+
+_NODATA_CODES = {-1, 0, 255, -128, 32767, -32767, -32768, 65535, 2**31 - 1, -(2**31)}
+_HUGE = 1e19
+"""No physical field reaches the fill values that models use, such as 1e20."""
+
+_USE_CATEGORIES = (
+    "whose codes are about to be merged into classes or averaged; use classify with "
+    "categories='auto' (--categories auto), which keeps them"
+)
+
+
+class Slip(NamedTuple):
+    """The text and the category of a warning."""
+
+    message: str
+    category: type[InputWarning]
+
+
+def declared_categories(da: xr.DataArray) -> Slip | None:
+    """The array has a palette or ``flag_values``, but is treated as values."""
+    if da.attrs.get("xspin_classes") == "ordered":
+        return None
+    if "flag_values" in declared.with_plain_flags(da).attrs:
+        sign = "flag_values"
+    elif "palette" in da.encoding or _source_has_palette(da):
+        sign = "a colour palette"
+    else:
+        return None
+    return Slip(
+        f"the array has {sign}, so it probably holds categories, {_USE_CATEGORIES}",
+        ClassesWarning,
+    )
+
+
+def is_direction(da: xr.DataArray) -> bool:
+    """Whether the attributes say that the values are angles round a full circle."""
+    units, standard_name = text_of(da, "units"), text_of(da, "standard_name")
+    angular = re.fullmatch(r"(deg(ree)?s?|°|rad(ian)?s?)([_ ]?(t|true))?", units)
+    if re.search(r"(_direction|azimuth_angle)$", standard_name):
+        return bool(angular) or not units
+    words = f"{da.name} {text_of(da, 'long_name')} {standard_name}".lower()
+    names = r"dir(ection)?(\b|_|\d)|aspect|azimuth|bearing|heading|phase|\b(m?wd|dd)\b"
+    return bool(angular) and re.search(names, words) is not None
+
+
+def wrapping_directions(da: xr.DataArray, sample: Array | None) -> Slip | None:
+    """Directions are averaged, and may lie on both sides of where their scale ends."""
+    if not is_direction(da):
+        return None
+    half_turn = np.pi if text_of(da, "units").startswith("rad") else 180
+    if sample is not None and _spread(sample[np.isfinite(sample)]) < half_turn:
+        return None
+    return Slip(
+        "the array holds directions, which are treated as plain numbers, so a gap "
+        "between 359° and 1° is filled with 180°; fill the sine and the cosine of the "
+        "direction, or the two components of the vector, and combine them with arctan2",
+        ValuesWarning,
+    )
+
+
+def reversed_mask(sample: Array, inside: Array) -> Slip | None:
+    """The mask keeps the part that has no observations, and discards the other."""
+    observed = np.isfinite(sample)
+    kept, total = np.count_nonzero(observed & inside), np.count_nonzero(observed)
+    area = np.count_nonzero(inside)
+    if not area or not total or total - kept < _NEARLY_ALL * total:
+        return None
+    expected = (total - kept) / (inside.size - area) * area
+    if expected < _MIN_PIXELS or kept * _DENSITY_RATIO > expected:
+        return None
+    return Slip(
+        f"the mask discards {1 - kept / total:.0%} of the observations and keeps a "
+        "part that has hardly any, so it is probably reversed; it must be true where "
+        "the field exists (the sea, for a sea temperature), so try ~mask or mask == 0",
+        MaskWarning,
+    )
+
+
+def nothing_observed(masked: bool) -> Slip:
+    """There is no observation, either inside the mask or at all."""
+    if masked:
+        return Slip(
+            "no observation lies inside the mask, so nothing is filled; the mask must "
+            "be true where the field exists, for observations and gaps alike",
+            MaskWarning,
+        )
+    return Slip(
+        "the array has no observation, so nothing is filled; check the selection, "
+        "nodata and the attributes that declare missing values",
+        MissingValueWarning,
+    )
+
+
+def nothing_to_fill(masked: bool) -> Slip:
+    """There is no gap, either inside the mask or at all."""
+    if masked:
+        return Slip(
+            "every gap lies outside the mask, so nothing is filled; the mask must be "
+            "true where the field exists, in the gaps too, and not only where it was "
+            "observed",
+            MaskWarning,
+        )
+    return Slip(
+        "the array has no gap, so nothing is filled; if a number marks the gaps, name "
+        "it with nodata= (--nodata)",
+        MissingValueWarning,
+    )
+
+
+def undeclared_nodata(sample: Array) -> Slip | None:
+    """The lowest or the highest value stands apart from the rest, as a code would."""
+    values = np.sort(sample[np.isfinite(sample)]).astype(float)
+    if values.size < _MIN_PIXELS:
+        return None
+    for sign, ascending in (1, values), (-1, -values[::-1]):
+        if _lowest_is_a_code(ascending, sample, sign):
+            code = sample.dtype.type(sign * ascending[0])
+            text = str(code).removesuffix(".0")
+            return Slip(
+                f"the value {text} stands apart from all others and is treated as an "
+                f"observation; if it marks gaps, pass nodata={text} (--nodata {text})",
+                MissingValueWarning,
+            )
+    return None
+
+
+def undeclared_categories(da: xr.DataArray, sample: Array) -> Slip | None:
+    """The values are a few whole numbers in patches, with no order among them."""
+    unitless = re.fullmatch(r"1?|-|none|n/?a|class\w*|categor\w*", text_of(da, "units"))
+    if not unitless or declared.is_packed(da) or "xspin_classes" in da.attrs:
+        return None
+    values = sample[np.isfinite(sample)]
+    if values.size < _MIN_PIXELS or (values != values.round()).any():
+        return None
+    codes, ranks, counts = np.unique(values, return_inverse=True, return_counts=True)
+    # Zero and one other value say yes or no, and their average has a meaning.
+    if np.count_nonzero(codes) < 2 or codes.size > _MAX_CATEGORIES:
+        return None
+    steps = abs(np.diff(ranks))
+    if np.mean(steps == 0) < _MIN_ALIKE:
+        return None
+    common = codes[counts >= _COMMON * values.size].astype(float)
+    scattered = _spread(common) >= 2 * common.size
+    # Steps that are longer than a row of the sample are between no neighbours.
+    rows = np.nonzero(np.isfinite(sample).reshape(-1, sample.shape[-1]))[0]
+    changes = steps[(steps > 0) & (np.diff(rows) == 0)]
+    unordered = changes.size >= _MIN_PIXELS and np.mean(changes > 1) >= _MIN_SKIPS
+    words = f"{da.name} {text_of(da, 'long_name')}".lower()
+    if not (scattered or unordered or re.search(r"land.?(cover|use)|lulc", words)):
+        return None
+    return Slip(
+        f"the array holds patches of only {codes.size} whole numbers, from "
+        f"{codes[0]:g} to {codes[-1]:g}, so it probably holds categories such as land "
+        f"cover, {_USE_CATEGORIES}",
+        ClassesWarning,
+    )
+
+
+def one_large_class(sample: Array, thresholds: Array) -> Slip | None:
+    """Classes of equal width put nearly all observations into one of them."""
+    values = sample[np.isfinite(sample)]
+    if values.size < _MIN_PIXELS or len(thresholds) < 2 or not _spread(thresholds):
+        return None
+    counts = np.bincount(np.searchsorted(thresholds, values))
+    if counts.max() < _NEARLY_ALL * values.size:
+        return None
+    return Slip(
+        f"{counts.max() / values.size:.0%} of the observations fall into one of the "
+        f"{len(thresholds) + 1} classes of equal width, because the values are skewed "
+        "or have outliers; use binning='quantile', or give thresholds=",
+        ClassesWarning,
+    )
+
+
+def negative_estimates(sample: Array, estimates: Array) -> Slip | None:
+    """No observation is negative, but many estimates are."""
+    observed = np.isfinite(sample)
+    filled = estimates[~observed & np.isfinite(estimates)]
+    if not observed.any() or sample[observed].min() < 0:
+        return None
+    rounding = np.finfo(np.float32).eps * sample[observed].max()
+    negative = np.count_nonzero(filled < -rounding)
+    if negative < max(_MANY_NEGATIVE * filled.size, _MIN_PIXELS / 4):
+        return None
+    return Slip(
+        f"no observation is below 0, but {negative / filled.size:.0%} of the estimates "
+        "are; if the quantity cannot be negative, pass bounds=(0, None), or for skewed "
+        "values transform='log' or transform='sqrt'",
+        ValuesWarning,
+    )
+
+
+def _spread(values: Array) -> float:
+    return float(values.max()) - float(values.min()) if values.size else 0
+
+
+def _lowest_is_a_code(ascending: Array, sample: Array, sign: int) -> bool:
+    """Judge the first of the sorted values of ``sign * sample``."""
+    lowest = ascending[0]
+    count = int(np.searchsorted(ascending, lowest, side="right"))
+    rest = ascending[count:]
+    if rest.size < _MIN_PIXELS / 2:
+        return False
+    nines = re.fullmatch(r"-?99+(\.9+)?", f"{lowest:.6g}")
+    unmistakable = bool(nines) or abs(lowest) >= _HUGE
+    usual = sign * lowest in _NODATA_CODES and count > 2
+    repeated = lowest == round(lowest) and count >= max(_COMMON * ascending.size, 3)
+    if not (unmistakable or usual or repeated):
+        return False
+    low, high = np.quantile(rest, [_COMMON, 1 - _COMMON], method="nearest")
+    steps = np.diff(rest)
+    steps = steps[steps > 0]
+    # Among a few distinct values, each stands apart from the others.
+    if steps.size < _MIN_PIXELS and not unmistakable:
+        return False
+    if rest[0] - lowest > high - low:
+        return bool(steps.size) or abs(lowest) >= _HUGE or count < rest.size
+    if not (usual and low - lowest > _ISOLATION * np.median(steps)):
+        return False
+    beside = sign * _bordering(sample, sign * lowest)
+    rank = np.searchsorted(rest, np.median(beside)) / rest.size if beside.size else 0
+    return bool(rank > _TYPICAL_RANK)
+
+
+def _bordering(sample: Array, value: float) -> Array:
+    """The observations that lie next to a pixel with ``value``, and differ from it."""
+    marked = sample == value
+    beside = np.zeros_like(marked)
+    beside[..., 1:] |= marked[..., :-1]
+    beside[..., :-1] |= marked[..., 1:]
+    beside[..., 1:, :] |= marked[..., :-1, :]
+    beside[..., :-1, :] |= marked[..., 1:, :]
+    return sample[beside & ~marked & np.isfinite(sample)]
+
+
+def _source_has_palette(da: xr.DataArray) -> bool:
+    """Whether rioxarray opened a local file with a palette, which it does not tell."""
+    if da.encoding.get("rasterio_dtype") not in ("uint8", "uint16"):
+        return False
+    path = Path(da.encoding.get("source", ""))
+    if not (find_spec("rasterio") and path.is_file()):
+        return False
+    import rasterio
+    from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+    try:
+        with (
+            warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+            rasterio.open(path.absolute()) as file,
+        ):
+            return bool(file.colorinterp[0] == rasterio.enums.ColorInterp.palette)
+    except RasterioError:
+        return False
