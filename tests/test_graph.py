@@ -1,7 +1,9 @@
 """The layers of the Dask graph, and the order in which a scheduler walks them."""
 
 import itertools
+import re
 import threading
+from pathlib import Path
 
 import dask.array
 import numpy as np
@@ -15,21 +17,56 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+import xspin
 from xspin.tiling import layout
-from xspin.tiling.fusion import fused
-from xspin.tiling.graph import regroup
-from xspin.tiling.reread import reread
+from xspin.tiling import reread as rereading
+from xspin.tiling.reread import fused, rechunk, reread
 
 
 @given(st.lists(st.integers(1, 9), min_size=4, max_size=4))
-def test_regroup_is_rechunk(sizes):
+def test_a_postponed_rechunk_is_a_rechunk(sizes):
     values = np.arange(17 * 13).reshape(17, 13)
     old = dask.array.from_array(values, sizes[:2])
-    new = regroup(old, old.rechunk(sizes[2:]).chunks)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rereading, "_MANY_BLOCKS", 0)
+        new = rechunk(old, old.rechunk(sizes[2:]).chunks)
     assert_array_equal(new, values)
-    assert new.blocks[-1, -1].compute().shape == tuple(
-        along[-1] for along in new.chunks
-    )
+    last_shape = tuple(along[-1] for along in new.chunks)
+    assert new.blocks[-1, -1].compute().shape == last_shape
+
+
+def test_map_overlap_maps_the_function_that_solves_a_block(monkeypatch):
+    mapped, map_overlap = [], dask.array.map_overlap
+
+    def spy(function, *arrays, **options):
+        mapped.append((options["name"].split("-")[0], options["depth"][0]))
+        return map_overlap(function, *arrays, **options)
+
+    monkeypatch.setattr(dask.array, "map_overlap", spy)
+    grid(dask.array.zeros((4096, 4096), chunks=2048)).spin.fill()
+    assert mapped == [("solve", ((64, 64), (64, 64)))]
+
+
+def test_only_one_module_touches_the_classes_of_dask_graphs():
+    sources = Path(xspin.__file__).parent.rglob("*.py")
+    private = re.compile(r"dask\.(highlevelgraph|task_spec|core|blockwise|layers)\b")
+    assert [path.name for path in sources if private.search(path.read_text())] == [
+        "reread.py"
+    ]
+
+
+def test_slices_that_share_their_reads_are_warned_of():
+    shape = 2, 8192, 8192
+    together = dask.array.random.random(shape, chunks=(2, 2048, 2048))
+    with pytest.warns(xspin.MemoryWarning, match="same chunks"):
+        grid(together.rechunk((1, 2048, 2048))).spin.fill()
+    grid(dask.array.random.random(shape, chunks=(1, 2048, 2048))).spin.fill()
+
+
+def test_an_input_from_a_shuffle_is_warned_of():
+    rows = dask.array.random.random((8192, 8192), chunks=(1024, -1))
+    with pytest.warns(xspin.MemoryWarning, match="peer-to-peer"):
+        grid(rows.rechunk((-1, 1024), method="p2p")).spin.fill()
 
 
 @pytest.mark.parametrize("gates", [None, dask.array.ones((1, 1))])
@@ -47,7 +84,7 @@ def test_rereading_shares_only_what_is_in_memory_and_changes_no_value(gates):
 
 
 def test_fusing_leaves_no_alias_and_changes_no_value():
-    lazy = grid(sample((2, 40, 40))).chunk(time=1).spin.classify().variogram.data
+    lazy = (sample((2, 40, 40)).chunk(time=1) + 1).spin.classify().variogram.data
     keys = list(flatten(lazy.__dask_keys__()))
     tasks = fused(lazy.dask, keys)
     assert len(tasks) < len(dask.array.optimize(lazy.dask, keys))

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xspin.operations.jobs import Classify
+from xspin.operations.classify import Classify
 from xspin.tiling import layout
 
 VERBS = "classify", "discretize", "simulate", "fill", "predict", "variogram"
@@ -97,7 +97,7 @@ def test_many_tiles_give_the_same_bits_in_any_blocks(verb, options, monkeypatch)
     with dask.config.set(scheduler="synchronous"):
         by_tile = getattr(da.spin, verb)(**options)
     identical(getattr(da.chunk(y=333, x=250).spin, verb)(**options), by_tile)
-    monkeypatch.setattr(layout, "_SMALLEST", 10**9)
+    monkeypatch.setattr(layout, "_MIN_PIXELS", 10**9)
     xr.testing.assert_identical(getattr(da.spin, verb)(**options), by_tile)
 
 
@@ -118,8 +118,11 @@ def test_every_verb_is_lazy_and_keeps_order_and_chunks(verb, chunks):
 def test_members_are_shared_between_tasks_on_one_tile(monkeypatch):
     da = sample((60, 60), "clouds")
     lazy = da.chunk().spin.classify(members=70)
-    assert sum(name.startswith("vote-") for name in lazy.label.data.dask.layers) > 1
-    monkeypatch.setattr("xspin.tiling.solve.Solution._shares", lambda self: [])
+    assert (
+        sum(name.startswith("solve-members") for name in lazy.label.data.dask.layers)
+        > 1
+    )
+    monkeypatch.setattr("xspin.tiling.solve._member_groups", lambda *_: [])
     identical(lazy, da.spin.classify(members=70))
 
 

@@ -7,3 +7,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 class InputWarning(UserWarning):
     """The call ran, but its data or arguments are probably not what was meant."""
+
+
+class MemoryWarning(RuntimeWarning):
+    """The call may hold much more than a few chunks in memory."""

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-
 import numpy as np
 import xarray as xr
 
-from xspin.api import options
-from xspin.grid.classes import Binning, Categories, Classes, Thresholds
-from xspin.grid.field import Field
-from xspin.grid.metadata import Metadata
+from xspin.api.call import Call
+from xspin.keywords import (
+    Binning,
+    Categories,
+    Dims,
+    Thresholds,
+    TransformName,
+    documented,
+)
 from xspin.models.tile import Array, is_outside
-from xspin.tiling.graph import DaskArray
-from xspin.tiling.turns import by_slice
+from xspin.tiling.arrays import map_blocks
 
 
+@documented
 def discretize(
     da: xr.DataArray,
     classes: int | None = None,
@@ -23,23 +26,21 @@ def discretize(
     thresholds: Thresholds | None = None,
     categories: Categories | None = None,
     binning: Binning = "width",
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
     mask: xr.DataArray | None = None,
     periodic: bool | None = None,
     nodata: float | None = None,
+    transform: TransformName | None = None,
 ) -> xr.DataArray:
     """Label each observed pixel by its class, as ``classify`` would.
 
-    Parameters
-    ----------
-    da, classes, thresholds, categories, binning, dims, mask, periodic, nodata
-        As for :func:`xspin.classify`.
+    {parameters}
 
     Returns
     -------
     xarray.DataArray
         Labels from 1, and 0 in the gaps. Categories keep their codes, and their gaps
-        hold the attribute ``unlabelled``.
+        hold the number that the attribute ``unlabelled`` gives.
 
     Examples
     --------
@@ -48,21 +49,18 @@ def discretize(
     [[1 1 1]
      [2 0 3]]
     """
-    field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
-    named = Classes.of(field, classes, thresholds, categories, binning)
-    turn = by_slice if isinstance(named.thresholds, DaskArray) else None
-    labels = named.pixels(field).read("discretize", turn=turn)
-    if mask is not None:
-        labels = labels.map_blocks(_without_land, meta=labels._meta)
-    data = field.stack.deliver({"label": named.coded(labels)})["label"]
+    call = Call("discretize", **locals())
+    call.has_ordered_classes()
+    field, found = call.field, call.classes()
+    labels = found.pixels(field).read_first("discretize")
+    if field.stack.inside is not None:
+        labels = map_blocks("inside", _zero_outside, labels, dtype=labels.dtype)
+    data = field.stack.deliver({"label": found.coded(labels)})["label"]
 
-    arguments = options.recorded(
-        field, **named.recorded(thresholds, binning), nodata=nodata
-    )
-    metadata = Metadata(field, "discretize", arguments)
-    attrs = metadata.describe("label") | named.attrs() | metadata.record(gridded=True)
+    metadata = call.metadata(found)
+    attrs = metadata.describe("label") | found.attrs() | metadata.record(gridded=True)
     return field.like(field.map(data), attrs, "label")
 
 
-def _without_land(labels: Array) -> Array:
+def _zero_outside(labels: Array) -> Array:
     return np.asarray(labels * ~is_outside(labels))

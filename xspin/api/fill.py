@@ -2,37 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import xarray as xr
 
 from xspin.api import options
-from xspin.api.predict import estimates
-from xspin.grid.field import Field
-from xspin.grid.metadata import Metadata
+from xspin.api.call import Call
+from xspin.api.predict import value_maps
+from xspin.keywords import (
+    Bounds,
+    Covariates,
+    Dims,
+    TransformName,
+    Window,
+    documented,
+)
+from xspin.operations.predict import Fill
 
 
+@documented
 def fill(
     da: xr.DataArray,
     *,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
     mask: xr.DataArray | None = None,
     periodic: bool | None = None,
     nodata: float | None = None,
     max_distance: float | None = None,
-    bounds: options.Bounds | None = None,
+    bounds: Bounds | None = None,
     members: int = 16,
     seed: int = 0,
+    max_gap: float | None = None,
+    along: Hashable | None = None,
+    window: Window = 8,
+    covariates: Covariates | None = None,
+    transform: TransformName | None = None,
+    model: str | None = None,
+    progress: bool | None = None,
 ) -> xr.DataArray:
-    """Fill the gaps with the soft-spin model's estimate.
+    """Fill each gap with its likeliest value.
 
-    The parameters are those of :func:`xspin.predict`.
+    {parameters}
 
     Returns
     -------
     xarray.DataArray
-        With the input's name, attributes and precision, and its observations bit for
-        bit. Integers become floats. What stays open or is outside the mask is NaN.
+        It has the input's name, attributes and precision, and its observations bit
+        for bit. Integers become floats. Pixels that stay unfilled or lie outside the
+        mask are NaN.
 
     Examples
     --------
@@ -42,13 +59,9 @@ def fill(
      [1. 2. 3.]
      [1. 2. 3.]]
     """
-    field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
-    settings = options.settings(
-        field, members=members, bounds=bounds, max_distance=max_distance, seed=seed
-    )
-    estimate = estimates(field, settings, "fill")["estimate"]
-    arguments = options.recorded(
-        field, bounds=bounds, max_distance=max_distance, nodata=nodata
-    )
-    record = Metadata(field, "fill", arguments).record(gridded=True)
-    return field.like(estimate, field.value_attrs() | record, da.name)
+    call = Call("fill", **locals())
+    kind = options.value_model(call.field, model, "fill")
+    # As in `classify`, one member asks a model for no uncertainty.
+    estimate = value_maps(call, Fill(call.model(kind, None, members=1)))["estimate"]
+    record = call.metadata(model=model).record(gridded=True)
+    return call.field.like(estimate, call.field.value_attrs() | record, da.name)

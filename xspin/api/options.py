@@ -6,21 +6,23 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from xspin.grid.classes import holds_categories
 from xspin.grid.field import Field
+from xspin.keywords import Bounds, Dynamics
 from xspin.models import registry
 from xspin.models.knn import MAX_NEIGHBOURS
 from xspin.models.protocol import MAX_MEMBERS, Model, Settings
 from xspin.models.spins.lattice import MAX_STENCIL
 
-Dynamics = Literal["greedy", "cost", "thermal"]
-Bounds = tuple[float | None, float | None]
+__all__ = ["Bounds", "Dynamics"]
 
 MAX_LAG = 2**16
+MAX_GAP = 2048
+"""Every block gets a halo that is as deep as ``max_gap``."""
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:
@@ -38,6 +40,21 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:
     return choices[choices.index(value)]
 
 
+def optional(name: str, value: Any, choices: Sequence[Any]) -> Any:
+    """None, or one of the ``choices``."""
+    return None if value is None else one_of(name, value, choices)
+
+
+def probability(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(
+            f"{name}={value!r} must be a probability above 0 and below 1, such as 0.95"
+        )
+    return float(value)
+
+
 def model_named(name: str | None, ordered: bool) -> tuple[str, type[Model]]:
     """The model of that name, or the default for this kind of classes."""
     if name is None:
@@ -52,13 +69,16 @@ def model_named(name: str | None, ordered: bool) -> tuple[str, type[Model]]:
     return name, kind
 
 
-def require_values(field: Field, verb: str) -> None:
+def value_model(field: Field, name: str | None, verb: str) -> type[Model]:
+    """The model of values of that name, or the default one."""
     if holds_categories(field.array):
         raise ValueError(
             f"{verb} gives values between those observed, but the array has "
             f"flag_values={field.array.attrs['flag_values']!r:.60} and so holds "
             "categories; use classify, or delete that attribute"
         )
+    names = [key for key, kind in registry.MODELS.items() if kind.reads_values]
+    return registry.MODELS[optional("model", name, names) or registry.FOR_VALUES]
 
 
 def settings(
@@ -71,6 +91,7 @@ def settings(
     k: int = 5,
     bounds: Bounds | None = None,
     max_distance: float | None = None,
+    max_gap: float | None = None,
     seed: int = 0,
 ) -> Settings:
     """The checked arguments, as yet without classes."""
@@ -90,6 +111,7 @@ def settings(
         k=whole("k", k, 1, MAX_NEIGHBOURS),
         bounds=_bounds(field, bounds),
         max_distance=_max_distance(field, max_distance),
+        max_gap=_max_gap(max_gap),
         seed=whole("seed", seed, 0, 2**64 - 1),
     )
 
@@ -99,7 +121,7 @@ def recorded(
 ) -> dict[str, Any]:
     """The arguments as a result records them, with the defaults that were found."""
     found = dataclasses.asdict(checked) if checked else {}
-    for internal in "classes", "ordered", "bounds":
+    for internal in "classes", "ordered", "bounds", "external_field", "persistence":
         found.pop(internal, None)
     place = {"periodic": field.periodic, "mask": field.stack.inside is not None}
     return found | others | place
@@ -119,19 +141,31 @@ def _bounds(field: Field, bounds: Bounds | None) -> tuple[float, float]:
     return min(max(low, least), high), max(min(high, most), low)
 
 
-def _max_distance(field: Field, distance: float | None) -> float | None:
-    if distance is None:
-        return None
-    if (
-        isinstance(distance, bool)
-        or not isinstance(distance, Real)
-        or not distance >= 0
-    ):
+def _pixels(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
         raise ValueError(
-            f"max_distance={distance!r} must be a number of pixels, 0 or more; None "
-            "fills every gap"
+            f"{name}={value!r} must be a number of pixels, 0 or more; None fills every "
+            "gap"
         )
-    # No halo need be paid for a limit that no gap can reach.
-    return (
-        float(distance) if distance < math.hypot(*field.stack.raw.shape[-2:]) else None
-    )
+    return float(value)
+
+
+def _max_distance(field: Field, value: float | None) -> float | None:
+    if value is None:
+        return None
+    distance = _pixels("max_distance", value)
+    # A limit that no gap can reach would only cost a deep halo.
+    diagonal = math.hypot(*field.stack.raw.shape[-2:])
+    return distance if distance < diagonal else None
+
+
+def _max_gap(value: float | None) -> float | None:
+    if value is None:
+        return None
+    diameter = _pixels("max_gap", value)
+    if diameter > MAX_GAP:
+        raise ValueError(
+            f"max_gap={value!r} is too large; use at most {MAX_GAP} pixels, or None to "
+            "fill every gap"
+        )
+    return diameter

@@ -1,74 +1,79 @@
-"""Values for the gaps, with their standard errors."""
+"""Values for the gaps, with their standard errors and intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import xarray as xr
 
 from xspin.api import options
-from xspin.grid.classes import as_table
-from xspin.grid.field import Field
-from xspin.grid.metadata import RESULTS, Metadata
-from xspin.models import registry
-from xspin.models.protocol import Settings
-from xspin.operations.jobs import Predict
-from xspin.tiling.pixels import Pixels
-from xspin.tiling.solve import Solution
+from xspin.api.call import Call
+from xspin.keywords import (
+    Bounds,
+    Covariates,
+    Dims,
+    TransformName,
+    Window,
+    documented,
+)
+from xspin.operations.base import Operation
+from xspin.operations.predict import Predict
 
 
+@documented
 def predict(
     da: xr.DataArray,
     *,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
     mask: xr.DataArray | None = None,
     periodic: bool | None = None,
     nodata: float | None = None,
     max_distance: float | None = None,
-    bounds: options.Bounds | None = None,
+    bounds: Bounds | None = None,
     members: int = 16,
     seed: int = 0,
+    max_gap: float | None = None,
+    along: Hashable | None = None,
+    window: Window = 8,
+    covariates: Covariates | None = None,
+    transform: TransformName | None = None,
+    interval: float | None = None,
+    model: str | None = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
-    """Fill the gaps with the soft-spin model, and say how far off each may be.
+    """Fill each gap with its likeliest value, and say how far off that may be.
 
-    Parameters
-    ----------
-    da, dims, mask, periodic, nodata, max_distance, bounds
-        As for :func:`xspin.classify`.
-    members, seed : int
-        Accepted as by the other verbs. Nothing is drawn, so neither has an effect.
+    {parameters}
 
     Returns
     -------
     xarray.Dataset
-        ``estimate``, which equals ``fill``; ``standard_error``, which is 0 where
-        observed; and ``status``.
+        ``estimate``, which equals the result of ``fill``; ``standard_error``, which
+        is 0 where observed; and ``status``. With ``interval`` it also has ``lower``
+        and ``upper``.
 
     Examples
     --------
     >>> da = xr.DataArray([[1, 2, 3], [1, float("nan"), 3], [1, 2, 3]])
-    >>> result = predict(da)
+    >>> result = predict(da, interval=0.9)
     >>> print(result.estimate.values[1].round(2))
     [1. 2. 3.]
-    >>> print(result.standard_error.values[1] > 0)
+    >>> print((result.upper > result.lower).values[1])
     [False  True False]
     """
-    field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
-    settings = options.settings(
-        field, members=members, bounds=bounds, max_distance=max_distance, seed=seed
-    )
-    field.reserve(RESULTS["predict"])
-    variables = estimates(field, settings, "predict")
-    arguments = options.recorded(
-        field, bounds=bounds, max_distance=max_distance, nodata=nodata
-    )
-    return Metadata(field, "predict", arguments).dataset(variables, {})
+    call = Call("predict", **locals())
+    kind = options.value_model(call.field, model, "predict")
+    interval = options.probability("interval", interval)
+    # As in `classify`, more than one member asks a model for its uncertainty.
+    operation = Predict(call.model(kind, None, members=16), interval)
+    call.field.reserve(operation.outputs(call.field.decoder.dtype))
+    variables = value_maps(call, operation)
+    return call.metadata(interval=interval, model=model).dataset(variables, {})
 
 
-def estimates(field: Field, settings: Settings, verb: str) -> dict[str, xr.Variable]:
-    """The variables of ``predict``, or for ``fill`` the estimate alone."""
-    options.require_values(field, verb)
-    job = Predict(registry.MODELS[registry.FOR_VALUES](settings), verb == "predict")
-    maps = Solution([job], Pixels.values(field.stack), as_table(None)).maps
-    arrays = {name: field.stack.like_input(lazy) for name, lazy in maps.items()}
-    return {name: field.map(data) for name, data in field.stack.deliver(arrays).items()}
+def value_maps(call: Call, operation: Operation) -> dict[str, xr.Variable]:
+    """The results of an operation on values, on the input's dimensions."""
+    field = call.field
+    solved, _ = call.solve([operation], None)
+    maps = {name: field.stack.like_input(array) for name, array in solved.maps.items()}
+    return {name: field.map(data) for name, data in call.deliver(maps).items()}

@@ -1,29 +1,30 @@
-"""The members of an ensemble, each a whole field."""
+"""The members of an ensemble, each of which is a complete field."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from xspin.api import options
-from xspin.grid.classes import (
+from xspin.api.call import Call
+from xspin.keywords import (
     Binning,
+    Bounds,
     Categories,
-    Classes,
+    Covariates,
+    Dims,
+    Dynamics,
     Thresholds,
-    are_categories,
-    as_table,
+    TransformName,
+    Window,
+    documented,
 )
-from xspin.grid.field import Field
-from xspin.grid.metadata import Metadata
-from xspin.operations.jobs import Simulate
-from xspin.tiling.pixels import Pixels
-from xspin.tiling.solve import Solution
+from xspin.operations.simulate import Simulate
 
 
+@documented
 def simulate(
     da: xr.DataArray,
     classes: int | None = None,
@@ -33,27 +34,33 @@ def simulate(
     binning: Binning = "width",
     model: str | None = None,
     members: int = 16,
-    dynamics: options.Dynamics | None = None,
+    dynamics: Dynamics | None = None,
     max_stencil: int = 7,
     multiscale: bool = True,
     k: int = 5,
     seed: int = 0,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
     mask: xr.DataArray | None = None,
     periodic: bool | None = None,
     nodata: float | None = None,
     max_distance: float | None = None,
-    bounds: options.Bounds | None = None,
+    bounds: Bounds | None = None,
+    max_gap: float | None = None,
+    along: Hashable | None = None,
+    window: Window = 8,
+    covariates: Covariates | None = None,
+    transform: TransformName | None = None,
+    progress: bool | None = None,
 ) -> xr.DataArray:
     """Fill the gaps once for each member, with the texture of the observations.
 
-    The parameters are those of :func:`xspin.classify`.
+    {parameters}
 
     Returns
     -------
     xarray.DataArray
-        Labels with a leading dimension ``realization``; or values, for
-        ``model="soft"`` when neither ``classes`` nor ``thresholds`` is given.
+        Labels with a leading dimension ``realization``. For ``model="soft"`` it holds
+        values instead, unless ``classes`` or ``thresholds`` is given.
 
     Examples
     --------
@@ -66,50 +73,29 @@ def simulate(
      [1 1 2]
      [1 1 2]]
     """
-    field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
-    naming = classes, thresholds, categories, binning
-    ordered = not are_categories(field, *naming)
-    model, kind = options.model_named(model, ordered)
-    settings = options.settings(
-        field,
-        members=members,
-        dynamics=dynamics,
-        max_stencil=max_stencil,
-        multiscale=multiscale,
-        k=k,
-        bounds=bounds,
-        max_distance=max_distance,
-        seed=seed,
-    )
+    call = Call("simulate", **locals())
+    model, kind = options.model_named(model, call.has_ordered_classes())
+    field = call.field
     field.reserve(["realization"])
-    unnamed = classes is None and thresholds is None and binning == "width"
-    named = None if kind.reads_values and unnamed else Classes.of(field, *naming)
 
-    chosen = kind(
-        replace(settings, classes=named.count if named else 0, ordered=ordered)
-    )
-    everyone = range(settings.members)
-    jobs = [
-        Simulate(chosen, everyone[i : i + kind.group]) for i in everyone[:: kind.group]
+    names_classes = classes is not None or thresholds is not None or binning != "width"
+    found = call.classes() if names_classes or not kind.reads_values else None
+    chosen, count = call.model(kind, found), call.settings.members
+    operations = [
+        Simulate(chosen, range(first, min(first + kind.group, count)))
+        for first in range(0, count, kind.group)
     ]
-    pixels = Pixels.values(field.stack)
-    if named and not kind.reads_values:
-        pixels = named.pixels(field, chosen.bits)
-    table = named.table if named else as_table(None)
-    fields = Solution(jobs, pixels, table).maps["realizations"]
-    fields = field.stack.like_input(named.coded(fields) if named else fields)
-    variable = field.map(
-        field.stack.deliver({"fields": fields})["fields"], "realization"
-    )
+    solved, _ = call.solve(operations, found)
+    fields = solved.maps["realizations"]
+    fields = field.stack.like_input(found.coded(fields) if found else fields)
+    variable = field.map(call.deliver({"fields": fields})["fields"], "realization")
 
-    given = named.recorded(thresholds, binning) if named else {}
-    arguments = options.recorded(
-        field, settings, **given, model=model, bounds=bounds, nodata=nodata
-    )
-    metadata = Metadata(field, "simulate", arguments)
-    attrs = metadata.describe("label") | named.attrs() if named else field.value_attrs()
-    result = field.like(
-        variable, attrs | metadata.record(gridded=True), "label" if named else da.name
-    )
-    numbers = np.arange(settings.members, dtype=np.int32)
+    metadata = call.metadata(found, ensemble=True, model=model)
+    record = metadata.record(gridded=True)
+    if found:
+        attrs = metadata.describe("label") | found.attrs() | record
+        result = field.like(variable, attrs, "label")
+    else:
+        result = field.like(variable, field.value_attrs() | record, da.name)
+    numbers = np.arange(count, dtype=np.int32)
     return result.assign_coords(realization=metadata.coordinate("realization", numbers))

@@ -2,47 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-
 import xarray as xr
 
 from xspin.api import options
-from xspin.grid.classes import Categories, Classes, holds_categories
-from xspin.grid.field import Field
-from xspin.grid.metadata import Metadata
+from xspin.api.call import Call
+from xspin.grid.classes import Classes, holds_categories
+from xspin.keywords import (
+    Categories,
+    Dims,
+    documented,
+)
 from xspin.tiling import variograms
 from xspin.tiling.pixels import Pixels
 
 
+@documented
 def variogram(
     da: xr.DataArray,
     max_lag: int = 16,
     *,
     categories: Categories | None = None,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
     mask: xr.DataArray | None = None,
     periodic: bool | None = None,
     nodata: float | None = None,
+    progress: bool | None = None,
 ) -> xr.DataArray:
-    """Half the mean squared difference of the pixels that are a lag apart.
+    """Compute half the mean squared difference of the pixels that are a lag apart.
 
     For categories it is half the share of unlike pairs. Missing and unlabelled pixels
     are skipped, and on a periodic grid pairs reach across the date line.
 
-    Parameters
-    ----------
-    da : xarray.DataArray
-        Values or labels. A Dask-backed array gives a lazy result.
-    max_lag : int
-        The longest lag, in pixels.
-    categories, dims, mask, periodic, nodata
-        As for :func:`xspin.classify`.
+    {parameters}
 
     Returns
     -------
     xarray.DataArray
-        With the dimensions ``(..., direction, lag)``, and NaN where there is no
-        pair. The coordinate ``pairs`` counts them.
+        It has the dimensions ``(..., direction, lag)``, and is NaN where there is no
+        pair. The coordinate ``pairs`` counts the pairs.
 
     Examples
     --------
@@ -51,38 +48,33 @@ def variogram(
     >>> print(along_x.values, along_x.pairs.values)
     [0.5 2. ] [3 1]
     """
-    field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
+    call = Call("variogram", **locals())
+    field, stack = call.field, call.field.stack
     max_lag = options.whole("max_lag", max_lag, 1, options.MAX_LAG)
     field.reserve(["direction", "lag", "pairs"])
-    ordered = categories is None and not holds_categories(da)
-    if ordered and "flag_values" not in da.attrs:
-        pixels = Pixels.values(field.stack)
+    ordered = categories is None and not holds_categories(field.array)
+    if ordered and "flag_values" not in field.array.attrs:
+        pixels = Pixels.values(stack)
     else:
         pixels = Classes.of(field, categories=categories).pixels(field)
 
-    depth = variograms.reach(field.stack.raw.shape, max_lag)
-    layout = pixels.layout(depth, 0)
+    layout = pixels.layout(variograms.halo_depth(stack.raw.shape, max_lag), 0)
     data = pixels.read("variogram", layout)
     values, pairs = variograms.variogram(data, layout, max_lag, ordered)
-    arrays = field.stack.deliver(
-        {
-            "values": field.stack.like_slices(values),
-            "pairs": field.stack.like_slices(pairs),
-        }
+    arrays = call.deliver(
+        {"values": stack.like_slices(values), "pairs": stack.like_slices(pairs)}
     )
 
-    arguments = options.recorded(
-        field, max_lag=max_lag, categories=categories, nodata=nodata
-    )
-    metadata = Metadata(field, "variogram", arguments)
-    gamma, counts = (field.table(data, "direction", "lag") for data in arrays.values())
+    metadata = call.metadata(max_lag=max_lag, categories=categories)
+    counts = field.table(arrays["pairs"], "direction", "lag")
     counts.attrs = metadata.describe("pairs")
-    flat = {
-        name: c.variable
-        for name, c in da.coords.items()
-        if set(c.dims) <= set(field.slice_dims)
+    slice_coords = {
+        name: coord.variable
+        for name, coord in da.coords.items()
+        if set(coord.dims) <= set(field.slice_dims)
     }
-    coords = flat | metadata.lags(max_lag) | {"pairs": counts}
+    coords = slice_coords | metadata.lags(max_lag) | {"pairs": counts}
     attrs = metadata.describe("value_variogram" if ordered else "variogram")
     attrs |= metadata.record(gridded=False)
-    return xr.DataArray(gamma, coords, name="variogram", attrs=attrs)
+    variable = field.table(arrays["values"], "direction", "lag")
+    return xr.DataArray(variable, coords, name="variogram", attrs=attrs)

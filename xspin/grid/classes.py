@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
-from typing import Any, Literal
+from typing import Any
 
 import dask.array
 import numpy as np
 import xarray as xr
 
+from xspin.grid import batch
 from xspin.grid.field import Field
+from xspin.keywords import Binning, Categories, Thresholds
 from xspin.models.binning import MAX_CLASSES, equal_counts, equal_widths
 from xspin.models.tile import Array
-from xspin.tiling.graph import DaskArray, each_block
+from xspin.models.transforms import Transform
+from xspin.tiling.arrays import DaskArray, map_blocks
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.reductions import distinct, from_range, from_sample
-
-Binning = Literal["width", "quantile"]
-Thresholds = Sequence[float] | Array | float
-Categories = Sequence[int] | Array | Literal["auto"]
 
 DEFAULT_CLASSES = 8
 
@@ -34,7 +33,19 @@ _INTEGERS = [np.dtype(f"{sign}{size}") for size in (1, 2, 4) for sign in "ui"]
 
 @dataclass(frozen=True)
 class Classes:
-    """``codes`` are the labels that users see; categories have no ``thresholds``."""
+    """The classes of a call.
+
+    Attributes
+    ----------
+    codes
+        The labels that users see: 1 to N, or the codes of the categories.
+    unlabelled
+        The number that stands for no label.
+    meanings
+        A word for each class, for ``flag_meanings``.
+    thresholds
+        The inner thresholds of ordered classes. Categories have none.
+    """
 
     codes: Array
     unlabelled: np.integer[Any]
@@ -49,10 +60,11 @@ class Classes:
         thresholds: Thresholds | None = None,
         categories: Categories | None = None,
         binning: Binning = "width",
+        transform: str | None = None,
     ) -> Classes:
-        """Name the classes. Only ``categories="auto"`` computes anything."""
+        """Choose the classes. Only ``categories="auto"`` computes anything."""
         if not are_categories(field, classes, thresholds, categories, binning):
-            return cls._ordered(field, classes, thresholds, binning)
+            return cls._ordered(field, classes, thresholds, binning, transform)
         attrs = field.array.attrs
         flags = np.ravel(attrs.get("flag_values", []))
         if categories is None:
@@ -81,6 +93,7 @@ class Classes:
         classes: int | None,
         thresholds: Thresholds | None,
         binning: Binning,
+        transform: str | None,
     ) -> Classes:
         attrs = field.array.attrs
         cuts: Array | DaskArray
@@ -90,10 +103,13 @@ class Classes:
             classes is None and attrs.get(KIND) == "ordered" and "flag_values" in attrs
         ):
             cuts = np.ravel(attrs["flag_values"])[:-1] + 0.5
+        elif batch.THRESHOLDS in field.array.encoding:
+            cuts = field.array.encoding[batch.THRESHOLDS]
         else:
             count = _count(DEFAULT_CLASSES if classes is None else classes)
             reduce, rule = _RULES[binning]
-            cuts = reduce(field.stack, partial(rule, count), count - 1)
+            on_scale = partial(_on_scale, Transform(transform), partial(rule, count))
+            cuts = reduce(field.stack, on_scale, count - 1)
         codes, unlabelled = _with_fill(np.arange(1, len(cuts) + 2))
         return cls(codes, unlabelled, [f"class_{code}" for code in codes], cuts)
 
@@ -119,20 +135,24 @@ class Classes:
         """The thresholds as tasks take them; none for categories."""
         return as_table(self.thresholds)
 
+    @property
+    def awaited(self) -> DaskArray | None:
+        """The thresholds, if they come from a pass over the whole array."""
+        return self.thresholds if isinstance(self.thresholds, DaskArray) else None
+
     def pixels(self, field: Field, bits: int = 0) -> Pixels:
-        if self.ordered:
-            return Pixels.labels(field.stack, self.table, bits)
-        return Pixels.categories(field.stack, self.codes)
+        """The input as labels that count the classes from 1."""
+        if not self.ordered:
+            return Pixels.categories(field.stack, self.codes)
+        pixels = Pixels.labels(field.stack, self.table, bits)
+        return replace(pixels, after=self.awaited)
 
     def coded(self, labels: DaskArray) -> DaskArray:
-        """Turn labels that count from 1, with 0 or land where none, into codes."""
+        """Turn labels that count from 1, with 0 where there is none, into codes."""
         if self.ordered and labels.dtype == self.codes.dtype:
             return labels
         table = np.append(self.unlabelled, self.codes)
-        coded: DaskArray = labels.map_blocks(
-            table.take, meta=labels._meta.astype(table.dtype)
-        )
-        return coded
+        return map_blocks("codes", table.take, labels, dtype=table.dtype)
 
     def attrs(self) -> dict[str, Any]:
         return {
@@ -154,7 +174,7 @@ class Classes:
         """``class_lower`` and ``class_upper``, if the classes are ordered."""
         pads = {"class_lower": (1, 0), "class_upper": (0, 1)} if self.ordered else {}
         return {
-            name: each_block(
+            name: map_blocks(
                 name,
                 partial(_open_ended, pad),
                 self.table,
@@ -165,8 +185,17 @@ class Classes:
         }
 
 
-def _open_ended(pad: tuple[int, int], _: object, thresholds: Array) -> Array:
+def _open_ended(pad: tuple[int, int], thresholds: Array) -> Array:
     return np.pad(thresholds, pad, constant_values=(-np.inf, np.inf))
+
+
+def _on_scale(
+    transform: Transform, rule: Callable[[Array], Array], values: Array
+) -> Array:
+    """Apply a rule for thresholds to the transformed values."""
+    if not np.isfinite(values).any():
+        return rule(values)
+    return transform.inverse(rule(transform.forward(values)))
 
 
 _RULES = {"width": (from_range, equal_widths), "quantile": (from_sample, equal_counts)}
@@ -284,8 +313,9 @@ def _with_fill(codes: Array) -> tuple[Array, np.integer[Any]]:
     taken = set(codes.tolist())
     for dtype in [*_INTEGERS, np.dtype(np.int64)]:
         info = np.iinfo(dtype)
-        tried = 0, -1, *range(info.max, info.max - len(codes) - 1, -1)
-        spare = [n for n in tried if n >= info.min and n not in taken]
+        # Among more numbers than there are codes, at least one is free.
+        highest = range(info.max, info.max - len(codes) - 1, -1)
+        spare = [n for n in (0, -1, *highest) if n >= info.min and n not in taken]
         if spare and info.min <= codes[0] and codes[-1] <= info.max:
             break
     return codes.astype(dtype), dtype.type(spare[0])

@@ -1,50 +1,74 @@
-"""What a model must do. No other layer knows one model from another."""
+"""What a model must do. No other layer knows one model from another.
+
+A call makes one ``Model``. For each slice, the model turns a ``Survey`` into a
+``Plan``. The plan then answers for each ``Tile`` of that slice.
+"""
 
 from __future__ import annotations
 
 import abc
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from xspin.models.distribution import error_quantile
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
 
 QUORUM = 60000
-"""The votes that a pixel's classes share. Integers add up the same in any order."""
+"""The number of votes that the classes of one pixel share.
+
+Votes are probabilities held as integers, which add up the same in any order.
+"""
 
 MAX_MEMBERS = 1024
 
 SUMMARIES = "energy", "sample_energy", "cost", "sweeps"
+"""What a model with an energy reports for each slice."""
+
+Bounds = tuple[float, float]
+UNBOUNDED = -math.inf, math.inf
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked arguments of a call; each model reads those it needs."""
+    """The checked arguments of a call. Each model reads those that it needs."""
 
     classes: int = 0
+    """The number of classes, or 0 if the result holds values."""
     ordered: bool = True
     members: int = 1
     dynamics: str = "greedy"
     max_stencil: int = 7
     multiscale: bool = True
     k: int = 5
-    bounds: tuple[float, float] = (-math.inf, math.inf)
+    bounds: Bounds = UNBOUNDED
     seed: int = 0
     max_distance: float | None = None
+    max_gap: float | None = None
     external_field: bool = False
-    """Whether tiles of labels carry an external field; see ``Model``."""
+    """Whether tiles carry an external field; see ``Model.takes_external_field``."""
     persistence: float = 0.0
     """The correlation, from 0 to 1, between a member's noise in this slice and its
     noise in the slice whose ``number`` is one lower."""
 
 
 class Ballot(NamedTuple):
-    """What some members make of the gaps in a tile's core.
+    """The classes that some members give to the gaps in a tile's core.
 
-    A single run gives its ``labels``; an ensemble gives ``votes`` as from
-    ``new_votes``. Models with an energy count ``bonds`` as (member, level, 5): unlike
-    and all bonds of the result, the same of the sample, and sweeps.
+    Attributes
+    ----------
+    labels
+        The labels of a single run.
+    votes
+        The votes of an ensemble, in an array from ``new_votes``.
+    bonds
+        For models with an energy, counts as (member, level, 5). The last axis holds
+        the unlike bonds and all bonds of the result, the same two of the
+        observations, and the number of sweeps.
     """
 
     labels: Array | None = None
@@ -52,10 +76,25 @@ class Ballot(NamedTuple):
     bonds: Array | None = None
 
     def join(self, other: Ballot) -> Ballot:
-        """The ballot of both, which are of different members of an ensemble."""
+        """Add the ballot of other members of the same ensemble."""
         return Ballot(
-            *(a if b is None else a + b for a, b in zip(self, other, strict=True))
+            labels=_add(self.labels, other.labels),
+            votes=_add(self.votes, other.votes),
+            bonds=_add(self.bonds, other.bonds),
         )
+
+
+def _add(first: Array | None, second: Array | None) -> Array | None:
+    return first if first is None or second is None else first + second
+
+
+class Prediction(NamedTuple):
+    """Values for a tile's core. The limits are there if an interval was asked for."""
+
+    estimate: Array
+    standard_error: Array
+    lower: Array | None = None
+    upper: Array | None = None
 
 
 class Plan(abc.ABC):
@@ -63,19 +102,24 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def vote(self, tile: Tile, members: range) -> Ballot:
-        """Classify the gaps. Ballots of disjoint ``members`` can be joined."""
+        """Classify the gaps. Ballots of different ``members`` can be joined."""
 
     @abc.abstractmethod
     def realize(self, tile: Tile, members: range) -> Array:
-        """One field per member, as (member, row, column), of the data's type."""
+        """One field for each member, as (member, row, column), of the data's type."""
 
     def summarize(self, bonds: Array) -> dict[str, Array]:
-        """The ``SUMMARIES``, per level, that a slice's summed ``bonds`` stand for."""
+        """The ``SUMMARIES`` of each level, from the ``bonds`` of the whole slice."""
         return {}
 
 
 class ValuePlan(Plan):
     """The plan of a model that reads values, and can therefore estimate them."""
+
+    tails = 0.0
+    """How heavy the tails of the errors are; see :mod:`xspin.models.distribution`."""
+    bounds: Bounds = UNBOUNDED
+    """The limits within which an interval is kept."""
 
     @abc.abstractmethod
     def estimate(self, tile: Tile) -> Array:
@@ -85,17 +129,41 @@ class ValuePlan(Plan):
     def standard_error(self, tile: Tile) -> Array:
         """How far from the truth the estimate is likely to be."""
 
-    tails = 0.0
-    """The shape of the errors' distribution, as ``xspin.models.votes`` takes it."""
+    def predict(self, tile: Tile, interval: float | None) -> Prediction:
+        """Both of these, and the interval that has the probability ``interval``."""
+        estimate, error = self.estimate(tile), self.standard_error(tile)
+        if interval is None:
+            return Prediction(estimate, error)
+        half_width = error * error_quantile(interval, self.tails)
+        lower = clip(estimate - half_width, self.bounds)
+        return Prediction(
+            estimate, error, lower, clip(estimate + half_width, self.bounds)
+        )
+
+
+def bounds_in_type(bounds: Bounds, dtype: np.dtype[Any]) -> Bounds:
+    """Round bounds inwards to numbers that a type of floats can hold."""
+    with np.errstate(over="ignore"):
+        low, high = np.array(bounds).astype(dtype)
+    low = np.nextafter(low, np.inf) if float(low) < bounds[0] else low
+    high = np.nextafter(high, -np.inf) if float(high) > bounds[1] else high
+    return float(low), float(high)
+
+
+def clip(values: Array, bounds: Bounds) -> Array:
+    """Keep values within bounds, even if their type cannot hold a bound exactly."""
+    if bounds == UNBOUNDED:
+        return values
+    return values.clip(*bounds_in_type(bounds, values.dtype))
 
 
 class Model(abc.ABC):
-    """The attributes tell the other layers what a model needs and gives."""
+    """The attributes tell the other layers what a model needs and what it gives."""
 
     reads_values = False
-    """Whether tiles hold values rather than labels."""
+    """Whether its tiles hold values rather than labels. Its plans are ``ValuePlan``."""
     bits = 0
-    """The bits of a fraction that it wants below each label; see ``bin_values``."""
+    """The bits below each label that say where in its class a value lies."""
     needs_order = False
     """Whether it is meaningless for categories."""
     uses_k = False
@@ -107,18 +175,24 @@ class Model(abc.ABC):
     the units of the thresholds: a bell curve for each gap. For categories they have
     ``likelihood``, as (class, row, column): how well each class explains what other
     slices and the covariates show at the pixel. The largest at a pixel is 1.
+
+    A model of values needs to do nothing, since the field is subtracted for it.
     """
     group = 16
     """How many members it realizes together."""
     draws_votes = False
-    """Whether votes come from members, rather than from a formula."""
+    """Whether its votes come from members, rather than from a formula."""
     levels = 0
     """How many energies it matches."""
     per_threshold = False
-    """Whether those are one for each threshold."""
+    """Whether it matches one energy for each threshold."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+
+    def surveyed(self, data: Array, layers: Mapping[str, Array]) -> Array:
+        """The array that a slice's survey describes, which is usually the data."""
+        return data
 
     @abc.abstractmethod
     def plan(

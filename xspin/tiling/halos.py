@@ -1,96 +1,149 @@
-"""The one place that gives blocks their halos, across the date line too."""
+"""Map a function over blocks with their halos, across the date line too."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import dask.array
 import numpy as np
 from dask.base import tokenize
+from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array, Box, Slice, Tile
-from xspin.tiling.graph import DaskArray, Index, each_block
+from xspin.tiling.arrays import Chunks, DaskArray, Index
 from xspin.tiling.layout import Layout
 
 
 @dataclass(frozen=True)
 class Block:
-    """The data of one task, which cover ``extent``: its ``box`` and a halo."""
+    """The data of one task. They cover ``extent``, which is ``box`` and its halo."""
 
     data: Array
     extent: Box
     layout: Layout
-    index: Index
+    block_id: Index
+    layers: dict[str, Array] = field(default_factory=dict)
+    """Further arrays over the same extent. Any axes of their own come first."""
 
     @property
     def box(self) -> Box:
-        return self.layout.box(self.index)
+        return self.layout.box(self.block_id)
 
     def slices(self) -> Iterator[tuple[Index, list[Tile]]]:
-        """The tiles of each slice, with its index in the block."""
-        cores = self.layout.tiles(self.index)
-        for index, place in self.layout.slices(self.index):
+        """The index of each slice in the block, and its tiles."""
+        cores = self.layout.tiles(self.block_id)
+        for index, place in self.layout.slices(self.block_id):
             data, memo = self.data[index], dict[Any, Any]()
-            yield index, [Tile(data, self.extent, core, place, memo) for core in cores]
+            layers = {name: one[..., *index, :, :] for name, one in self.layers.items()}
+            tiles = [
+                Tile(data, self.extent, core, place, memo, layers) for core in cores
+            ]
+            yield index, tiles
 
-    def cells(self) -> Array:
-        """Room for one object per slice."""
+    def per_slice(self) -> Array:
+        """This block's part of a new per-slice array, filled with None."""
         return np.empty((*self.data.shape[:-2], 1, 1), object)
 
 
-class Halos:
-    """The blocks of ``data`` with a halo of ``depth``, which ends with the slice.
+def map_with_halos(
+    label: str,
+    function: Callable[..., Any],
+    data: DaskArray,
+    *others: DaskArray,
+    layout: Layout,
+    depth: int,
+    layers: Mapping[str, DaskArray] | None = None,
+    forward_only: bool = False,
+    chunks: Chunks | None = None,
+    dtype: DTypeLike = object,
+) -> DaskArray:
+    """Map ``function(block, *others)`` through ``dask.array.map_overlap``.
 
-    One that need only lie ``ahead``, below and to the right, takes half the tasks.
+    Parameters
+    ----------
+    label
+        The start of the tasks' names.
+    function
+        Takes a :class:`Block` and the matching blocks of ``others``.
+    data, layout
+        The array, and the blocks that it is cut into.
+    others
+        Arrays that get no halo, such as the plan of each slice.
+    depth
+        The depth of the halo. It ends at the edge of the slice, unless x wraps.
+    layers
+        Arrays that get the same halo as ``data``, and become ``Block.layers``.
+    forward_only
+        Whether a halo below and to the right is enough, which takes half the tasks.
+    chunks, dtype
+        Those of the result, which by default is a per-slice array.
     """
+    layers = dict(layers or {})
+    chunks = chunks or layout.per_slice_chunks
+    behind = 0 if forward_only else depth
+    # Dask wraps in both directions or in neither.
+    left = depth if layout.periodic else behind
+    margins = Box(top=behind, bottom=depth, left=left, right=depth)
+    rows, columns = data.numblocks[-2:]
+    # Dask refuses a halo that is longer than its axis, so `_run` wraps a lone block.
+    wraps = layout.periodic and columns > 1
+    depths = [
+        (margins.top, margins.bottom) if rows > 1 else 0,
+        0 if columns == 1 else depth if wraps else (margins.left, margins.right),
+    ]
+    overlapped = [data, *layers.values()]
+    task = partial(_run, function, layout, margins, list(layers))
+    token = tokenize(task, [array.name for array in (*overlapped, *others)])
+    result: DaskArray = dask.array.map_overlap(
+        task,
+        *overlapped,
+        *others,
+        depth=[(0,) * (array.ndim - 2) + tuple(depths) for array in overlapped]
+        + [0] * len(others),
+        boundary=[
+            {array.ndim - 1: "periodic" if wraps else "none"} for array in overlapped
+        ]
+        + ["none"] * len(others),
+        # The function trims, since its result need not have the shape of the block.
+        trim=False,
+        align_arrays=False,
+        allow_rechunk=False,
+        chunks=chunks,
+        meta=np.empty((0,) * len(chunks), dtype),
+        name=f"{label}-{token}",
+    )
+    return result
 
-    def __init__(
-        self, data: DaskArray, layout: Layout, depth: int, ahead: bool = False
-    ) -> None:
-        y, x = data.ndim - 2, data.ndim - 1
-        behind = 0 if ahead else depth
-        # Dask wraps both ways or not at all.
-        margins = Box(behind, depth, depth if layout.periodic else behind, depth)
-        # It refuses a halo longer than its axis, so a lone block wraps by itself.
-        wraps = layout.periodic and data.numblocks[x] > 1
-        depths = {y: margins[:2], x: depth if wraps else margins[2:]}
-        self._blocks = dask.array.map_overlap(
-            np.asarray,
-            data,
-            depth={axis: depths[axis] for axis in (y, x) if data.numblocks[axis] > 1},
-            boundary={x: "periodic" if wraps else "none"},
-            trim=False,
-            align_arrays=False,
-            allow_rechunk=False,
-            chunks=layout.cells,
-            meta=data._meta,
-            name=f"halos-{tokenize(data.name, margins, wraps)}",
-        )
-        self._layout, self._margins = layout, margins
 
-    def map(
-        self, name: str, function: Callable[..., Any], *others: DaskArray
-    ) -> DaskArray:
-        """Map ``function(block, *others)``, which returns the block's ``cells``."""
-        task = partial(_on_block, function, self._layout, self._margins)
-        return each_block(name, task, self._blocks, *others)
-
-
-def _on_block(
+def _run(
     function: Callable[..., Any],
     layout: Layout,
     margins: Box,
-    index: Index,
-    data: Array,
-    *others: Array,
+    layer_names: list[str],
+    *arrays: Array,
+    block_id: Index,
 ) -> Any:
     *_, height, width = layout.shape
-    (top, bottom, left, right), (up, down, back, on) = layout.box(index), margins
-    box = Box(top - up, bottom + down, left - back, right + on)
-    extent = Slice(height, width, layout.periodic).clip(box)
-    if data.shape[-1] < extent.shape[1]:
-        data = data.take(range(extent.left, extent.right), axis=-1, mode="wrap")
-    return function(Block(data, extent, layout, index), *others)
+    block_id = block_id[-len(layout.chunks) :]
+    box = layout.box(block_id)
+    grown = Box(
+        box.top - margins.top,
+        box.bottom + margins.bottom,
+        box.left - margins.left,
+        box.right + margins.right,
+    )
+    extent = Slice(height, width, layout.periodic).clip(grown)
+    count = 1 + len(layer_names)
+    data, *layers = (_wrapped(array, extent) for array in arrays[:count])
+    named = dict(zip(layer_names, layers, strict=True))
+    return function(Block(data, extent, layout, block_id, named), *arrays[count:])
+
+
+def _wrapped(array: Array, extent: Box) -> Array:
+    """Give a block that goes all round the globe its halo from its own far side."""
+    if array.shape[-1] == extent.shape[1]:
+        return array
+    return array.take(range(extent.left, extent.right), axis=-1, mode="wrap")

@@ -15,17 +15,19 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from xspin.models.tile import HALO, TILE, Box, Slice
-from xspin.tiling.graph import Chunks, Index, edges
+from xspin.tiling.arrays import Chunks, Index, block_region, edges
 
 BLOCK_BYTES = 64 * 2**20
 """What the pixels of a block may take, going in and coming out."""
 
-_TILES = 8
-"""Smaller chunks are joined into blocks of so many tiles, which spares most tasks."""
+_TILES_PER_BLOCK = 8
+"""Smaller chunks are joined into blocks of this many tiles, which saves most tasks."""
 
 _BLOCKS_PER_CORE = 4
-_SMALLEST = 2**14
-"""Pixels below which a task costs more than it gains."""
+"""A small array is cut into this many blocks for each core, to balance their load."""
+
+_MIN_PIXELS = 2**17
+"""A block with fewer pixels costs more in Dask's overhead than a further core gains."""
 
 
 @dataclass(frozen=True)
@@ -34,35 +36,32 @@ class Layout:
 
     chunks: Chunks
     periodic: bool
+    slice_numbers: tuple[int, ...] | None = None
+    """The number of each slice, if they do not simply count from 0."""
 
     @classmethod
-    def of(cls, given: Chunks, periodic: bool, depth: int, weight: int) -> Layout:
-        """Blocks near the ``given`` chunks, for pixels of ``weight`` bytes.
+    def of(cls, given: Chunks, periodic: bool, depth: int, pixel_bytes: int) -> Layout:
+        """Choose blocks of whole tiles that are close to the ``given`` chunks.
 
-        Each is at least ``depth`` across, unless it is the only one on its axis.
+        Each block is at least ``depth`` across, unless it is the only one on its axis.
         """
         *slices, height, width = (sum(sizes) for sizes in given)
-        share = math.prod(slices) * height * width // (_BLOCKS_PER_CORE * CPU_COUNT)
-        pixels = max(min(BLOCK_BYTES // weight, share), _SMALLEST)
-        rows, columns = (_tiles_in(max(sizes)) for sizes in given[-2:])
-        columns = max(columns, min(math.ceil(_TILES / rows), _tiles_in(width)))
-        while rows * columns > max(pixels // TILE**2, 1):
-            # Long rows copy fastest.
-            if 2 * rows > columns or columns == 1:
-                rows = math.ceil(rows / 2)
-            else:
-                columns = math.ceil(columns / 2)
-        least = math.ceil(depth / TILE)
+        total = math.prod(slices) * height * width
+        balanced = total // (_BLOCKS_PER_CORE * CPU_COUNT)
+        max_pixels = max(min(BLOCK_BYTES // pixel_bytes, balanced), _MIN_PIXELS)
+        rows, columns = _tiles_per_block(given, max_pixels)
+        fewest = math.ceil(depth / TILE)
         chunks = [
-            _cut(size, max(tiles, least) * TILE, depth)
-            for size, tiles in ((height, rows), (width, columns))
+            _cut(height, max(rows, fewest) * TILE, depth),
+            _cut(width, max(columns, fewest) * TILE, depth),
         ]
-        room = pixels // (chunks[0][0] * chunks[1][0])
-        # Slices are never joined: computing one must not read another.
+        max_slices = max_pixels // (chunks[0][0] * chunks[1][0])
+        # Chunks of slices are split but never joined: computing one must not read
+        # another.
         for sizes in reversed(given[:-2]):
-            parts = (_cut(size, max(room, 1), 0) for size in sizes)
+            parts = (_cut(size, max(max_slices, 1), 0) for size in sizes)
             chunks.insert(0, tuple(itertools.chain.from_iterable(parts)))
-            room //= max(chunks[0])
+            max_slices //= max(chunks[0])
         return cls(tuple(chunks), periodic)
 
     @property
@@ -70,43 +69,66 @@ class Layout:
         return tuple(sum(sizes) for sizes in self.chunks)
 
     @property
-    def cells(self) -> Chunks:
-        """The chunks of an array with one cell for each slice of each block."""
-        return *self.chunks[:-2], *((1,) * len(sizes) for sizes in self.chunks[-2:])
+    def per_slice_chunks(self) -> Chunks:
+        """The chunks of an array with one element for each slice of each block."""
+        *slices, rows, columns = self.chunks
+        return *slices, (1,) * len(rows), (1,) * len(columns)
 
-    def box(self, block: Index) -> Box:
-        rows, columns = map(edges, self.chunks[-2:])
-        *_, i, j = block
-        return Box(rows[i], rows[i + 1], columns[j], columns[j + 1])
+    def has_large_slices(self, pixel_bytes: int) -> bool:
+        """Whether a slice is better read again than held between two passes."""
+        return math.prod(self.shape[-2:]) * pixel_bytes > BLOCK_BYTES // 2
 
-    def slices(self, block: Index) -> Iterator[tuple[Index, Slice]]:
-        """Each slice of a block, with its index there."""
+    def box(self, block_id: Index) -> Box:
+        """The rows and columns of a block."""
+        rows, columns = block_region(self.chunks[-2:], block_id[-2:])
+        return Box(rows.start, rows.stop, columns.start, columns.stop)
+
+    def slices(self, block_id: Index) -> Iterator[tuple[Index, Slice]]:
+        """Each slice of a block, with its index in the block."""
         *counts, height, width = self.shape
-        spans = list(zip(self.chunks[:-2], block, strict=False))
-        starts = [sum(sizes[:i]) for sizes, i in spans]
-        for index in np.ndindex(*(sizes[i] for sizes, i in spans)):
+        region = block_region(self.chunks[:-2], block_id[:-2])
+        for index in np.ndindex(*(span.stop - span.start for span in region)):
             number = 0
-            for count, start, offset in zip(counts, starts, index, strict=True):
-                number = number * count + start + offset
+            for count, span, offset in zip(counts, region, index, strict=True):
+                number = number * count + span.start + offset
+            if self.slice_numbers is not None:
+                number = self.slice_numbers[number]
             yield index, Slice(height, width, self.periodic, number)
 
-    def tiles(self, block: Index) -> list[Box]:
-        top, bottom, left, right = self.box(block)
-        rows = itertools.pairwise(edges(_cut(bottom - top, TILE, HALO)))
-        columns = itertools.pairwise(edges(_cut(right - left, TILE, HALO)))
+    def tiles(self, block_id: Index) -> list[Box]:
+        """The tiles of a block, row by row."""
+        box = self.box(block_id)
+        height, width = box.shape
+        rows = [box.top + edge for edge in edges(_cut(height, TILE, HALO))]
+        columns = [box.left + edge for edge in edges(_cut(width, TILE, HALO))]
         return [
-            Box(top + a, top + b, left + c, left + d)
-            for (a, b), (c, d) in itertools.product(rows, columns)
+            Box(top, bottom, left, right)
+            for top, bottom in itertools.pairwise(rows)
+            for left, right in itertools.pairwise(columns)
         ]
 
 
-def _tiles_in(size: int) -> int:
+def _tiles_per_block(given: Chunks, max_pixels: int) -> tuple[int, int]:
+    """The rows and columns of tiles in a block."""
+    rows, columns = (_count_tiles(max(sizes)) for sizes in given[-2:])
+    wanted = math.ceil(_TILES_PER_BLOCK / rows)
+    columns = max(columns, min(wanted, _count_tiles(sum(given[-1]))))
+    while rows * columns > max(max_pixels // TILE**2, 1):
+        # Wide blocks are kept, since long rows are the fastest to copy.
+        if 2 * rows > columns or columns == 1:
+            rows = math.ceil(rows / 2)
+        else:
+            columns = math.ceil(columns / 2)
+    return rows, columns
+
+
+def _count_tiles(size: int) -> int:
     return len(_cut(size, TILE, HALO))
 
 
-def _cut(size: int, step: int, least: int) -> tuple[int, ...]:
-    """Parts of ``step``; a rest below ``least`` joins the last of them."""
+def _cut(size: int, step: int, smallest: int) -> tuple[int, ...]:
+    """Cut into parts of ``step``. A rest below ``smallest`` joins the last part."""
     count, rest = divmod(size, step)
-    if count and rest < max(least, 1):
+    if count and rest < max(smallest, 1):
         return (step,) * (count - 1) + (step + rest,)
     return (step,) * count + (rest,)

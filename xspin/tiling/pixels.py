@@ -11,20 +11,21 @@ import numpy as np
 
 from xspin.models.binning import bin_values, label_dtype
 from xspin.models.tile import HALO, UNWRITTEN, Array, is_valid, outside_code
-from xspin.tiling.graph import DaskArray
+from xspin.tiling.arrays import DaskArray
 from xspin.tiling.layout import Layout
-from xspin.tiling.stack import Stack
-from xspin.tiling.turns import Turn
+from xspin.tiling.stack import Rereading, Stack
 
 
 @dataclass(frozen=True)
 class Pixels:
-    """Blocks with gaps and land marked as :mod:`xspin.models.tile` describes."""
+    """Blocks with the gaps and the mask marked as in :mod:`xspin.models.tile`."""
 
     stack: Stack
     dtype: np.dtype[Any]
     encode: Callable[..., Array]
     tables: tuple[DaskArray, ...] = ()
+    after: DaskArray | None = None
+    """The result of an earlier pass over the whole array, if there is one."""
 
     @classmethod
     def values(cls, stack: Stack) -> Pixels:
@@ -40,28 +41,39 @@ class Pixels:
         """Labels that count the ascending ``codes`` from 1."""
         return cls(stack, label_dtype(len(codes)), partial(_categories, codes))
 
-    def layout(self, depth: int, output: int) -> Layout:
-        """Blocks for a halo of ``depth``, and ``output`` bytes made per pixel."""
-        return self.stack.layout(
-            max(depth, HALO), self.stack.raw.dtype.itemsize + output
-        )
+    def layout(self, depth: int, output_bytes: int) -> Layout:
+        """Blocks for a halo of ``depth``, and for this much output for each pixel."""
+        pixel_bytes = self.stack.raw.dtype.itemsize + output_bytes
+        return self.stack.layout(max(depth, HALO), pixel_bytes)
+
+    def read_first(
+        self, name: str, layout: Layout | None = None, own_copy: bool = False
+    ) -> DaskArray:
+        """Read the pixels for the first pass over each slice.
+
+        If the thresholds come from a pass over the whole array, this one waits for it.
+        """
+        if self.after is None and not own_copy:
+            return self.read(name, layout)
+        return self.read(name, layout, Rereading(self.after, "slices"))
 
     def read(
-        self, name: str, layout: Layout | None = None, turn: Turn | None = None
+        self, name: str, layout: Layout | None = None, again: Rereading | None = None
     ) -> DaskArray:
-        """One pass; see :meth:`Stack.read`."""
+        """Read the pixels for one pass; see :meth:`Stack.read`."""
         return self.stack.read(
             self.encode,
             *self.tables,
             name=f"{name}-pixels",
             dtype=self.dtype,
             layout=layout,
-            turn=turn,
+            again=again,
         )
 
 
 def _values(values: Array, inside: Array | None) -> Array:
-    high, low = (end.reduce(values, None, initial=0) for end in (np.fmax, np.fmin))
+    high = np.fmax.reduce(values, None, initial=0)
+    low = np.fmin.reduce(values, None, initial=0)
     if high >= UNWRITTEN or low == -np.inf:
         values = np.where(is_valid(values), values, np.nan)
     if inside is not None:
@@ -80,7 +92,8 @@ def _labels(
 
 
 def _categories(codes: Array, values: Array, inside: Array | None) -> Array:
-    labels = _labels(values, inside, (codes[1:] / 2 + codes[:-1] / 2))
+    midpoints = codes[1:] / 2 + codes[:-1] / 2
+    labels = _labels(values, inside, midpoints)
     table = np.full(np.iinfo(labels.dtype).max + 1, np.nan)
     table[1 : len(codes) + 1] = codes
     strays = np.abs(table[labels] - values) > 0

@@ -1,103 +1,288 @@
-"""The same array from tasks of its own, so that a second pass reads it again.
+"""The only module that handles Dask's graphs, for two things that Dask cannot do.
 
-``dask.graph_manipulation.bind`` is meant for this, but it has one gate for all blocks,
-and leaves the references inside ``Task`` objects behind, which breaks any array that
-was sliced or rechunked.
+**Reading the input again.** A reduction followed by a second pass over the same Dask
+array keeps all of its chunks in memory until the reduction ends. ``reread`` gives the
+second pass its own copy of the tasks that read the input, and makes them wait for the
+first pass. ``dask.graph_manipulation.bind`` is meant for this, but it fails with
+"Missing dependency" on an array that was sliced or rechunked. ``benchmarks/graphs.py``
+measures the peak memory with and without the copy: MEASURED_MEMORY.
+
+**Rechunking a very large array.** ``rechunk`` builds all of its tasks when it is
+called. That takes MEASURED_RECHUNK for a year of global scenes, and one call of a verb
+needs up to six. ``rechunk`` here calls Dask's only when a scheduler asks for the tasks.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
-from typing import Any
+import math
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, Literal
 
+import dask
 import dask.array
 from dask.base import tokenize
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.utils import format_bytes
 
-from xspin.tiling.fusion import fused
-from xspin.tiling.graph import DaskArray, Index, key_for
+from xspin.exceptions import MemoryWarning
+from xspin.tiling.arrays import Chunks, DaskArray, Index
 
-_PLAIN = Alias, DataNode, List, Task
-"""Other tasks, such as the barrier of a shuffle, work only under their own keys."""
+Key = Any
+Tasks = dict[Key, Any]
+Order = Literal["any", "together", "slices", "rows"]
+
+HELD_BYTES = 2**28
+"""If more than this may pile up in memory, the user is warned."""
+
+_MANY_BLOCKS = 10_000
+"""Above this number of blocks, Dask's ``rechunk`` takes over half a second."""
 
 
-def reread(array: DaskArray, label: str, gates: DaskArray | None = None) -> DaskArray:
-    """Copy the graph under new keys; data, and what cannot be copied, are shared.
+def reread(
+    array: DaskArray, label: str, after: DaskArray | None = None, order: Order = "any"
+) -> DaskArray:
+    """The same array from tasks of its own, so that a further pass reads it again.
 
-    Nothing is read for a block before its block of ``gates`` is there, unless
-    another slice needs it too.
+    Parameters
+    ----------
+    array
+        An array whose last two axes are y and x.
+    label
+        The start of the new tasks' names.
+    after
+        No block is read before the matching block of this array has been computed.
+        Blocks are matched as in broadcasting.
+    order
+        With ``"together"`` all blocks follow from one task, as suits a reduction;
+        Dask takes 1 GB to order a thousand blocks that follow from none. With
+        ``"slices"`` the scheduler is led to finish a slice before it starts the
+        next. With ``"rows"`` it also takes the rows of blocks from the top, so that
+        few halos wait for their neighbours.
     """
-    sources: list[Any] = [] if gates is None else [gates]
-    name = f"{label}-{tokenize(array.name, [one.name for one in sources])}"
-    tasks = _Copy(array, name, None if gates is None else (gates.name, gates.numblocks))
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
-    return dask.array.Array(graph, name, array.chunks, meta=array._meta)
+    if order == "rows":
+        _warn_of_shared_reads(array)
+    if _has_foreign_tasks(array):
+        _warn(array.nbytes, "it comes from a peer-to-peer rechunk or shuffle")
+        return array
+    name = f"{label}-{tokenize(array.name, getattr(after, 'name', None), order)}"
+    awaited = None if after is None else (after.name, after.numblocks)
+    build = partial(_copy_tasks, array, name, awaited, order)
+    dependencies = [] if after is None else [after]
+    return _array_on_demand(name, build, array.chunks, array, dependencies)
 
 
-class _Copy(Mapping[Any, Any]):
-    """The tasks, which are made when a scheduler first asks for one."""
+def rechunk(array: DaskArray, chunks: Chunks) -> DaskArray:
+    """``array.rechunk(chunks)``, which is postponed if there are very many blocks."""
+    if array.chunks == chunks:
+        return array
+    if max(array.npartitions, math.prod(map(len, chunks))) < _MANY_BLOCKS:
+        return _rechunk(array, chunks)
+    name = f"rechunk-{tokenize(array.name, chunks)}"
+    build = partial(_rechunk_tasks, array, name, chunks)
+    return _array_on_demand(name, build, chunks, array, [array])
 
-    def __init__(
-        self, array: DaskArray, name: str, gates: tuple[str, Index] | None
-    ) -> None:
-        self._array, self._name, self._gates = array, name, gates
 
-    def __getitem__(self, key: Any) -> Any:
+def fused(graph: HighLevelGraph, keys: list[Key]) -> Tasks:
+    """The tasks behind ``keys``, with each chain of tasks merged into one.
+
+    Dask gives a merged chain a new key, and leaves an alias under the old one. The
+    aliases are removed here, since a scheduler spends 1 to 2 ms on each task.
+    """
+    with dask.config.set({"optimization.fuse.active": True}):
+        tasks = dict(dask.array.optimize(graph, keys))
+    uses = Counter(keys)
+    uses.update(key for task in tasks.values() for key in task.dependencies)
+    for key, task in list(tasks.items()):
+        is_only_use = isinstance(task, Alias) and uses[task.target] == 1
+        if is_only_use and type(tasks.get(task.target)) is Task:
+            tasks[key] = tasks.pop(task.target).substitute({}, key=key)
+    return tasks
+
+
+class _TasksOnDemand(Mapping[Key, Any]):
+    """A layer whose tasks are built when a scheduler first asks for one."""
+
+    def __init__(self, build: Callable[[], Tasks]) -> None:
+        self._build = build
+
+    @functools.cached_property
+    def _tasks(self) -> Tasks:
+        return self._build()
+
+    def __getitem__(self, key: Key) -> Any:
         return self._tasks[key]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self._tasks)
 
     def __len__(self) -> int:
         return len(self._tasks)
 
-    @functools.cached_property
-    def _tasks(self) -> dict[Any, Any]:
-        blocks = list(flatten(self._array.__dask_keys__()))
-        # Fused, most readings are a single task.
-        old = fused(self._array.dask, blocks)
-        names = {key: (self._name, *key[1:]) for key in blocks}
-        if any(type(task) not in _PLAIN for task in old.values()):
-            return {**old, **{new: Alias(new, key) for key, new in names.items()}}
-        copied = [key for key, task in old.items() if type(task) is not DataNode]
-        inner = f"part-{self._name}"
-        renamed = {key: names.get(key, (inner, key)) for key in copied}
-        gates = self._gates_behind(blocks, old)
-        tasks = {key: task for key, task in old.items() if key not in renamed}
-        for key, new in (names | renamed).items():
-            task = old[key] if key in renamed else Alias(new, key)
-            needs: Any = {
-                one: renamed[one] for one in task.dependencies if one in renamed
-            }
-            task = task.substitute(needs, key=new)
-            if not needs and gates.get(key):
-                task = Task(new, _first, task, TaskRef(gates[key]))
-            tasks[new] = task
-        return tasks
 
-    def _gates_behind(
-        self, blocks: list[Any], tasks: Mapping[Any, Any]
-    ) -> dict[Any, Any]:
-        """The first gate of the blocks that need each task; None for several slices."""
-        found: dict[Any, Any] = {}
-        if self._gates is None:
-            return found
-        for block in blocks:
-            gate, todo = key_for(*self._gates, block[1:]), [block]
-            while todo:
-                key = todo.pop()
-                if key not in found:
-                    found[key] = gate
-                elif found[key] and found[key][:-2] != gate[:-2]:
-                    found[key] = None
-                else:
-                    continue
-                todo.extend(tasks[key].dependencies if key in tasks else ())
-        return found
+def _array_on_demand(
+    name: str,
+    build: Callable[[], Tasks],
+    chunks: Chunks,
+    like: DaskArray,
+    dependencies: list[Any],
+) -> DaskArray:
+    graph = HighLevelGraph.from_collections(name, _TasksOnDemand(build), dependencies)
+    return DaskArray(graph, name, chunks, meta=like)
+
+
+def _rechunk(array: DaskArray, chunks: Chunks) -> DaskArray:
+    # Blocks differ little from the chunks, so one local step is enough. The other
+    # methods pass the whole array through a barrier or through larger chunks.
+    rechunked: DaskArray = array.rechunk(chunks, threshold=2**30, method="tasks")
+    return rechunked
+
+
+def _rechunk_tasks(array: DaskArray, name: str, chunks: Chunks) -> Tasks:
+    rechunked = _rechunk(array, chunks)
+    tasks: Tasks = {}
+    for layer in rechunked.dask.layers.keys() - array.dask.layers.keys():
+        tasks.update(rechunked.dask.layers[layer])
+    for key in flatten(rechunked.__dask_keys__()):
+        tasks[name, *key[1:]] = Alias((name, *key[1:]), key)
+    return tasks
+
+
+def _copy_tasks(
+    array: DaskArray, name: str, awaited: tuple[str, Index] | None, order: Order
+) -> Tasks:
+    """Copy the tasks under new keys. Data that are in memory already are shared."""
+    blocks = list(flatten(array.__dask_keys__()))
+    # Once fused, most blocks are read by a single task.
+    old = fused(array.dask, blocks)
+    tasks = {key: task for key, task in old.items() if type(task) is DataNode}
+    block_keys = {key: (name, *key[1:]) for key in blocks}
+    new_keys = {
+        key: block_keys.get(key, (f"part-{name}", key))
+        for key in old
+        if key not in tasks
+    }
+    signals = _Signals(name, awaited, order, tasks)
+    first_blocks = _first_blocks(blocks, old)
+    for key, new_key in new_keys.items():
+        inputs = {
+            one: new_keys[one] for one in old[key].dependencies if one in new_keys
+        }
+        task = old[key].substitute(inputs, key=new_key)
+        if not inputs and (signal := signals.for_block(first_blocks.get(key))):
+            task = Task(new_key, _first, task, TaskRef(signal))
+        tasks[new_key] = task
+    for key in block_keys.keys() - new_keys.keys():
+        tasks[block_keys[key]] = Alias(block_keys[key], key)
+    return tasks
+
+
+class _Signals:
+    """Empty tasks for which the reading tasks wait, and which are added to ``tasks``.
+
+    Dask runs the tasks that have just become ready before any that need no other. If
+    the reading tasks needed none, it could start every slice before it ends one.
+    """
+
+    def __init__(
+        self, name: str, awaited: tuple[str, Index] | None, order: Order, tasks: Tasks
+    ) -> None:
+        self._name, self._awaited = f"wait-{name}", awaited
+        self._order, self._tasks = order, tasks
+
+    def for_block(self, block: Index | None) -> Key | None:
+        """The signal for a block; None stands for a task that several slices need."""
+        if self._order == "together":
+            return self._add(("start",))
+        if block is None:
+            return None
+        needs = [] if self._awaited is None else [_matching_key(*self._awaited, block)]
+        if self._order == "any":
+            return needs[0] if needs else None
+        *slices, row, _ = block
+        if self._order == "slices":
+            return self._add(("slice", *slices), self._add(("start", *slices)), *needs)
+        for number in range(row + 1):
+            needs = [self._add(("row", *slices, number), *needs)]
+        return needs[0]
+
+    def _add(self, suffix: tuple[Any, ...], *needs: Key) -> Key:
+        key = f"{self._name}-{suffix[0]}", *(suffix[1:] or [0])
+        if key not in self._tasks:
+            self._tasks[key] = Task(key, _nothing, *map(TaskRef, needs))
+        return key
+
+
+def _matching_key(name: str, numblocks: Index, block: Index) -> Key:
+    """The key that matches ``block`` when axes are broadcast from the last."""
+    padded = (0,) * len(numblocks) + block
+    aligned = padded[len(padded) - len(numblocks) :]
+    pairs = zip(aligned, numblocks, strict=True)
+    return name, *(min(number, count - 1) for number, count in pairs)
+
+
+def _first_blocks(blocks: list[Key], tasks: Tasks) -> dict[Key, Index | None]:
+    """The first block that needs each task, or None if several slices need it."""
+    found: dict[Key, Index | None] = {}
+    for block_key in blocks:
+        block, pending = block_key[1:], [block_key]
+        while pending:
+            key = pending.pop()
+            if key not in found:
+                found[key] = block
+            elif (first := found[key]) is not None and first[:-2] != block[:-2]:
+                found[key] = None
+            else:
+                continue
+            if key in tasks:
+                pending.extend(tasks[key].dependencies)
+    return found
+
+
+def _has_foreign_tasks(array: DaskArray) -> bool:
+    """Whether the graph has tasks that work only under their own keys."""
+    return any("p2p" in str(name) for name in array.dask.layers)
+
+
+def _warn_of_shared_reads(array: DaskArray) -> None:
+    """Warn if the first two slices need the same tasks all over the grid.
+
+    Such tasks cannot wait for either slice, and their results are held for both.
+    """
+    axes = [axis for axis, count in enumerate(array.numblocks[:-2]) if count > 1]
+    slice_bytes = array.dtype.itemsize * math.prod(array.shape[-2:])
+    if not axes or 2 * slice_bytes <= HELD_BYTES:
+        return
+
+    def needs(number: int, corner: Index) -> set[Key]:
+        slices = [number * (axis == axes[-1]) for axis in range(array.ndim - 2)]
+        tasks = array.dask.cull([(array.name, *slices, *corner)])
+        return {key for key, task in tasks.items() if isinstance(task, Task | tuple)}
+
+    last_corner = tuple(count - 1 for count in array.numblocks[-2:])
+    if (needs(0, (0, 0)) & needs(1, (0, 0))) - needs(0, last_corner):
+        _warn(2 * slice_bytes, "several of its slices come from the same chunks")
+
+
+def _warn(held: float, cause: str) -> None:
+    if held > HELD_BYTES:
+        warnings.warn(
+            f"the input cannot be read again block by block, because {cause}, so "
+            f"{format_bytes(int(held))} or more of it may be held in memory; write it "
+            "to a file with one slice in each chunk, and open that",
+            MemoryWarning,
+            stacklevel=2,
+        )
 
 
 def _first(result: Any, _: object) -> Any:
     return result
+
+
+def _nothing(*_: object) -> None:
+    return None

@@ -4,187 +4,284 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
+import dask.array.overlap
 import numpy as np
 from dask.system import CPU_COUNT
 
-from xspin.models.protocol import SUMMARIES, Ballot
+from xspin.models.protocol import SUMMARIES, Ballot, Model, Plan
 from xspin.models.spins.energy import add_bonds
 from xspin.models.survey import Survey
 from xspin.models.tile import Array
-from xspin.operations.jobs import Classify, Job, Map, halo_depth
-from xspin.tiling.graph import DaskArray, Index, each_block, fold, per_slice
-from xspin.tiling.halos import Block, Halos
+from xspin.operations.base import Operation, Output, halo_depth
+from xspin.operations.classify import Classify
+from xspin.tiling.arrays import (
+    DaskArray,
+    Index,
+    map_blocks,
+    map_slices,
+    merge_blocks,
+    table_of,
+)
+from xspin.tiling.halos import Block, map_with_halos
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
-from xspin.tiling.turns import after, by_slice
+from xspin.tiling.stack import Rereading
 
-_SPATIAL = -2, -1
+_MIN_MEMBER_TASKS = 4
+"""A large ensemble on few blocks is split into at least this many tasks, since a
+cluster may have more cores than the machine that builds the graph."""
 
 
-class Solution:
-    """The outputs of jobs that differ at most in their members.
+@dataclass(frozen=True)
+class ModelInput:
+    """The blocks that a model reads.
 
     Attributes
     ----------
-    layout
-        The blocks of the maps.
-    maps
-        The gridded outputs, with the jobs' joined along their leading axis.
+    layout, data
+        The blocks, and the labels or values in them.
+    layers
+        Further arrays in the same blocks, which each tile carries beside its data.
+    read_again
+        Gives the data from new tasks that wait for the plans. Without it, a slice is
+        held in memory between the two passes.
     """
 
-    def __init__(
-        self, jobs: Sequence[Job], pixels: Pixels, thresholds: DaskArray, depth: int = 0
-    ) -> None:
-        self._model = model = jobs[0].model
-        outputs = jobs[0].maps(pixels.dtype).values()
-        weight = sum(kind.itemsize * math.prod(lead) for kind, lead in outputs)
-        depth = max(depth, halo_depth(model))
-        self.layout = pixels.layout(depth, weight)
-        self._thresholds = thresholds
-        self._data = pixels.read("survey", self.layout, by_slice)
-        surveys = self._survey(jobs[0])
-        plans = [self._plan(surveys, job) for job in jobs]
-        if pixels.stack.lazy:
-            self._data = pixels.read("tiles", self.layout, after(plans[0]))
-        self._halos = Halos(self._data, self.layout, halo_depth(model))
-        results = [self._solve(*pair) for pair in zip(jobs, plans, strict=True)]
-        self._plans, self._results = plans[0], results[0]
-        self.maps = {
-            name: dask.array.concatenate(
-                [
-                    self._pick(cells, name, job.maps(pixels.dtype)[name])
-                    for job, cells in zip(jobs, results, strict=True)
-                ]
-            )
-            for name in jobs[0].maps(pixels.dtype)
+    layout: Layout
+    data: DaskArray
+    layers: Mapping[str, DaskArray] = field(default_factory=dict)
+    read_again: Callable[[DaskArray], DaskArray] | None = None
+
+    @classmethod
+    def of(cls, pixels: Pixels, layout: Layout) -> ModelInput:
+        """The input of a call in which each slice is filled alone."""
+        if not (pixels.stack.lazy and layout.has_large_slices(pixels.dtype.itemsize)):
+            return cls(layout, pixels.read_first("survey", layout))
+
+        def read_again(plans: DaskArray) -> DaskArray:
+            # `map_overlap` passes the plans through this same step. If the reading did
+            # not wait for it, Dask could put it off until all blocks had been read.
+            passed = dask.array.overlap.overlap(plans, depth=0, boundary="none")
+            planned = map_slices("plan-done", bool, passed)
+            return pixels.read("solve", layout, Rereading(planned, "rows"))
+
+        return cls(
+            layout, pixels.read_first("survey", layout, own_copy=True), {}, read_again
+        )
+
+
+class SlicePlan(NamedTuple):
+    """All that the tiles of a slice need. ``plan`` is None if nothing is observed."""
+
+    plan: Plan | None
+    thresholds: Array
+
+
+def layout_for(operation: Operation, pixels: Pixels, depth: int = 0) -> Layout:
+    """Blocks that suit the operation's results, and a halo of at least ``depth``."""
+    outputs = operation.outputs(pixels.dtype).values()
+    output_bytes = sum(dtype.itemsize * math.prod(shape) for dtype, shape in outputs)
+    depth = max(depth, halo_depth(operation.model.settings))
+    return pixels.layout(depth, output_bytes)
+
+
+def survey_slices(operation: Operation, source: ModelInput) -> DaskArray:
+    """The first pass: a per-slice array of surveys."""
+    task = partial(_survey_block, operation, source.layout, list(source.layers))
+    surveys = map_blocks(
+        "survey",
+        task,
+        source.data,
+        *source.layers.values(),
+        chunks=source.layout.per_slice_chunks,
+    )
+    return merge_blocks("survey", surveys, Survey.merge)
+
+
+def plan_slices(
+    operation: Operation, layout: Layout, surveys: DaskArray, thresholds: DaskArray
+) -> DaskArray:
+    """A per-slice array of ``SlicePlan``."""
+    return map_blocks(
+        "plan", partial(_plan_block, operation, layout), surveys, thresholds
+    )
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The lazy results of an operation."""
+
+    maps: dict[str, DaskArray]
+    """The gridded outputs by name, in the blocks of the layout."""
+    plans: DaskArray
+    blocks: DaskArray
+    """What ``_solve_block`` returns for each block."""
+
+    def summaries(self, model: Model) -> dict[str, DaskArray]:
+        """The model's ``SUMMARIES``, each as (*slices, level)."""
+        bonds = map_blocks("bonds", partial(_entry, "bonds"), self.blocks)
+        bonds = merge_blocks("bonds", bonds, _total_bonds)
+        summarize = partial(_summarize, model.levels)
+        tables = map_slices("summaries", summarize, self.plans, bonds)
+        return {
+            name: table_of(name, tables, (model.levels,), float) for name in SUMMARIES
         }
 
-    def summaries(self) -> dict[str, DaskArray]:
-        """The model's energies and the like, as (*slices, level)."""
-        levels = self._model.levels
-        bonds = each_block("bonds", partial(_pick, "bonds"), self._results)
-        bonds = fold(bonds, _SPATIAL, _add_bonds)
-        tables = each_block(
-            "summaries", partial(_summarize, levels), bonds, self._plans
-        )
-        return {name: per_slice(name, tables, (levels,), float) for name in SUMMARIES}
 
-    def _survey(self, job: Job) -> DaskArray:
-        task = partial(_survey, self.layout, job)
-        cells = each_block("survey", task, self._data, chunks=self.layout.cells)
-        return fold(cells, _SPATIAL, Survey.merge)
+def solve(
+    operations: Sequence[Operation], source: ModelInput, thresholds: DaskArray
+) -> Solved:
+    """Run both passes, for operations that differ only in their members."""
+    surveys = survey_slices(operations[0], source)
+    plans = [plan_slices(one, source.layout, surveys, thresholds) for one in operations]
+    return solve_tiles(operations, source, plans)
 
-    def _plan(self, surveys: DaskArray, job: Job) -> DaskArray:
-        return each_block(
-            "plan", partial(_plan, self.layout, job), surveys, self._thresholds
-        )
 
-    def _solve(self, job: Job, plans: DaskArray) -> DaskArray:
+def solve_tiles(
+    operations: Sequence[Operation],
+    source: ModelInput,
+    plans: Sequence[DaskArray],
+) -> Solved:
+    """The second pass. The operations' maps are joined along their leading axis."""
+    layout, first = source.layout, operations[0]
+    data = source.read_again(plans[0]) if source.read_again else source.data
+    overlap = partial(
+        map_with_halos,
+        layout=layout,
+        depth=halo_depth(first.model.settings),
+        layers=source.layers,
+    )
+    results = []
+    for operation, plan in zip(operations, plans, strict=True):
         ballots = [
-            self._halos.map("vote", partial(_vote, members), plans)
-            for members in (self._shares() if isinstance(job, Classify) else [])
+            overlap("solve-members", partial(_vote_block, members), data, plan)
+            for members in _member_groups(operation, data.npartitions)
         ]
-        if ballots:
-            ballots = [functools.reduce(partial(each_block, "tally", _join), ballots)]
-        inputs = plans, self._thresholds, *ballots
-        return self._halos.map("solve", partial(_solve, job), *inputs)
-
-    def _shares(self) -> list[range]:
-        """Split an ensemble between the cores that the blocks would leave idle."""
-        model, blocks = self._model, self._data.npartitions
-        members = range(model.settings.members if model.draws_votes else 0)
-        groups = math.ceil(len(members) / model.group)
-        parts = min(groups, max(CPU_COUNT, 4) // blocks)
-        if parts < 2:
-            return []
-        size = math.ceil(groups / parts) * model.group
-        return [members[first : first + size] for first in members[::size]]
-
-    def _pick(self, results: DaskArray, name: str, output: Map) -> DaskArray:
-        chunks = *((size,) for size in output.lead), *self.layout.chunks
-        return each_block(
-            name, partial(_pick, name), results, chunks=chunks, dtype=output.dtype
-        )
+        task = partial(_solve_block, operation)
+        results.append(overlap("solve", task, data, plan, *ballots))
+    maps = {}
+    for name in first.outputs(data.dtype):
+        parts = [
+            _select(result, name, operation.outputs(data.dtype)[name], layout)
+            for operation, result in zip(operations, results, strict=True)
+        ]
+        maps[name] = dask.array.concatenate(parts) if parts[1:] else parts[0]
+    return Solved(maps, plans[0], results[0])
 
 
-def _survey(layout: Layout, job: Job, block_id: Index, data: Array) -> Array:
-    settings, box = job.model.settings, layout.box(block_id)
+def _member_groups(operation: Operation, blocks: int) -> list[range]:
+    """Split an ensemble between the cores that the blocks would leave idle."""
+    model = operation.model
+    if not (isinstance(operation, Classify) and model.draws_votes):
+        return []
+    members = model.settings.members
+    groups = math.ceil(members / model.group)
+    tasks = min(groups, max(CPU_COUNT, _MIN_MEMBER_TASKS) // blocks)
+    if tasks < 2:
+        return []
+    size = math.ceil(groups / tasks) * model.group
+    return [
+        range(first, min(first + size, members)) for first in range(0, members, size)
+    ]
+
+
+def _select(results: DaskArray, name: str, output: Output, layout: Layout) -> DaskArray:
+    chunks = *((size,) for size in output.leading_shape), *layout.chunks
+    return map_blocks(
+        name, partial(_entry, name), results, chunks=chunks, dtype=output.dtype
+    )
+
+
+def _entry(name: str, results: dict[str, Array]) -> Array:
+    return results[name]
+
+
+def _survey_block(
+    operation: Operation,
+    layout: Layout,
+    layer_names: list[str],
+    data: Array,
+    *layers: Array,
+    block_id: Index,
+) -> Array:
+    model, box = operation.model, layout.box(block_id)
+    settings = model.settings
+    data = model.surveyed(data, dict(zip(layer_names, layers, strict=True)))
     categories = 0 if settings.ordered else settings.classes
+    rough = operation.needs_roughness and settings.ordered
     surveys = np.empty((*data.shape[:-2], 1, 1), object)
     for index in np.ndindex(data.shape[:-2]):
-        rough = job.needs_spread and settings.ordered
         surveys[*index, 0, 0] = Survey.of(data[index], box, categories, rough)
     return surveys
 
 
-def _plan(
-    layout: Layout, job: Job, block_id: Index, surveys: Array, thresholds: Array
+def _plan_block(
+    operation: Operation,
+    layout: Layout,
+    surveys: Array,
+    thresholds: Array,
+    block_id: Index,
 ) -> Array:
     plans = np.empty(surveys.shape, object)
     for index, place in layout.slices(block_id):
-        survey = surveys[index].item()
-        if survey.windows:
-            plans[*index, 0, 0] = job.model.plan(survey, place, thresholds, job.members)
+        survey, plan = surveys[index].item(), None
+        if not survey.is_empty:
+            plan = operation.model.plan(survey, place, thresholds, operation.members)
+        plans[*index, 0, 0] = SlicePlan(plan, thresholds)
     return plans
 
 
-def _vote(members: range, block: Block, plans: Array) -> Array:
-    ballots = block.cells()
+def _vote_block(members: range, block: Block, plans: Array) -> Array:
+    """For each slice, the ballot of some members on each tile."""
+    ballots = block.per_slice()
     for index, tiles in block.slices():
-        if plan := plans[index].item():
+        if plan := plans[index].item().plan:
             ballots[*index, 0, 0] = [plan.vote(tile, members) for tile in tiles]
     return ballots
 
 
-def _join(_: Index, first: Array, second: Array) -> Array:
-    both = np.empty(first.shape, object)
-    for cell in np.ndindex(both.shape):
-        if first[cell]:
-            both[cell] = list(map(Ballot.join, first[cell], second[cell]))
-    return both
-
-
-def _solve(
-    job: Job,
-    block: Block,
-    plans: Array,
-    thresholds: Array,
-    ballots: Array | None = None,
+def _solve_block(
+    operation: Operation, block: Block, plans: Array, *ballots: Array
 ) -> dict[str, Array]:
-    """The block's maps and each slice's bonds, in a form that a cluster can weigh."""
+    """Solve every tile of a block, and return the maps and each slice's bond counts.
+
+    The result is a dictionary, since Dask can tell how much memory that takes, which
+    it cannot for an array of objects.
+    """
     box = block.box
     shape = *block.data.shape[:-2], *box.shape
-    outputs = job.maps(block.data.dtype).items()
-    maps = {name: np.empty(lead + shape, kind) for name, (kind, lead) in outputs}
-    bonds = block.cells()
+    maps = {
+        name: np.empty(output.leading_shape + shape, output.dtype)
+        for name, output in operation.outputs(block.data.dtype).items()
+    }
+    bonds = block.per_slice()
     for index, tiles in block.slices():
-        plan, counts = plans[index].item(), []
-        held = None if ballots is None else ballots[index].item()
+        plan, thresholds = plans[index].item()
+        counts = []
         for number, tile in enumerate(tiles):
-            place: Any = ..., *index, *tile.core.within(box)
-            out = {name: whole[place] for name, whole in maps.items()}
-            ballot = [held[number]] if held else []
-            counts.append(job.run(plan, tile, thresholds, out, *ballot))
-        bonds[*index, 0, 0] = _add_bonds(counts)
+            region: Any = ..., *index, *tile.core.within(box)
+            out = {name: whole[region] for name, whole in maps.items()}
+            if plan and ballots and isinstance(operation, Classify):
+                parts = [group[index].item()[number] for group in ballots]
+                ballot = functools.reduce(Ballot.join, parts)
+                counts.append(operation.run(plan, tile, thresholds, out, ballot))
+            else:
+                counts.append(operation.run(plan, tile, thresholds, out))
+        bonds[*index, 0, 0] = _total_bonds(counts)
     return maps | {"bonds": bonds}
 
 
-def _pick(name: str, _: Index, results: dict[str, Array]) -> Array:
-    return results[name]
-
-
-def _add_bonds(counts: list[Any]) -> Any:
+def _total_bonds(counts: list[Any]) -> Array | None:
     return None if counts[0] is None else functools.reduce(add_bonds, counts)
 
 
-def _summarize(levels: int, _: Index, bonds: Array, plans: Array) -> Array:
-    tables = np.empty(bonds.shape, object)
-    nothing = dict.fromkeys(SUMMARIES, np.full(levels, np.nan))
-    for cell, plan in np.ndenumerate(plans):
-        tables[cell] = plan.summarize(bonds[cell]) if plan else nothing
-    return tables
+def _summarize(levels: int, planned: SlicePlan, bonds: Array) -> dict[str, Array]:
+    if planned.plan is None:
+        return dict.fromkeys(SUMMARIES, np.full(levels, np.nan))
+    return planned.plan.summarize(bonds)

@@ -1,48 +1,65 @@
-"""An array of slices as Dask sees it, whether it came as NumPy or as Dask."""
+"""The input as a stack of slices, which each pass reads as a Dask array."""
 
 from __future__ import annotations
 
-import itertools
-import uuid
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
-import dask.local
-import dask.threaded
-import numpy as np
-from dask.base import tokenize
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.graph import Chunks, DaskArray, Index, each_block, edges, regroup
+from xspin.tiling.arrays import (
+    Chunks,
+    DaskArray,
+    compute_locally,
+    from_memory,
+    map_blocks,
+)
 from xspin.tiling.layout import Layout
-from xspin.tiling.reread import reread
-from xspin.tiling.turns import Turn
+from xspin.tiling.reread import Order, rechunk, reread
 
-_SERIAL = "sync", "synchronous", "single-threaded", dask.local.get_sync
+
+class Rereading(NamedTuple):
+    """How a pass reads its own copy of the input; see :func:`reread`."""
+
+    after: DaskArray | None = None
+    order: Order = "any"
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Slices on the last two axes, as they are stored.
+    """The slices as they are stored, in NumPy or Dask, with y and x as the last axes.
 
-    ``inside`` is the mask, with length 1 on the axes that it does not have.
-    ``decode`` makes floats of a block, which fail ``is_valid`` where it is missing.
+    Attributes
+    ----------
+    raw
+        The stored values.
+    inside
+        The mask, with length 1 on the axes that it does not have.
+    decode
+        Turns a block of ``raw`` into floats that fail ``is_valid`` in the gaps.
+    periodic
+        Whether x wraps.
+    slice_numbers
+        The number of each slice, if they do not simply count from 0.
+    other_lazy_inputs
+        Whether the call has further inputs that are Dask arrays, such as covariates.
     """
 
     raw: Any
     inside: Any | None
     decode: Callable[[Array], Array]
     periodic: bool
+    slice_numbers: tuple[int, ...] | None = None
+    other_lazy_inputs: bool = False
 
     @property
     def lazy(self) -> bool:
-        return isinstance(self.raw, DaskArray) or isinstance(self.inside, DaskArray)
+        own = isinstance(self.raw, DaskArray) or isinstance(self.inside, DaskArray)
+        return own or self.other_lazy_inputs
 
     @property
     def chunks(self) -> Chunks:
@@ -50,8 +67,9 @@ class Stack:
             return tuple(self.raw.chunks)
         return tuple((size,) for size in self.raw.shape)
 
-    def layout(self, depth: int, weight: int) -> Layout:
-        return Layout.of(self.chunks, self.periodic, depth, weight)
+    def layout(self, depth: int, pixel_bytes: int) -> Layout:
+        layout = Layout.of(self.chunks, self.periodic, depth, pixel_bytes)
+        return replace(layout, slice_numbers=self.slice_numbers)
 
     def read(
         self,
@@ -60,100 +78,83 @@ class Stack:
         name: str,
         dtype: DTypeLike,
         layout: Layout | None = None,
-        turn: Turn | None = None,
+        again: Rereading | None = None,
+        one_per_block: bool = False,
     ) -> DaskArray:
-        """Map ``function(values, inside, *tables)``; one of several passes has a turn.
+        """Map ``function(values, inside, *tables)`` over the decoded blocks.
 
-        Without a ``layout`` the chunks are those that suit the input.
+        Parameters
+        ----------
+        layout
+            The blocks of the result. By default they are the input's own chunks.
+        again
+            Given if the pass must not share its reading with an earlier pass.
+        one_per_block
+            Whether the function returns a single element for each block.
         """
         chunks = self.chunks
         if not isinstance(self.raw, DaskArray):
             chunks = (layout or self.layout(HALO, self.raw.itemsize)).chunks
-        given = [one for one in (self.raw, self.inside) if one is not None]
-        arrays = [in_chunks(one, chunks) for one in given]
-        if turn and self.lazy:
-            gates = turn(chunks, tables, tokenize(name, arrays))
-            # A mask that several slices share cannot wait for any one of them.
-            arrays = [
-                reread(one, "read", gates if _serves_one(one, gates) else None)
-                for one in arrays
-            ]
-        task = partial(_read, self.decode, function, self.inside is not None)
-        result = each_block(name, task, *arrays, *tables, chunks=chunks, dtype=dtype)
-        return regroup(result, layout.chunks) if layout else result
+        arrays = [self.in_chunks(self.raw, chunks, again)]
+        if self.inside is not None:
+            arrays.append(self.in_chunks(self.inside, chunks, again))
+        if one_per_block:
+            chunks = tuple((1,) * len(sizes) for sizes in chunks)
+        task = partial(_decode_block, self.decode, function, self.inside is not None)
+        result = map_blocks(name, task, *arrays, *tables, chunks=chunks, dtype=dtype)
+        return rechunk(result, layout.chunks) if layout else result
+
+    def in_chunks(
+        self, array: Any, chunks: Chunks, again: Rereading | None = None
+    ) -> DaskArray:
+        """Cut an array like the data, except on the axes along which it is repeated."""
+        own_chunks = tuple(
+            sizes if length == sum(sizes) else (1,)
+            for length, sizes in zip(array.shape, chunks, strict=True)
+        )
+        if not isinstance(array, DaskArray):
+            if self.lazy:
+                return dask.array.from_array(array, own_chunks, name=False)  # type: ignore[no-any-return]
+            return from_memory(array, own_chunks)
+        array = rechunk(array, own_chunks)
+        if again is None:
+            return array
+        # An array that several slices share cannot wait for any one of them.
+        shared = own_chunks[:-2] != chunks[:-2]
+        return reread(
+            array,
+            "read",
+            *(Rereading() if shared and again.order != "together" else again),
+        )
 
     def deliver(self, arrays: Mapping[str, DaskArray]) -> dict[str, Any]:
-        """Leave results lazy if the input is, or else compute them in one go."""
-        return dict(arrays) if self.lazy else _compute_here(arrays)
+        """Leave results lazy if the input is lazy, or else compute them together."""
+        return dict(arrays) if self.lazy else compute_locally(arrays)
 
     def compute(self, arrays: Mapping[str, DaskArray]) -> dict[str, Array]:
         if not self.lazy:
-            return _compute_here(arrays)
+            return compute_locally(arrays)
         return dict(zip(arrays, dask.compute(*arrays.values()), strict=True))
 
     def like_slices(self, table: DaskArray) -> DaskArray:
         """Give the input's chunks to the slices of a table, which come first."""
         slices = self.chunks[:-2] if isinstance(self.raw, DaskArray) else ()
-        return regroup(table, slices + table.chunks[len(slices) :])
+        return rechunk(table, slices + table.chunks[len(slices) :])
 
     def like_input(self, maps: DaskArray) -> DaskArray:
         """Give the input's chunks to maps, which may have further leading axes."""
         if not isinstance(self.raw, DaskArray):
             return maps
-        return regroup(maps, maps.chunks[: -self.raw.ndim] + self.chunks)
+        return rechunk(maps, maps.chunks[: -self.raw.ndim] + self.chunks)
 
 
-def _compute_here(arrays: Mapping[str, DaskArray]) -> dict[str, Array]:
-    """Compute in this process, each block straight into its place.
-
-    A cluster could only be slower for data that are here already.
-    """
-    serial = dask.config.get("scheduler", None) in _SERIAL
-    results = {name: np.empty(lazy.shape, lazy.dtype) for name, lazy in arrays.items()}
-    writes = {}
-    for name, lazy in arrays.items():
-        places = itertools.product(*map(_spans, lazy.chunks))
-        for key, place in zip(flatten(lazy.__dask_keys__()), places, strict=True):
-            write = partial(results[name].__setitem__, place)
-            writes[f"write-{name}", *key[1:]] = write, key
-    graph: dict[Any, Any] = dict(writes)
-    merged = HighLevelGraph.merge(*(lazy.dask for lazy in arrays.values()))
-    for layer in merged.layers.values():
-        graph.update(layer.items())
-    get = dask.local.get_sync if serial else dask.threaded.get
-    get(graph, list(writes))
-    return results
-
-
-def _spans(sizes: Sequence[int]) -> list[slice]:
-    return [slice(*pair) for pair in itertools.pairwise(edges(sizes))]
-
-
-def in_chunks(array: Any, chunks: Chunks) -> DaskArray:
-    """Cut an array like the data, except on the axes along which it is repeated."""
-    sizes = zip(array.shape, chunks, strict=True)
-    chunks = tuple(along if size == sum(along) else (1,) for size, along in sizes)
-    if isinstance(array, DaskArray):
-        return regroup(array, chunks)
-    # `from_array` would copy the array, and hash it for a name.
-    name = f"array-{uuid.uuid4().hex}"
-    blocks = itertools.product([name], *(range(len(along)) for along in chunks))
-    views = (array[where] for where in itertools.product(*map(_spans, chunks)))
-    graph = dict(zip(blocks, views, strict=True))
-    return dask.array.Array(graph, name, chunks, meta=array[(slice(0),) * array.ndim])
-
-
-def _serves_one(array: DaskArray, gates: DaskArray) -> bool:
-    pairs = zip(array.numblocks[:-2], gates.numblocks, strict=False)
-    return all(ours >= theirs for ours, theirs in pairs)
-
-
-def _read(
+def _decode_block(
     decode: Callable[[Array], Array],
     function: Callable[..., Array],
     masked: bool,
-    _: Index,
     raw: Array,
     *others: Array,
 ) -> Array:
-    return function(decode(raw), *(others if masked else (None, *others)))
+    if masked:
+        return function(decode(raw), *others)
+    return function(decode(raw), None, *others)

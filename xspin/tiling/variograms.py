@@ -1,25 +1,30 @@
-"""Variograms that are exact across the edges of blocks, and the same for any."""
+"""Variograms that are exact across the edges of blocks, and the same for any blocks."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from xspin.models.tile import Array, Box
-from xspin.operations.jobs import OBSERVED
 from xspin.operations.pairs import pair_sums
-from xspin.tiling.graph import DaskArray, Index, each_block, fold, per_slice
-from xspin.tiling.halos import Block, Halos
+from xspin.operations.status import OBSERVED
+from xspin.tiling.arrays import (
+    DaskArray,
+    map_blocks,
+    map_slices,
+    merge_blocks,
+    table_of,
+)
+from xspin.tiling.halos import Block, map_with_halos
 from xspin.tiling.layout import Layout
 
-_Sums = list[tuple[Box, Array]]
+_TileSums = list[tuple[Box, Array]]
 """The sums of each tile, kept apart so that they can be added in a fixed order."""
 
 
-def reach(shape: tuple[int, ...], lags: int) -> int:
-    """The halo that holds the other end of every pair."""
+def halo_depth(shape: tuple[int, ...], lags: int) -> int:
+    """The depth of the halo that holds the other end of every pair."""
     return min(lags, max(shape[-2:]))
 
 
@@ -27,56 +32,62 @@ def variogram(
     data: DaskArray, layout: Layout, lags: int, ordered: bool
 ) -> tuple[DaskArray, DaskArray]:
     """The variogram and its pair counts, each as (*slices, direction, lag)."""
-    halos = Halos(data, layout, reach(data.shape, lags), ahead=True)
-    cells = halos.map("pairs", partial(_sum_block, lags, ordered))
-    cells = fold(cells, (-2, -1), _chain)
-    tables = each_block("variogram", _total, cells)
+    sums = map_with_halos(
+        "variogram",
+        partial(_sum_block, lags, ordered),
+        data,
+        layout=layout,
+        depth=halo_depth(data.shape, lags),
+        forward_only=True,
+    )
+    sums = merge_blocks("variogram", sums, _concatenate)
+    tables = map_slices("variogram", _semivariance, sums)
     return (
-        per_slice("semivariance", tables, (2, lags), np.float64),
-        per_slice("pair_counts", tables, (2, lags), np.int64),
+        table_of("semivariance", tables, (2, lags), np.float64),
+        table_of("pair_counts", tables, (2, lags), np.int64),
     )
 
 
 def of_result(
     label: DaskArray, status: DaskArray, layout: Layout, lags: int, ordered: bool
 ) -> tuple[DaskArray, DaskArray]:
-    """The same of all labels and of the observed ones, along a new first axis."""
-    layout = replace(layout, chunks=((2,), *layout.chunks))
-    both = each_block(
-        "labels", _with_sample, label, status, chunks=layout.chunks, dtype=label.dtype
+    """The same for all labels and for the observed ones, along a new first axis."""
+    layout = Layout(((2,), *layout.chunks), layout.periodic)
+    both = map_blocks(
+        "labels", _with_observed, label, status, chunks=layout.chunks, dtype=label.dtype
     )
     return variogram(both, layout, lags, ordered)
 
 
-def _with_sample(_: Index, label: Array, status: Array) -> Array:
-    return np.stack([label, label * (status == OBSERVED)])
+def _with_observed(label: Array, status: Array) -> Array:
+    both = np.empty((2, *label.shape), label.dtype)
+    both[0] = label
+    np.multiply(label, status == OBSERVED, out=both[1])
+    return both
 
 
 def _sum_block(lags: int, ordered: bool, block: Block) -> Array:
-    cells = block.cells()
-    depth = reach(block.layout.shape, lags)
+    results = block.per_slice()
+    depth = halo_depth(block.layout.shape, lags)
     for index, tiles in block.slices():
         sums = []
         for tile in tiles:
-            top, _, left, _ = tile.core
-            ahead = tile.around(depth)._replace(top=top, left=left)
-            found = pair_sums(tile.read(ahead), tile.core.shape, lags, ordered)
-            # Once round the globe, a pixel would meet itself.
+            core = tile.core
+            forward = tile.around(depth)._replace(top=core.top, left=core.left)
+            found = pair_sums(tile.read(forward), core.shape, lags, ordered)
+            # Once round the globe, a pixel would be paired with itself.
             found[:, 1, tile.slice.width - 1 :] = 0
-            sums.append((tile.core, found))
-        cells[*index, 0, 0] = sums
-    return cells
+            sums.append((core, found))
+        results[*index, 0, 0] = sums
+    return results
 
 
-def _chain(parts: list[_Sums]) -> _Sums:
+def _concatenate(parts: list[_TileSums]) -> _TileSums:
     return [entry for part in parts for entry in part]
 
 
-def _total(_: Index, cells: Array) -> Array:
-    tables = np.empty(cells.shape, object)
-    for cell in np.ndindex(cells.shape):
-        tiles = sorted(cells[cell], key=lambda entry: entry[0])
-        squares, pairs = np.sum([sums for _, sums in tiles], axis=0)
-        halves = squares / np.where(pairs > 0, 2 * pairs, np.nan)
-        tables[cell] = {"semivariance": halves, "pair_counts": pairs}
-    return tables
+def _semivariance(tiles: _TileSums) -> dict[str, Array]:
+    in_order = sorted(tiles, key=lambda entry: entry[0])
+    squares, pairs = np.sum([sums for _, sums in in_order], axis=0)
+    semivariance = squares / np.where(pairs > 0, 2 * pairs, np.nan)
+    return {"semivariance": semivariance, "pair_counts": pairs}

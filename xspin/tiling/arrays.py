@@ -1,0 +1,201 @@
+"""Short forms of the Dask calls that every pass makes.
+
+Between the passes, each slice has small Python objects, such as its survey or its
+plan. They travel in *per-slice arrays*: Dask arrays of objects that have the leading
+axes of the data, and one element for each block along y and x.
+"""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array
+import dask.local
+import numpy as np
+from dask.base import tokenize
+from numpy.typing import DTypeLike
+
+from xspin.models.tile import Array
+
+DaskArray = dask.array.Array
+Index = tuple[int, ...]
+Chunks = tuple[tuple[int, ...], ...]
+
+SPATIAL_AXES = -2, -1
+
+_SERIAL_SCHEDULERS = "sync", "synchronous", "single-threaded", dask.local.get_sync
+
+
+def edges(sizes: Sequence[int]) -> list[int]:
+    """Where chunks of these sizes start, and where the last one ends.
+
+    >>> edges([2, 3])
+    [0, 2, 5]
+    """
+    return [0, *itertools.accumulate(sizes)]
+
+
+def block_region(chunks: Chunks, block_id: Index) -> tuple[slice, ...]:
+    """The part of the whole array that one block covers."""
+    region = []
+    for sizes, number in zip(chunks, block_id, strict=True):
+        start = sum(sizes[:number])
+        region.append(slice(start, start + sizes[number]))
+    return tuple(region)
+
+
+def map_blocks(
+    label: str,
+    function: Callable[..., Any],
+    *arrays: DaskArray,
+    chunks: Chunks | None = None,
+    dtype: DTypeLike = object,
+) -> DaskArray:
+    """``dask.array.map_blocks`` with readable task names and without a trial call.
+
+    The result has the chunks of the first array unless ``chunks`` is given.
+    """
+    chunks = chunks or arrays[0].chunks
+    token = tokenize(function, [array.name for array in arrays], chunks)
+    mapped: DaskArray = dask.array.map_blocks(
+        function,
+        *arrays,
+        name=f"{label}-{token}",
+        chunks=chunks,
+        meta=np.empty((0,) * len(chunks), dtype),
+    )
+    return mapped
+
+
+def map_slices(
+    label: str, function: Callable[..., Any], *arrays: DaskArray
+) -> DaskArray:
+    """Apply ``function`` to each element of some per-slice arrays."""
+    return map_blocks(label, partial(_map_elements, function), *arrays)
+
+
+def _map_elements(function: Callable[..., Any], *blocks: Array) -> Array:
+    blocks = np.broadcast_arrays(*blocks)
+    results = np.empty(blocks[0].shape, object)
+    for index in np.ndindex(results.shape):
+        results[index] = function(*(block[index] for block in blocks))
+    return results
+
+
+def merge_blocks(
+    label: str,
+    objects: DaskArray,
+    merge: Callable[[list[Any]], Any],
+    axes: Sequence[int] = SPATIAL_AXES,
+) -> DaskArray:
+    """Merge the objects along ``axes``, by default those of each slice.
+
+    The grouping follows the chunks, so ``merge`` must give the same for any grouping.
+    """
+    axes = tuple(axis % objects.ndim for axis in axes)
+    if all(objects.shape[axis] == 1 for axis in axes):
+        return objects
+    merge_along = partial(_merge_along, merge)
+    merged: DaskArray = dask.array.reduction(
+        objects,
+        chunk=merge_along,
+        aggregate=merge_along,
+        axis=axes,
+        keepdims=True,
+        dtype=object,
+        meta=np.empty((0,) * objects.ndim, object),
+        name=label,
+    )
+    return merged
+
+
+def _merge_along(
+    merge: Callable[[list[Any]], Any],
+    objects: Array,
+    axis: tuple[int, ...],
+    keepdims: bool,
+    computing_meta: bool = False,
+) -> Array:
+    if computing_meta:
+        return objects
+    shape = [1 if i in axis else size for i, size in enumerate(objects.shape)]
+    merged = np.empty(shape, object)
+    for index in np.ndindex(merged.shape):
+        group = tuple(slice(None) if i in axis else at for i, at in enumerate(index))
+        merged[index] = merge(list(objects[group].flat))
+    return merged
+
+
+def as_block(item: object, ndim: int) -> Array:
+    """An array of objects whose only element is ``item``."""
+    block = np.empty((1,) * ndim, object)
+    block[(0,) * ndim] = item
+    return block
+
+
+def table_of(name: str, tables: DaskArray, shape: Index, dtype: DTypeLike) -> DaskArray:
+    """Stack the entry ``name`` of each slice's dictionary, as (*slices, *shape)."""
+    columns = map_blocks(
+        name,
+        partial(_stack_entries, name, shape, dtype),
+        tables,
+        chunks=(*tables.chunks[:-2], (shape[0] if shape[1:] else 1,), shape[-1:]),
+        dtype=dtype,
+    )
+    return columns if shape[1:] else columns[..., 0, :]
+
+
+def _stack_entries(name: str, shape: Index, dtype: DTypeLike, tables: Array) -> Array:
+    entries = np.array([table[name] for table in tables.flat], dtype)
+    return entries.reshape(*tables.shape[:-2], -1 if entries.size else 1, shape[-1])
+
+
+def from_memory(array: Array, chunks: Chunks) -> DaskArray:
+    """Views of a NumPy array as blocks, for computing in this process.
+
+    ``dask.array.from_array`` would copy the array first.
+    """
+    blocks: DaskArray = dask.array.map_blocks(
+        partial(_view, array, chunks),
+        name=f"array-{uuid.uuid4().hex}",
+        chunks=chunks,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )
+    return blocks
+
+
+def _view(array: Array, chunks: Chunks, block_id: Index) -> Array:
+    return array[block_region(chunks, block_id)]
+
+
+def compute_locally(arrays: Mapping[str, DaskArray]) -> dict[str, Array]:
+    """Compute in this process, and write each block straight into its place.
+
+    A cluster could only be slower for data that are in this process already.
+    """
+    results = {name: np.empty(lazy.shape, lazy.dtype) for name, lazy in arrays.items()}
+    # `dask.array.store` does this too, but it hashes the empty targets for a name.
+    writes = [
+        dask.array.map_blocks(
+            partial(_write, results[name], lazy.chunks),
+            lazy,
+            name=f"write-{uuid.uuid4().hex}",
+            chunks=(0,) * lazy.ndim,
+            meta=np.empty((0,) * lazy.ndim),
+        )
+        for name, lazy in arrays.items()
+    ]
+    serial = dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS
+    scheduler = "synchronous" if serial else "threads"
+    dask.compute(*writes, scheduler=scheduler, optimize_graph=False)
+    return results
+
+
+def _write(target: Array, chunks: Chunks, block: Array, block_id: Index) -> Array:
+    target[block_region(chunks, block_id)] = block
+    return np.empty((0,) * target.ndim)
