@@ -1,5 +1,6 @@
 """Same bits, laziness, bounded memory, untouched observations, no seams, honesty."""
 
+import io
 import pickle
 import tracemalloc
 
@@ -207,7 +208,15 @@ def test_a_huge_graph_holds_no_array():
     with no_computing():
         result = grid(values).spin.classify()
     assert result.label.chunks == values.chunks
-    assert len(pickle.dumps(result.__dask_graph__().layers)) < 10**6
+    sizes = []
+
+    class Weigher(pickle.Pickler):
+        def persistent_id(self, item):
+            if isinstance(item, np.ndarray):
+                sizes.append(item.size)
+
+    Weigher(io.BytesIO()).dump(result.__dask_graph__().layers)
+    assert max(sizes) < 100
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
@@ -45,7 +46,11 @@ _MANY_BLOCKS = 10_000
 
 
 def reread(
-    array: DaskArray, label: str, after: DaskArray | None = None, order: Order = "any"
+    array: DaskArray,
+    label: str,
+    after: DaskArray | None = None,
+    order: Order = "any",
+    group: str = "",
 ) -> DaskArray:
     """The same array from tasks of its own, so that a further pass reads it again.
 
@@ -64,15 +69,20 @@ def reread(
         ``"slices"`` the scheduler is led to finish a slice before it starts the
         next. With ``"rows"`` it also takes the rows of blocks from the top, so that
         few halos wait for their neighbours.
+    group
+        Arrays of one group, such as the data and their mask, are read in step.
     """
     if order == "rows":
         _warn_of_shared_reads(array)
     if _has_foreign_tasks(array):
         _warn(array.nbytes, "it comes from a peer-to-peer rechunk or shuffle")
         return array
-    name = f"{label}-{tokenize(array.name, getattr(after, 'name', None), order)}"
     awaited = None if after is None else (after.name, after.numblocks)
-    build = partial(_copy_tasks, array, name, awaited, order)
+    signals = _Signals(
+        f"wait-{tokenize(group or array.name, awaited, order)}", awaited, order
+    )
+    name = f"{label}-{tokenize(array.name, signals.name)}"
+    build = partial(_copy_tasks, array, name, signals)
     dependencies = [] if after is None else [after]
     return _array_on_demand(name, build, array.chunks, array, dependencies)
 
@@ -153,9 +163,7 @@ def _rechunk_tasks(array: DaskArray, name: str, chunks: Chunks) -> Tasks:
     return tasks
 
 
-def _copy_tasks(
-    array: DaskArray, name: str, awaited: tuple[str, Index] | None, order: Order
-) -> Tasks:
+def _copy_tasks(array: DaskArray, name: str, signals: _Signals) -> Tasks:
     """Copy the tasks under new keys. Data that are in memory already are shared."""
     blocks = list(flatten(array.__dask_keys__()))
     # Once fused, most blocks are read by a single task.
@@ -167,14 +175,13 @@ def _copy_tasks(
         for key in old
         if key not in tasks
     }
-    signals = _Signals(name, awaited, order, tasks)
     first_blocks = _first_blocks(blocks, old)
     for key, new_key in new_keys.items():
         inputs = {
             one: new_keys[one] for one in old[key].dependencies if one in new_keys
         }
         task = old[key].substitute(inputs, key=new_key)
-        if not inputs and (signal := signals.for_block(first_blocks.get(key))):
+        if not inputs and (signal := signals.for_block(first_blocks.get(key), tasks)):
             task = Task(new_key, _first, task, TaskRef(signal))
         tasks[new_key] = task
     for key in block_keys.keys() - new_keys.keys():
@@ -182,40 +189,40 @@ def _copy_tasks(
     return tasks
 
 
+@dataclass(frozen=True)
 class _Signals:
-    """Empty tasks for which the reading tasks wait, and which are added to ``tasks``.
+    """Makes the empty tasks for which the reading tasks wait.
 
     Dask runs the tasks that have just become ready before any that need no other. If
     the reading tasks needed none, it could start every slice before it ends one.
     """
 
-    def __init__(
-        self, name: str, awaited: tuple[str, Index] | None, order: Order, tasks: Tasks
-    ) -> None:
-        self._name, self._awaited = f"wait-{name}", awaited
-        self._order, self._tasks = order, tasks
+    name: str
+    awaited: tuple[str, Index] | None
+    """The name and the numbers of blocks of the array to wait for."""
+    order: Order
 
-    def for_block(self, block: Index | None) -> Key | None:
-        """The signal for a block; None stands for a task that several slices need."""
-        if self._order == "together":
-            return self._add(("start",))
+    def for_block(self, block: Index | None, tasks: Tasks) -> Key | None:
+        """Add a block's signal to ``tasks``. A block of None is several slices."""
+
+        def add(kind: str, index: Index, *needs: Key) -> Key:
+            key = f"{kind}-{self.name}", 0, *index
+            if key not in tasks:
+                tasks[key] = Task(key, _nothing, *map(TaskRef, needs))
+            return key
+
+        if self.order == "together":
+            return add("start", ())
         if block is None:
             return None
-        needs = [] if self._awaited is None else [_matching_key(*self._awaited, block)]
-        if self._order == "any":
-            return needs[0] if needs else None
-        *slices, row, _ = block
-        if self._order == "slices":
-            return self._add(("slice", *slices), self._add(("start", *slices)), *needs)
-        for number in range(row + 1):
-            needs = [self._add(("row", *slices, number), *needs)]
-        return needs[0]
-
-    def _add(self, suffix: tuple[Any, ...], *needs: Key) -> Key:
-        key = f"{self._name}-{suffix[0]}", *(suffix[1:] or [0])
-        if key not in self._tasks:
-            self._tasks[key] = Task(key, _nothing, *map(TaskRef, needs))
-        return key
+        needs = [] if self.awaited is None else [_matching_key(*self.awaited, block)]
+        slices, row = block[:-2], block[-2]
+        if self.order == "slices":
+            needs = [add("slice", slices, add("start", slices), *needs)]
+        elif self.order == "rows":
+            for number in range(row + 1):
+                needs = [add("row", (*slices, number), *needs)]
+        return needs[0] if needs else None
 
 
 def _matching_key(name: str, numblocks: Index, block: Index) -> Key:

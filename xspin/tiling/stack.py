@@ -120,12 +120,10 @@ class Stack:
         if again is None:
             return array
         # An array that several slices share cannot wait for any one of them.
-        shared = own_chunks[:-2] != chunks[:-2]
-        return reread(
-            array,
-            "read",
-            *(Rereading() if shared and again.order != "together" else again),
-        )
+        if own_chunks[:-2] != chunks[:-2] and again.order != "together":
+            again = Rereading()
+        group = getattr(self.raw, "name", "")
+        return reread(array, "read", again.after, again.order, group)
 
     def deliver(self, arrays: Mapping[str, DaskArray]) -> dict[str, Any]:
         """Leave results lazy if the input is lazy, or else compute them together."""
