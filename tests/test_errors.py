@@ -97,6 +97,7 @@ def test_a_dimension_whose_name_a_result_needs(verb, name):
 
 
 @pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.filterwarnings("ignore::xspin.MissingValueWarning")
 def test_a_value_that_is_no_category(chunked):
     da = grid([[1, 2], [7, 1]])
     with pytest.raises(

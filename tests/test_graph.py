@@ -116,6 +116,7 @@ def test_the_first_pass_has_one_root_however_many_blocks():
         ((20, 2, 2), "selection"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::xspin.MissingValueWarning")
 def test_few_blocks_wait_when_a_result_meets_its_input(shape, source, monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
     da, options, held = from_a_file(*shape), {"members": 1, "max_lag": 0}, []
@@ -134,6 +135,7 @@ def test_few_blocks_wait_when_a_result_meets_its_input(shape, source, monkeypatc
     assert 0 < max(held) < 20
 
 
+@pytest.mark.filterwarnings("ignore::xspin.MissingValueWarning")
 def test_many_files_are_written_one_after_the_other(monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
     da, days = xr.concat([from_a_file(1, 4, 1) for _ in range(12)], "time"), []
@@ -148,7 +150,8 @@ def test_many_files_are_written_one_after_the_other(monkeypatch):
 
 
 @pytest.mark.parametrize("pattern", ["random", "gaps"])
-def test_validate_holds_few_probabilities(pattern):
+def test_validate_holds_few_probabilities(pattern, monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 2**19)
     da, held = grid(np.tile(sample((512, 64)), (16, 1))).chunk(y=512), []
 
     def count(key, result, graph, state, worker):

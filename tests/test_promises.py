@@ -33,6 +33,7 @@ def identical(lazy, eager):
     xr.testing.assert_identical(computed, eager)
 
 
+@pytest.mark.filterwarnings("ignore::xspin.InputWarning")
 @given(
     st.tuples(st.integers(1, 3), st.integers(1, 70), st.integers(1, 70)),
     st.tuples(st.integers(1, 2), st.integers(9, 70), st.integers(9, 70)),

@@ -7,7 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from xspin import accessor
-from xspin.exceptions import ConvergenceWarning, InputWarning, MemoryWarning
+from xspin.exceptions import (
+    ClassesWarning,
+    ConvergenceWarning,
+    GeometryWarning,
+    InputWarning,
+    MaskWarning,
+    MemoryWarning,
+    MissingValueWarning,
+    ValidationWarning,
+    ValuesWarning,
+)
 from xspin.version import __version__
 
 if TYPE_CHECKING:
@@ -23,9 +33,15 @@ if TYPE_CHECKING:
     from xspin.validation.validate import validate
 
 __all__ = [
+    "ClassesWarning",
     "ConvergenceWarning",
+    "GeometryWarning",
     "InputWarning",
+    "MaskWarning",
     "MemoryWarning",
+    "MissingValueWarning",
+    "ValidationWarning",
+    "ValuesWarning",
     "__version__",
     "accessor",
     "classify",

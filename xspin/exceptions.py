@@ -11,3 +11,27 @@ class InputWarning(UserWarning):
 
 class MemoryWarning(RuntimeWarning):
     """The call may hold much more than a few chunks in memory."""
+
+
+class GeometryWarning(InputWarning):
+    """The dimensions that were taken for the grid may not be a map."""
+
+
+class MaskWarning(InputWarning):
+    """The mask leaves little or nothing to work with."""
+
+
+class MissingValueWarning(InputWarning):
+    """Gaps may have been taken for observations, or observations for gaps."""
+
+
+class ClassesWarning(InputWarning):
+    """The classes do not suit the values, or categories are treated as numbers."""
+
+
+class ValuesWarning(InputWarning):
+    """The values are of a kind that plain averaging gets wrong."""
+
+
+class ValidationWarning(InputWarning):
+    """The scores of ``validate`` rest on too few pixels."""

@@ -21,7 +21,7 @@ from xspin.tiling.pixels import Pixels
 from xspin.tiling.progress import progress_bar
 from xspin.tiling.solve import ModelInput, Solved, layout_for, solve
 
-_PLACE = "dims", "mask", "periodic", "nodata"
+_PLACE = "dims", "mask", "periodic", "nodata", "along"
 _CLASSES = "classes", "thresholds", "categories", "binning"
 _SETTINGS = (
     *("members", "dynamics", "max_stencil", "multiscale", "k", "seed"),

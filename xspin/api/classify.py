@@ -9,6 +9,7 @@ import xarray as xr
 
 from xspin.api import options
 from xspin.api.call import Call
+from xspin.api.review import reviewed
 from xspin.grid.classes import Classes
 from xspin.grid.metadata import RESULTS, VARIOGRAMS, Metadata
 from xspin.keywords import (
@@ -29,6 +30,7 @@ from xspin.tiling import variograms
 from xspin.tiling.arrays import DaskArray
 
 
+@reviewed("classes")
 @documented
 def classify(
     da: xr.DataArray,

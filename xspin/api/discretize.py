@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.api.call import Call
+from xspin.api.review import reviewed
 from xspin.keywords import (
     Binning,
     Categories,
@@ -18,6 +19,7 @@ from xspin.models.tile import Array, is_outside
 from xspin.tiling.arrays import map_blocks
 
 
+@reviewed("classes", fills=False)
 @documented
 def discretize(
     da: xr.DataArray,

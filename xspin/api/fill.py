@@ -9,6 +9,7 @@ import xarray as xr
 from xspin.api import options
 from xspin.api.call import Call
 from xspin.api.predict import value_maps
+from xspin.api.review import reviewed
 from xspin.keywords import (
     Bounds,
     Covariates,
@@ -20,6 +21,7 @@ from xspin.keywords import (
 from xspin.operations.predict import Fill
 
 
+@reviewed("values")
 @documented
 def fill(
     da: xr.DataArray,

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xspin.api import options
 from xspin.api.call import Call
+from xspin.api.review import reviewed
 from xspin.keywords import (
     Bounds,
     Covariates,
@@ -20,6 +21,7 @@ from xspin.operations.base import Operation
 from xspin.operations.predict import Predict
 
 
+@reviewed("values")
 @documented
 def predict(
     da: xr.DataArray,

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xspin.api import options
 from xspin.api.call import Call
+from xspin.api.review import reviewed
 from xspin.keywords import (
     Binning,
     Bounds,
@@ -24,6 +25,7 @@ from xspin.keywords import (
 from xspin.operations.simulate import Simulate
 
 
+@reviewed("classes")
 @documented
 def simulate(
     da: xr.DataArray,

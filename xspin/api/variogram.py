@@ -7,6 +7,7 @@ import xarray as xr
 from xspin.api import options
 from xspin.api.call import Call
 from xspin.grid.classes import Classes, holds_categories
+from xspin.grid.meridian import merging_repeated_columns
 from xspin.keywords import (
     Categories,
     Dims,
@@ -16,6 +17,7 @@ from xspin.tiling import variograms
 from xspin.tiling.pixels import Pixels
 
 
+@merging_repeated_columns
 @documented
 def variogram(
     da: xr.DataArray,

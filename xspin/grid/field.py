@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspin.grid import batch
+from xspin.grid.along import Along
 from xspin.grid.axes import find_dims, warn_if_no_map
 from xspin.grid.declared import with_plain_flags
 from xspin.grid.globe import spans_globe
@@ -27,6 +30,7 @@ class Field:
     x: Hashable
     decoder: Decoder
     stack: Stack
+    along: Along | None = None
 
     @classmethod
     def of(
@@ -37,6 +41,7 @@ class Field:
         mask: Any = None,
         periodic: bool | None = None,
         nodata: float | None = None,
+        along: Hashable | None = None,
     ) -> Field:
         if not isinstance(da, xr.DataArray):
             raise TypeError(
@@ -56,18 +61,20 @@ class Field:
         da, mask = with_plain_flags(da), mask_or_carried(da, mask)
         if dims is None:
             warn_if_no_map(da, y, x)
-        order = [dim for dim in da.dims if dim not in (y, x)] + [y, x]
-        inside = None
-        if mask is not None:
-            aligned = align_mask(da, mask)
-            places = tuple(
-                slice(None) if dim in aligned.dims else None for dim in order
-            )
-            inside = aligned.transpose(*order, missing_dims="ignore").data[places]
+        sorting = None if along is None else Along.of(da, along, (y, x))
         periodic = spans_globe(da, y, x) if periodic is None else bool(periodic)
-        # A shallow copy, since reading a file's values would cache them in the input.
-        raw = da.variable.copy(deep=False).transpose(*order).data
-        return cls(da, y, x, decoder, Stack(raw, inside, decoder, periodic))
+        axes = _axes(da, y, x, sorting)
+        raw = _arranged(da.variable, axes, sorting)
+        inside = (
+            None if mask is None else _arranged(align_mask(da, mask), axes, sorting)
+        )
+        numbers = None
+        if batch.SLICE_NUMBERS in da.encoding:
+            slice_dims = [dim for dim in da.dims if dim not in (y, x)]
+            given = xr.Variable(slice_dims, da.encoding[batch.SLICE_NUMBERS])
+            numbers = tuple(_arranged(given, axes, sorting).ravel().tolist())
+        stack = Stack(raw, inside, decoder, periodic, numbers)
+        return cls(da, y, x, decoder, stack, sorting)
 
     @property
     def periodic(self) -> bool:
@@ -75,7 +82,23 @@ class Field:
 
     @property
     def slice_dims(self) -> tuple[Hashable, ...]:
+        """The dimensions that are not spatial, in the input's order."""
         return tuple(dim for dim in self.array.dims if dim not in (self.y, self.x))
+
+    @property
+    def axes(self) -> tuple[Hashable, ...]:
+        """The dimensions of the stack, which end with ``along``, y and x."""
+        return _axes(self.array, self.y, self.x, self.along)
+
+    @property
+    def slice_numbers(self) -> xr.Variable:
+        """The number of each slice, which chooses its random numbers."""
+        shape = self.stack.raw.shape[:-2]
+        return self.table(np.arange(math.prod(shape)).reshape(shape))
+
+    def arranged(self, variable: xr.Variable) -> Any:
+        """An aligned variable on the stack's axes, with length 1 on those it lacks."""
+        return _arranged(variable, self.axes, self.along)
 
     def decoded(self) -> xr.DataArray:
         """The input as floats, with NaN for all that is missing or outside the mask."""
@@ -105,14 +128,26 @@ class Field:
                     f"rename it first, as in da.rename({name}='{name}_in')"
                 )
 
-    def map(self, data: Any, *lead: Hashable) -> xr.Variable:
-        """A gridded result, with the input's order of dimensions after ``lead``."""
-        variable = xr.Variable((*lead, *self.slice_dims, self.y, self.x), data)
-        return variable.transpose(*lead, *self.array.dims)
+    def map(self, data: Any, *leading: Hashable) -> xr.Variable:
+        """A gridded result, with the input's order of dimensions after ``leading``."""
+        variable = self._in_input_order(data, (*leading, *self.axes))
+        return variable.transpose(*leading, *self.array.dims)
 
-    def table(self, data: Any, *trail: Hashable) -> xr.Variable:
+    def table(self, data: Any, *trailing: Hashable) -> xr.Variable:
         """A result for each slice."""
-        return xr.Variable((*self.slice_dims, *trail), data)
+        variable = self._in_input_order(data, (*self.axes[:-2], *trailing))
+        return variable.transpose(*self.slice_dims, *trailing)
+
+    def _in_input_order(self, data: Any, dims: tuple[Hashable, ...]) -> xr.Variable:
+        if self.along is None:
+            return xr.Variable(dims, data)
+        dim = self.along.dim
+        variable = xr.Variable(dims, self.along.unsort(data, dims.index(dim)))
+        if variable.chunks is None or self.array.chunks is None:
+            return variable
+        wanted = self.array.variable.chunksizes[dim]
+        same = variable.chunksizes[dim] == wanted
+        return variable if same else variable.chunk({dim: wanted})
 
     def like(
         self, variable: xr.Variable, attrs: dict[Any, Any], name: Hashable | None
@@ -121,6 +156,25 @@ class Field:
         result = xr.DataArray(variable, self.array.coords, name=name)
         result.attrs = attrs
         return result
+
+
+def _axes(
+    da: xr.DataArray, y: Hashable, x: Hashable, along: Along | None
+) -> tuple[Hashable, ...]:
+    last = (y, x) if along is None else (along.dim, y, x)
+    return *(dim for dim in da.dims if dim not in last), *last
+
+
+def _arranged(
+    variable: xr.Variable, axes: tuple[Hashable, ...], along: Along | None
+) -> Any:
+    # A shallow copy, since reading a file's values would cache them in the input.
+    data = variable.copy(deep=False).transpose(*axes, missing_dims="ignore").data
+    if len(axes) > variable.ndim:
+        data = data[
+            tuple(slice(None) if dim in variable.dims else None for dim in axes)
+        ]
+    return data if along is None else along.sort(data)
 
 
 def _blanked(values: Any, inside: Any) -> Any:

@@ -28,6 +28,8 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "probability": ("probability of each class of {}", "1"),
     "estimate": ("{}, with its gaps filled", _SAME),
     "standard_error": ("standard error of {}", _SAME),
+    "lower": ("lower limit of the interval for {}", _SAME),
+    "upper": ("upper limit of the interval for {}", _SAME),
     "variogram": ("variogram of the classes of {}", "1"),
     "sample_variogram": ("variogram of the observed classes of {}", "1"),
     "value_variogram": ("variogram of {}", _SQUARED),

@@ -10,34 +10,31 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from xspin.exceptions import InputWarning
+from xspin.exceptions import (
+    ClassesWarning,
+    GeometryWarning,
+    InputWarning,
+    MaskWarning,
+    MissingValueWarning,
+    ValidationWarning,
+    ValuesWarning,
+)
+
+__all__ = [
+    "ClassesWarning",
+    "GeometryWarning",
+    "MaskWarning",
+    "MissingValueWarning",
+    "ValidationWarning",
+    "ValuesWarning",
+    "WarnOnce",
+    "is_quiet",
+    "quiet",
+    "warn",
+]
 
 _LOCK = threading.Lock()
 _QUIET = ContextVar("quiet", default=False)
-
-
-class GeometryWarning(InputWarning):
-    """The dimensions that were taken for the grid may not be a map."""
-
-
-class MaskWarning(InputWarning):
-    """The mask leaves little or nothing to work with."""
-
-
-class MissingValueWarning(InputWarning):
-    """Gaps may have been taken for observations, or observations for gaps."""
-
-
-class ClassesWarning(InputWarning):
-    """The classes do not suit the values, or categories are treated as numbers."""
-
-
-class ValuesWarning(InputWarning):
-    """The values are of a kind that plain averaging gets wrong."""
-
-
-class ValidationWarning(InputWarning):
-    """The scores of ``validate`` rest on too few pixels."""
 
 
 @contextlib.contextmanager
