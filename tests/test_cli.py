@@ -7,19 +7,16 @@ import numpy as np
 import pytest
 import rioxarray
 import xarray as xr
-from click.testing import CliRunner
+from commands import run, succeed
 from fields import gaps, grid, sample
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xspin.cli import main
 from xspin.files import formats
 
 
 @pytest.fixture
-def source(tmp_path, monkeypatch):
+def source(here):
     """A packed field with a mask, in the working folder as in.nc."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
     coords = {
         "time": xr.date_range("2020", periods=3),
         "y": -30.0 * np.arange(40),
@@ -30,17 +27,6 @@ def source(tmp_path, monkeypatch):
     ds.v.encoding |= {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -32768}
     ds.assign_attrs(history="measured").to_netcdf("in.nc")
     return xr.load_dataset("in.nc")
-
-
-def run(*words):
-    words = words[0].split() + list(words[1:])
-    return CliRunner().invoke(main, words, catch_exceptions=False)
-
-
-def succeed(*words):
-    outcome = run(*words)
-    assert outcome.exit_code == 0, outcome.output
-    return outcome.output
 
 
 def assert_same(path, expected):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import signal
 import sys
 import warnings
@@ -14,7 +15,7 @@ from typing import Any
 import click
 
 from xspin.cli import flags
-from xspin.cli.flags import Listed, flag
+from xspin.cli.flags import CommaList, flag
 from xspin.version import __version__
 
 
@@ -27,7 +28,8 @@ def main() -> None:
     Examples:
       xspin demo
       xspin classify sst.nc classes.nc --var sst --mask sea --classes 8
-      xspin fill 'days/*.nc' year.zarr --workers 4
+      xspin fill 'days/*.nc' year.zarr --along time --workers 4
+      xspin fill scene.tif filled.tif --like-input
       xspin validate sst.nc --pattern gaps
     """
 
@@ -39,13 +41,16 @@ def main() -> None:
 @flag("--model", str, "ising, potts, soft or knn. [ising; potts for categories]")
 @flag("--k", int, "The neighbours of knn. [5]")
 @flag("--probabilities", bool, "Also write the probability of every class.")
+@flags.neighbours
+@flags.transform
 @flags.limits
 @flags.cluster
 def classify(**given: Any) -> None:
     """Give every gap a class, with its uncertainty.
 
     IN is NetCDF, Zarr or GeoTIFF; several files are joined along time. OUT ends in
-    .nc, .zarr or .tif, and holds the input with the new variables.
+    .nc, .zarr or .tif, and holds the input with the new variables. If OUT is a
+    folder, each input gets an output of its own name there.
 
     \b
     Examples:
@@ -53,12 +58,15 @@ def classify(**given: Any) -> None:
       xspin classify rain.nc wet.zarr --thresholds 0.1 --probabilities
       xspin classify cover.tif filled.tif --categories auto --nodata 0
     """
-    _run("work", "classify", given)
+    _run("filling", "classify", given)
 
 
 @main.command()
 @flags.source
 @flags.target
+@flag("--interval", float, "Also write the limits of this interval, such as 0.95.", "P")
+@flags.neighbours
+@flags.transform
 @flags.limits
 @flags.cluster
 def fill(**given: Any) -> None:
@@ -70,8 +78,10 @@ def fill(**given: Any) -> None:
     Examples:
       xspin fill sst.nc filled.nc --mask land_sea.nc:sea
       xspin fill rain.nc filled.zarr --bounds 0,none --max-distance 50
+      xspin fill 'days/*.nc' filled/ --along time --like-input
+      xspin fill landsat.tif filled.tif --nodata 0 --max-gap 16 --like-input
     """
-    _run("work", "fill", given)
+    _run("filling", "fill", given)
 
 
 @main.command()
@@ -88,23 +98,25 @@ def variogram(**given: Any) -> None:
       xspin variogram sst.nc --max-lag 32
       xspin variogram classes.nc --var sst_label --output per_slice.nc
     """
-    _run("work", "variogram", given)
+    _run("reports", "variogram", given)
 
 
 @main.command()
 @flags.source
-@flag("--models", Listed(str), "The models to compare. [all that suit]", "NAMES")
+@flag("--models", CommaList(str), "The models to compare. [all that suit]", "NAMES")
 @flag("--holdout", float, "The share of the observations to hide. [0.33]")
 @flag("--pattern", str, "random, gaps, or what to hide, named like a mask. [random]")
 @flag("--repeats", int, "How often to hide and score. [5]")
 @flag(
     "--k",
-    Listed(int),
+    CommaList(int),
     "The neighbours that knn may choose from. [1 to 12]",
     "K1,K2,...",
 )
 @flag("--spread", bool, "Add the map of spread over the repeats to --output.")
 @flags.classes
+@flags.neighbours
+@flags.transform
 @flags.limits
 @flags.report
 @flags.cluster
@@ -116,7 +128,7 @@ def validate(**given: Any) -> None:
       xspin validate sst.nc --mask sea --pattern gaps
       xspin validate dem.tif --models ising,soft --output scores.nc
     """
-    _run("work", "validate", given)
+    _run("reports", "validate", given)
 
 
 @main.command()
@@ -132,11 +144,14 @@ def demo(**given: Any) -> None:
 
 
 def _run(module: str, name: str, given: dict[str, Any]) -> None:
-    """Do the work. XSPIN_DEBUG=1 lets a failure show its traceback."""
-    options = {key: value for key, value in given.items() if value is not None}
+    """Import and call a command's function, and report a failure in one line.
+
+    With XSPIN_DEBUG=1 a failure shows its traceback instead.
+    """
+    options = {key: value for key, value in given.items() if value not in (None, ())}
     try:
-        with warnings.catch_warnings(), _terminable():
-            warnings.showwarning = _show_warning
+        with warnings.catch_warnings(), _interrupted_by_sigterm():
+            warnings.showwarning = _WarningPrinter()
             getattr(import_module(f"xspin.cli.{module}"), name)(**options)
     except (Exception, KeyboardInterrupt) as error:
         if os.environ.get("XSPIN_DEBUG"):
@@ -148,7 +163,7 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
 
 
 @contextlib.contextmanager
-def _terminable() -> Iterator[None]:
+def _interrupted_by_sigterm() -> Iterator[None]:
     """Treat SIGTERM, which batch systems send, like Ctrl-C."""
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -165,5 +180,15 @@ def _one_line(error: BaseException) -> str:
     return " ".join("; ".join(parts).split())
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+class _WarningPrinter:
+    """Prints a warning as one line, and only once however many blocks raise it."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, object] = {}
+
+    def __call__(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        text, this_call = " ".join(str(message).split()), object()
+        # Warnings that differ only in their figures come from different tiles.
+        kind = re.sub(r"(?<![\w'])\d[\d.,]*(e[-+]?\d+)?", "#", text)
+        if self._seen.setdefault(kind, this_call) is this_call:
+            click.echo(f"Warning: {text}", err=True)

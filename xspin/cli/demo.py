@@ -10,8 +10,8 @@ import matplotlib as mpl
 
 from xspin.api.classify import classify
 from xspin.api.discretize import discretize
-from xspin.files import writing
-from xspin.files.staging import Stage
+from xspin.files import netcdf
+from xspin.files.staging import StagingArea
 from xspin.operations.jobs import FILLED
 from xspin.tutorial import clouded_terrain, terrain
 
@@ -22,14 +22,14 @@ def demo(folder: str) -> None:
 
     Path(folder).mkdir(parents=True, exist_ok=True)
     data, picture = (Path(folder) / f"xspin-demo.{suffix}" for suffix in ("nc", "png"))
-    stage, field = Stage(data, overwrite=True), terrain()
+    stage, field = StagingArea(data, overwrite=True), terrain()
     sample = clouded_terrain().chunk(200)
     click.echo("Classifying clouded terrain. A first run also compiles, for a while.")
     with stage.open():
         start = time.perf_counter()
         result = classify(sample, 8).compute()
         seconds = time.perf_counter() - start
-        writing.write_netcdf(result, stage)
+        netcdf.save(result, stage.files[0].draft)
     truth = discretize(field, thresholds=result["class_upper"].values[:-1])
     filled = result["status"] == FILLED
     wrong = (result["label"] != truth).where(filled).mean().item()

@@ -10,7 +10,7 @@ import click
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
-class Listed(click.ParamType):
+class CommaList(click.ParamType):
     """Items with commas between them, or else one of some ``words``."""
 
     name = "list"
@@ -31,13 +31,30 @@ def _bound(text: str) -> float | None:
     return None if text.lower() in ("", "none") else float(text)
 
 
+def _window(
+    context: click.Context, parameter: click.Parameter, sizes: list[int] | None
+) -> int | tuple[int, ...] | None:
+    if sizes is None:
+        return None
+    if len(sizes) > 2:
+        raise click.BadParameter("give one number, or two as BEFORE,AFTER")
+    return sizes[0] if len(sizes) == 1 else tuple(sizes)
+
+
+def repeatable(name: str, text: str, metavar: str) -> Decorator:
+    return click.option(name, multiple=True, metavar=metavar, help=text)
+
+
 def flag(name: str, kind: Any, text: str, metavar: str | None = None) -> Decorator:
+    """An option whose value is None if it is not given."""
     if kind is bool:
         return click.option(name, is_flag=True, default=None, help=text)
     return click.option(name, type=kind, help=text, metavar=metavar)
 
 
-def flags(*options: Decorator) -> Decorator:
+def group(*options: Decorator) -> Decorator:
+    """One decorator that adds several flags, in this order."""
+
     def decorate(command: Any) -> Any:
         for option in reversed(options):
             command = option(command)
@@ -46,14 +63,9 @@ def flags(*options: Decorator) -> Decorator:
     return decorate
 
 
-source = flags(
+source = group(
     click.argument("inputs", metavar="IN...", nargs=-1, required=True),
-    click.option(
-        "--var",
-        multiple=True,
-        metavar="NAME",
-        help="The variable, if there are several.",
-    ),
+    repeatable("--var", "The variable, if there are several.", "NAME"),
     flag("--group", str, "The group of a NetCDF file or Zarr store.", "NAME"),
     flag(
         "--mask",
@@ -61,23 +73,49 @@ source = flags(
         "A variable of IN, a FILE or FILE:VARIABLE; true where the field exists.",
         "MASK",
     ),
-    flag("--dims", Listed(str), "The spatial dimensions.", "Y,X"),
+    flag("--dims", CommaList(str), "The spatial dimensions.", "Y,X"),
     flag("--periodic/--no-periodic", bool, "Whether x wraps. [on a global grid]"),
     flag("--nodata", float, "A value that marks gaps without being declared."),
+    repeatable(
+        "--where",
+        "Pixels that fail it are gaps: 'quality_level>=4', 'SCL=4,5,6'. Repeatable.",
+        "CONDITION",
+    ),
 )
 
-target = flags(
+neighbours = group(
+    flag(
+        "--along", str, "Let the slices along this dimension inform each other.", "DIM"
+    ),
+    click.option(
+        "--window",
+        type=CommaList(int),
+        callback=_window,
+        metavar="N|BEFORE,AFTER",
+        help="How many slices on each side --along uses. [8]",
+    ),
+    repeatable(
+        "--covariate",
+        "A field that guides the filling, named like a mask. Repeatable.",
+        "FIELD",
+    ),
+)
+
+transform = flag("--transform", str, "Model the field on this scale.", "log|sqrt")
+
+target = group(
     click.argument("output", metavar="OUT"),
     flag("--overwrite", bool, "Replace OUT, once the new one is complete."),
     flag("--resume", bool, "Go on with an interrupted run to Zarr."),
+    flag("--like-input", bool, "Write only the input, with its gaps filled in place."),
 )
 
-report = flags(
+report = group(
     flag("--output", str, "Also write the whole result to this file.", "OUT"),
     flag("--overwrite", bool, "Replace that file."),
 )
 
-cluster = flags(
+cluster = group(
     flag("--workers", click.IntRange(1), "Start so many worker processes here.", "N"),
     flag("--scheduler", str, "Join a running Dask cluster.", "ADDRESS"),
     flag(
@@ -86,25 +124,29 @@ cluster = flags(
         "Threads, here or in each worker. [all cores; 1]",
         "N",
     ),
+    flag("--progress/--no-progress", bool, "Show progress bars. [in a terminal]"),
 )
 
 categories = flag(
-    "--categories", Listed(int, "auto"), "Unordered codes, or auto.", "CODES"
+    "--categories", CommaList(int, "auto"), "Unordered codes, or auto.", "CODES"
 )
 
 max_lag = flag("--max-lag", int, "The longest lag of the variograms. [16]")
 
-limits = flags(
+limits = group(
     flag("--max-distance", float, "Leave gaps farther from data, in pixels."),
-    flag("--bounds", Listed(_bound), "Limits of values, such as 0,none.", "LOW,HIGH"),
+    flag("--max-gap", float, "Leave gaps that are wider than this, in pixels."),
+    flag(
+        "--bounds", CommaList(_bound), "Limits of values, such as 0,none.", "LOW,HIGH"
+    ),
     flag("--members", int, "The size of the ensemble. [16]"),
     flag("--seed", int, "The same seed gives the same bits. [0]"),
 )
 
-classes = flags(
+classes = group(
     flag("--classes", int, "The number of classes. [8]"),
     flag("--binning", str, "width or quantile. [width]"),
-    flag("--thresholds", Listed(float), "Inner thresholds instead.", "T1,T2,..."),
+    flag("--thresholds", CommaList(float), "Inner thresholds instead.", "T1,T2,..."),
     categories,
     flag("--dynamics", str, "greedy, cost or thermal. [thermal in an ensemble]"),
     flag("--max-stencil", int, "The largest stencil's side. [7]"),

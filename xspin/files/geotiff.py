@@ -1,152 +1,271 @@
-"""The maps of a Dataset as the bands of one GeoTIFF."""
+"""Write GeoTIFFs block by block: maps as bands, or an input with its gaps filled."""
 
 from __future__ import annotations
 
 import contextlib
-import json
 import os
+import shutil
+import sys
 import threading
 import warnings
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import dask.array
 import numpy as np
 import rasterio
-import rioxarray  # noqa: F401
 import xarray as xr
-from rasterio.errors import NotGeoreferencedWarning
-from rasterio.transform import Affine
+from rasterio.enums import ColorInterp, MaskFlags, Resampling
+from rasterio.errors import NotGeoreferencedWarning, RasterBlockError
+from rasterio.windows import Window
 
-from xspin.grid.axes import is_latitude, is_longitude
-from xspin.grid.field import Field
+from xspin.files import bands, georeference
+from xspin.files.blocks import ChunkShapes, Region, Writer
+from xspin.files.packing import Packing
+from xspin.files.staging import sidecar
 from xspin.models.tile import TILE, Array
 
 _MAX_BANDS = 2**16 - 1
+"""TIFF counts the bands in 16 bits."""
+
+_CACHE_MEGABYTES = 64
+"""GDAL's default, a twentieth of the memory, would fill up with finished tiles."""
+
+_MAX_ROW_PIXELS = 2**26
+"""An input's strips or interleaved tiles are kept while a block of them is smaller."""
+
+_TILED = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band"}
+_DEFLATED = {"compress": "deflate", "zlevel": 1}
+_LOSSY = "jpeg", "webp", "jxl"
 
 
-class Raster:
-    """Results first, then inputs; a band for each slice of each, in one float type."""
+def create(
+    path: Path,
+    template: xr.Dataset,
+    names: Sequence[Hashable],
+    dims: tuple[Hashable, Hashable],
+    original: Path | None,
+    packing: Packing | None = None,
+) -> Writer:
+    """Start a GeoTIFF with a band for each slice of each of the variables ``names``.
 
-    def __init__(self, ds: xr.Dataset, inputs: list[str]) -> None:
-        results = [name for name, v in ds.data_vars.items() if "xspin_dims" in v.attrs]
-        y, x = self._dims = tuple(json.loads(ds[results[-1]].attrs["xspin_dims"]))
-        self.bands: dict[Hashable, range] = {}
-        """The bands of each variable, counting from 0."""
-        count = 0
-        for name in dict.fromkeys([*results, *inputs]):
-            if {y, x} <= set(ds[name].dims):
-                slices = ds[name].size // (ds.sizes[y] * ds.sizes[x])
-                self.bands[name], count = range(count, count + slices), count + slices
-        if count > _MAX_BANDS:
-            raise ValueError(
-                f"{count} bands are too many for a GeoTIFF; write .zarr or .nc"
+    ``original`` is the input, if that is a GeoTIFF too. The bands are floats with NaN
+    for gaps, unless they are stored with a ``packing``.
+    """
+    y, x = dims
+    numbers, count = {}, 0
+    for name in names:
+        shape = [size for dim, size in template[name].sizes.items() if dim not in dims]
+        numbers[name] = count + 1 + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        count += numbers[name].size
+    if count > _MAX_BANDS:
+        raise ValueError(
+            f"{count} bands are too many for a GeoTIFF; write .zarr or .nc"
+        )
+    profile = _TILED | _DEFLATED | {"count": count}
+    profile |= {"height": template.sizes[y], "width": template.sizes[x]}
+    if packing:
+        dtype = np.result_type(
+            packing.dtype, "f4" if packing.dtype.kind == "f" else "?"
+        )
+        profile["dtype"] = np.dtype("u1") if dtype.kind == "b" else dtype
+        profile["nodata"] = float(packing.missing[0]) if packing.missing else None
+    else:
+        dtypes = [template[name].dtype for name in names]
+        profile |= {"dtype": np.result_type(np.float32, *dtypes), "nodata": np.nan}
+    with _opened(original) if original else contextlib.nullcontext() as source:
+        if source:
+            profile |= georeference.of_geotiff(source)
+        else:
+            profile |= georeference.of_dataset(template, names[-1], y, x)
+        file = _opened(path, "w", driver="GTiff", bigtiff="if_safer", **profile)
+        bands.describe(file, template, numbers, dims, source)
+        if packing:
+            file.scales, file.offsets = (
+                [packing.scale] * count,
+                [packing.offset] * count,
             )
-        mapping = ds[results[0]].attrs.get("grid_mapping")
-        source = (ds.set_coords(mapping) if mapping in ds else ds)[results[0]]
-        self._profile = {"count": count, "height": ds.sizes[y], "width": ds.sizes[x]}
-        self._profile |= _georeference(source, y, x)
-
-    def write(self, ds: xr.Dataset, path: Path) -> None:
-        maps = [
-            ds[name]
-            if "xspin_dims" in ds[name].attrs
-            else Field.of(ds[name], dims=self._dims).decoded()
-            for name in self.bands
-        ]
-        maps = [one.transpose(..., *self._dims) for one in maps]
-        dtype = np.result_type(np.float32, *(one.dtype for one in maps))
-        layout = {
-            "tiled": True,
-            "blockxsize": TILE,
-            "blockysize": TILE,
-            "interleave": "band",
-        }
-        packing = {"compress": "deflate", "zlevel": 1, "bigtiff": "if_safer"}
-        options = self._profile | layout | packing | {"dtype": dtype, "nodata": np.nan}
-        with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=64), _hushed():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with rasterio.open(path, "w", "GTiff", **options) as file:
-                file.update_tags(history=ds.attrs["history"])
-                targets: Any = []
-                for one, (name, bands) in zip(maps, self.bands.items(), strict=True):
-                    _describe(file, one, str(name), bands)
-                    targets.append(_Bands(file, np.reshape(bands, one.shape[:-2]) + 1))
-                dask.array.store(
-                    [one.data for one in maps], targets, lock=threading.Lock()
-                )
+        if packing and source and count == 1:
+            _copy_colours(source, file)
+    return _MapWriter(file, template, numbers, dims)
 
 
-@dataclass(frozen=True, eq=False)
-class _Bands:
-    file: Any
-    numbers: Array
+def fill_copy(
+    source: Path, path: Path, name: Hashable, packing: Packing, categories: bool
+) -> Writer:
+    """Copy ``source`` with values in its gaps. Blocks are NaN elsewhere."""
+    return _GapWriter(source, path, name, packing, categories)
 
-    def __dask_tokenize__(self) -> tuple[str, bytes]:
-        return self.file.name, self.numbers.tobytes()
 
-    def __setitem__(self, place: tuple[slice, ...], block: Array) -> None:
-        *slices, rows, columns = place
-        window = (rows.start, rows.stop), (columns.start, columns.stop)
-        planes = block.reshape(-1, *block.shape[-2:]).astype(self.file.dtypes[0])
-        self.file.write(planes, np.ravel(self.numbers[*slices]).tolist(), window=window)
+def has_further_images(path: Path) -> bool:
+    with _opened(path) as file:
+        return bool(file.subdatasets)
 
 
 @contextlib.contextmanager
-def _hushed() -> Iterator[None]:
-    """Keep libtiff from printing the failures that GDAL raises as well."""
-    with Path(os.devnull).open("w") as void, os.fdopen(os.dup(2)) as terminal:
+def quiet_libtiff() -> Iterator[None]:
+    """Keep libtiff from printing the failures that GDAL raises as well.
+
+    It prints straight to file descriptor 2, so Python's own messages get a copy of it.
+    """
+    with contextlib.ExitStack() as stack:
+        terminal = stack.enter_context(os.fdopen(os.dup(2), "w", buffering=1))
+        void = stack.enter_context(Path(os.devnull).open("w"))
+        if sys.stderr is sys.__stderr__:
+            stack.enter_context(contextlib.redirect_stderr(terminal))
         os.dup2(void.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(terminal.fileno(), 2)
+        stack.callback(os.dup2, terminal.fileno(), 2)
+        yield
 
 
-def _describe(file: Any, source: xr.DataArray, name: str, bands: range) -> None:
-    kept = "long_name", "units", "flag_values", "flag_meanings", "unlabelled"
-    tags = {
-        key: " ".join(map(str, np.ravel(source.attrs[key])))
-        for key in kept
-        if key in source.attrs
-    }
-    for band, index in zip(bands, np.ndindex(source.shape[:-2]), strict=True):
-        sizes = zip(source.dims, source.shape, index, strict=False)
-        places = [f"{dim}={i}" for dim, size, i in sizes if size > 1]
-        file.set_band_description(band + 1, " ".join([name, *places]))
-        file.update_tags(band + 1, **tags)
+def _opened(path: Path, mode: str = "r", **profile: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(path.absolute(), mode, **profile)
 
 
-def _georeference(da: xr.DataArray, y: Hashable, x: Hashable) -> dict[str, Any]:
-    crs = da.rio.crs
-    if y not in da.coords or x not in da.coords or min(da.sizes[y], da.sizes[x]) < 2:
-        if crs is None and any(
-            c.ndim == 2 and is_latitude(c) for c in da.coords.values()
-        ):
-            raise ValueError(
-                "a GeoTIFF cannot hold a curvilinear grid; write .zarr or .nc"
-            )
-        mapping = da.coords.get(da.attrs.get("grid_mapping", ""), da)
-        numbers = map(float, mapping.attrs.get("GeoTransform", "0 1 0 0 0 1").split())
-        return {"crs": crs, "transform": Affine.from_gdal(*numbers)}
-    if crs is None and is_latitude(da[y]) and is_longitude(da[x]):
-        crs = "EPSG:4326"
-    lines = []
-    for dim in x, y:
-        centres = da[dim].values.astype(float)
-        if (
-            da[dim].attrs.get("units") == "km"
-            and getattr(crs, "linear_units", "") == "metre"
-        ):
-            centres *= 1000
-        step = (centres[-1] - centres[0]) / (len(centres) - 1)
-        if not np.allclose(np.diff(centres), step, rtol=0.05, atol=0):
-            raise ValueError(
-                f"a GeoTIFF needs even steps, and those of {dim!r} are not; "
-                "write .zarr or .nc"
-            )
-        lines.append((step, centres[0] - step / 2))
-    (dx, left), (dy, top) = lines
-    return {"crs": crs, "transform": Affine(dx, 0, left, 0, dy, top)}
+def _settings() -> Any:
+    return rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES, GDAL_TIFF_INTERNAL_MASK=True)
+
+
+def _check_whole(path: Path) -> None:
+    """GDAL raises no error when it fails to write the last blocks on closing."""
+    size = path.stat().st_size
+    with _opened(path) as file:
+        for band in file.indexes:
+            for (row, column), _ in file.block_windows(band):
+                offset = file.get_tag_item(f"BLOCK_OFFSET_{column}_{row}", "TIFF", band)
+                try:
+                    whole = int(offset or size) + file.block_size(band, row, column)
+                except RasterBlockError:
+                    whole = size + 1
+                if whole > size:
+                    raise OSError(f"GDAL could not write all of band {band}")
+
+
+class _MapWriter:
+    def __init__(
+        self,
+        file: Any,
+        template: xr.Dataset,
+        numbers: Mapping[Hashable, Array],
+        dims: tuple[Hashable, Hashable],
+    ) -> None:
+        self._file, self._numbers, self._lock = file, numbers, threading.Lock()
+        self._axes = {name: template[name].get_axis_num(dims) for name in numbers}
+        self.chunk_shapes: ChunkShapes = {
+            name: tuple(TILE if dim in dims else 1 for dim in template[name].dims)
+            for name in numbers
+        }
+
+    def write(self, name: Hashable, region: Region, block: Array) -> None:
+        axes = self._axes[name]
+        window = Window.from_slices(*(region[axis] for axis in axes))
+        slices = tuple(part for axis, part in enumerate(region) if axis not in axes)
+        planes = np.moveaxis(block, axes, (-2, -1)).astype(self._file.dtypes[0])
+        numbers = np.ravel(self._numbers[name][slices]).tolist()
+        with self._lock, _settings():
+            self._file.write(planes.reshape(-1, *planes.shape[-2:]), numbers, window)
+
+    def close(self) -> None:
+        if not self._file.closed:
+            with _settings():
+                self._file.close()
+            _check_whole(Path(self._file.name))
+
+
+class _GapWriter:
+    """Writes a new file, since changing a compressed TIFF in place doubles its size."""
+
+    def __init__(
+        self,
+        source: Path,
+        path: Path,
+        name: Hashable,
+        packing: Packing,
+        categories: bool,
+    ) -> None:
+        self._paths, self._lock = (source, path), threading.Lock()
+        self._resampling = Resampling.nearest if categories else Resampling.average
+        self._source = original = _opened(source)
+        self._file = file = _opened(path, "w", **_profile_like(original))
+        _copy_colours(original, file)
+        bands.copy_metadata(original, file)
+        self._packings = [
+            _band_packing(original, band, packing) for band in original.indexes
+        ]
+        flags = original.mask_flag_enums[0]
+        self._has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        self._alpha = original.count if MaskFlags.alpha in flags else None
+        # All bands come together if they share their tiles, or a mask.
+        together = (
+            MaskFlags.per_dataset in flags or file.profile["interleave"] != "band"
+        )
+        depth = file.count if together else 1
+        self.chunk_shapes: ChunkShapes = {name: (depth, *file.block_shapes[0])}
+
+    def write(self, name: Hashable, region: Region, block: Array) -> None:
+        numbers = list(range(region[0].start + 1, region[0].stop + 1))
+        window = Window.from_slices(*region[1:])
+        with self._lock, _settings():
+            planes = self._source.read(numbers, window=window)
+        for plane, number, values in zip(planes, numbers, block, strict=True):
+            if number != self._alpha:
+                plane[:] = self._packings[number - 1].fill_in(plane, values)
+        colours = [number != self._alpha for number in numbers]
+        filled = ~np.isnan(block[colours]).any(axis=0)
+        if self._alpha in numbers:
+            planes[-1][filled] = np.iinfo(planes.dtype).max
+        with self._lock, _settings():
+            self._file.write(planes, numbers, window)
+            if self._has_mask and numbers[0] == 1:
+                valid = self._source.read_masks(1, window=window) > 0
+                self._file.write_mask(valid | filled, window)
+
+    def close(self) -> None:
+        if self._file.closed:
+            return
+        source, path = self._paths
+        with _settings(), self._source, self._file:
+            if factors := self._source.overviews(1):
+                self._file.build_overviews(factors, self._resampling)
+        _check_whole(path)
+        # These may hold the names of categories, which rasterio cannot read.
+        for ending in ".aux.xml", ".vat.dbf":
+            if sidecar(source, ending).is_file():
+                shutil.copyfile(sidecar(source, ending), sidecar(path, ending))
+
+
+def _profile_like(source: Any) -> dict[str, Any]:
+    profile = dict(source.profile) | {"bigtiff": "if_safer"}
+    del profile["transform"]
+    structure = source.tags(ns="IMAGE_STRUCTURE") | source.tags(1, "IMAGE_STRUCTURE")
+    for key in "PREDICTOR", "NBITS":
+        if key in structure:
+            profile[key.lower()] = structure[key]
+    if profile.get("compress") in _LOSSY:
+        # Compressing again with such a method would change the observations.
+        profile |= _DEFLATED
+        profile.pop("photometric", None)
+    depth = source.count if profile["interleave"] == "pixel" else 1
+    rows, columns = (max(size, TILE) for size in source.block_shapes[0])
+    if depth * min(rows, source.height) * min(columns, source.width) > _MAX_ROW_PIXELS:
+        profile |= _TILED
+    return profile | georeference.of_geotiff(source)
+
+
+def _copy_colours(source: Any, file: Any) -> None:
+    if source.colorinterp[0] == ColorInterp.palette:
+        file.write_colormap(1, source.colormap(1))
+    if file.colorinterp != source.colorinterp:
+        file.colorinterp = source.colorinterp
+
+
+def _band_packing(source: Any, band: int, shared: Packing) -> Packing:
+    scale, offset = source.scales[band - 1], source.offsets[band - 1]
+    low, high = shared.limits
+    bits = source.tags(band, "IMAGE_STRUCTURE").get("NBITS")
+    if bits and shared.dtype.kind == "u":
+        high = min(high, 2 ** int(bits) - 1)
+    return replace(shared, scale=scale, offset=offset, limits=(low, high))

@@ -1,107 +1,286 @@
-"""A hidden folder beside the output, in which it grows until it is complete."""
+"""Write outputs in a hidden folder, and move them into place once they are complete."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import shutil
-import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-from xspin.files.formats import format_for, is_zarr
+import filelock
 
-_WORTH_KEEPING = 60
-"""Seconds of work from which a failed Zarr run is kept for ``--resume``."""
+from xspin.files.formats import format_for, format_of, is_zarr
+
+_SECONDS_WORTH_KEEPING = 60
+"""A run that fails after so long leaves its work behind, if that can still be used."""
+
+_FULL_DISK_BYTES = 2**20
+"""With less room than this, a failure is put down to a full disk."""
+
+SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf"
+"""What GDAL appends to a file's name for its CRS, overviews, mask and legend."""
+
+_WORLD_FILES = ".tfw", ".tifw", ".tiffw", ".rpb"
+"""Suffixes of the files that GDAL takes a TIFF's georeference from."""
 
 
-class Stage:
-    """Checks an output's place; within ``open``, it is written to ``draft``."""
+@dataclass(frozen=True)
+class OutputFile:
+    """One output: its final ``path``, and the ``draft`` that is written first."""
+
+    path: Path
+    draft: Path
+    format: str
+
+
+class StagingArea:
+    """The hidden folder in which the outputs of a run grow.
+
+    Creating it checks that the outputs may be written. If ``target`` is a folder,
+    ``files`` has one output for each of the ``inputs``, with its name and format.
+    """
 
     def __init__(
-        self, target: Path, overwrite: bool = False, resume: bool = False
+        self,
+        target: str | Path,
+        inputs: Sequence[Path] = (),
+        overwrite: bool = False,
+        resume: bool = False,
     ) -> None:
-        self.format, self.resume = format_for(target), resume
-        self.target = target = target.resolve()
-        self.folder = target.with_name(f".{target.name}.partial")
-        self.draft, self._old = self.folder / "draft", self.folder / "old"
-        if self._old.exists() and not target.exists():  # killed between two renames
-            self._old.rename(target)
-        if resume and self.format != "zarr":
+        self.target = Path(os.path.realpath(target))
+        self.resume, self._overwrite = resume, overwrite
+        self.one_per_input = bool(inputs) and _names_folder(str(target), len(inputs))
+        if self.one_per_input:
+            self.folder = self.target / ".xspin.partial"
+            self.files = [self._named_like(path) for path in inputs]
+        else:
+            self.folder = self.target.with_name(f".{self.target.name}.partial")
+            kind = format_for(Path(target))
+            self.files = [OutputFile(self.target, self.folder / "draft", kind)]
+        self._resumable = all(file.format == "zarr" for file in self.files)
+        if resume and not self._resumable:
             raise ValueError(
-                f"--resume works for a .zarr output only, not for {target}"
+                f"--resume works for a .zarr output only, not for {self.target}"
             )
-        if not target.parent.is_dir():
+        if not self.target.parent.is_dir():
             raise FileNotFoundError(
-                f"the folder {target.parent} does not exist; create it"
+                f"the folder {self.target.parent} does not exist; create it"
             )
-        if target.is_dir() and not is_zarr(target):
-            raise IsADirectoryError(
-                f"{target} is a folder and no Zarr store; name another"
-            )
-        if target.exists() and not overwrite:
-            raise FileExistsError(f"{target} exists; replace it with --overwrite")
+        _check_apart([file.path for file in self.files], inputs)
+        self._check_free()
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        """Publish the draft if the block succeeds, or else leave the target alone."""
-        resumed, start = self.resume and self.draft.exists(), time.monotonic()
+        """Publish the drafts if the block succeeds, or else leave the outputs alone."""
         with self._locked():
+            self._restore_replaced()
+            resumed = self.resume and self._has_drafts()
             if not resumed:
-                for leftover in set(self.folder.iterdir()) - {self.folder / "lock"}:
-                    shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+                self._clear()
+            start, complete = time.monotonic(), False
             try:
+                self._check_free()
+                if self.one_per_input:
+                    (self.folder / "draft").mkdir(exist_ok=True)
                 yield
-                self._publish()
+                complete = True
+                self._check_free()
+                for file in self.files:
+                    self._publish(file)
             except BaseException as error:
-                long = resumed or time.monotonic() - start > _WORTH_KEEPING
-                if self.draft.exists():
-                    error.add_note(f"{self.target} was not written")
-                if shutil.disk_usage(self.folder).free < 2**20:
-                    error.add_note(f"the disk of {self.target.parent} is full")
-                worth = long or isinstance(error, KeyboardInterrupt)
-                if self.format == "zarr" and self.draft.exists() and worth:
-                    error.add_note(
-                        f"the work so far is kept in {self.folder} for --resume"
-                    )
-                else:
-                    shutil.rmtree(self.folder, ignore_errors=True)
+                long = resumed or time.monotonic() - start > _SECONDS_WORTH_KEEPING
+                self._give_up(error, long, complete)
                 raise
-        shutil.rmtree(self.folder, ignore_errors=True)
+            self._clear()
+
+    def _named_like(self, path: Path) -> OutputFile:
+        name = Path(os.path.abspath(path)).name  # noqa: PTH100
+        final = Path(os.path.realpath(self.target / name))
+        return OutputFile(final, self.folder / "draft" / name, format_of(path))
+
+    def _check_free(self) -> None:
+        for file in self.files:
+            if file.path.is_dir() and not is_zarr(file.path):
+                raise IsADirectoryError(
+                    f"{file.path} is a folder and no Zarr store; name another"
+                )
+            if file.path.exists() and not self._overwrite:
+                raise FileExistsError(
+                    f"{file.path} exists; replace it with --overwrite"
+                )
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
+        """Keep other runs out, and remove the folder afterwards if it is empty."""
+        made_target = self.one_per_input and not self.target.exists()
+        lock = filelock.FileLock(self.folder / "lock")
         try:
-            self.folder.mkdir(exist_ok=True)
-            lock = (self.folder / "lock").open("w")
+            if self.folder.is_symlink():
+                self.folder.unlink()  # Clearing it would delete what it points to.
+            self.folder.mkdir(parents=True, exist_ok=True)
+            # Some network file systems have no locks.
+            with contextlib.suppress(NotImplementedError):
+                lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise OSError(
+                f"another run is writing {self.target}; wait for it"
+            ) from None
         except OSError as error:
             raise OSError(
-                f"cannot write in {self.target.parent}: {error.strerror}"
+                f"cannot write in {self.folder.parent}: {error.strerror}"
             ) from error
-        with lock:
-            if sys.platform != "win32":
-                import fcntl
-
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise OSError(
-                        f"another run is writing {self.target}; wait for it"
-                    ) from None
-                except OSError:  # some network file systems have no locks
-                    pass
-            yield
-
-    def _publish(self) -> None:
-        if self.draft.is_file():
-            with self.draft.open("r+b") as file:
-                os.fsync(file.fileno())
-        # Only a file can replace another in one step.
-        if self.target.exists() and (self.draft.is_dir() or self.target.is_dir()):
-            self.target.rename(self._old)
         try:
-            self.draft.replace(self.target)
+            yield
         finally:
-            if self._old.exists() and not self.target.exists():
-                self._old.rename(self.target)
+            # Windows cannot remove a lock file that is held.
+            lock.release()
+            with contextlib.suppress(OSError):
+                (self.folder / "lock").unlink(missing_ok=True)
+                self.folder.rmdir()
+                if made_target:
+                    self.target.rmdir()
+
+    def _has_drafts(self) -> bool:
+        return any(file.draft.exists() for file in self.files)
+
+    def _clear(self) -> None:
+        for entry in self.folder.iterdir():
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry, ignore_errors=True)
+            elif entry.name != "lock":
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+
+    def _give_up(self, error: BaseException, long: bool, complete: bool) -> None:
+        """Tell what became of the work, and remove it unless it is worth keeping."""
+        started = self._has_drafts()
+        if started:
+            error.add_note(f"{self.target} was not written")
+        if shutil.disk_usage(self.folder).free < _FULL_DISK_BYTES:
+            error.add_note(f"the disk of {self.folder.parent} is full")
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if started and self._resumable and (long or interrupted):
+            error.add_note(f"the work so far is kept in {self.folder} for --resume")
+        elif started and complete and long:
+            error.add_note(f"the finished result is kept as {self.folder / 'draft'}")
+        else:
+            self._clear()
+
+    def _replaced(self, file: OutputFile) -> Path:
+        """Where an older output waits while the new one takes its name."""
+        return self.folder / "old" / file.path.name
+
+    def _restore_replaced(self) -> None:
+        """Put back what a run that was killed between two renames had moved away."""
+        for file in self.files:
+            if self._replaced(file).exists() and not file.path.exists():
+                self._replaced(file).rename(file.path)
+
+    def _publish(self, file: OutputFile) -> None:
+        if file.draft.is_file():
+            with file.draft.open("r+b") as opened:
+                os.fsync(opened.fileno())
+        replacing = self._overwrite and file.path.exists()
+        if not replacing:
+            _move_without_replacing(file.draft, file.path)
+        else:
+            _copy_permissions(file.path, file.draft)
+            try:
+                # Only a file can replace another in one step.
+                if file.draft.is_dir() or file.path.is_dir():
+                    self._replaced(file).parent.mkdir(exist_ok=True)
+                    file.path.rename(self._replaced(file))
+                file.draft.replace(file.path)
+            finally:
+                if not file.path.exists():
+                    self._restore_replaced()
+        _exchange_sidecars(file, replacing)
+
+
+def sidecar(path: Path, ending: str) -> Path:
+    return path.with_name(path.name + ending)
+
+
+def is_same_file(first: Path, second: Path) -> bool:
+    """Whether two paths lead to one file, through links or in another spelling."""
+    return first.exists() and second.exists() and first.samefile(second)
+
+
+def _names_folder(target: str, inputs: int) -> bool:
+    """Whether OUT is a folder for the outputs, rather than one file or Zarr store."""
+    path = Path(target)
+    if path.suffix.lower() == ".zarr" or is_zarr(path):
+        return False
+    if path.suffix.lower() in (".nc", ".nc4", ".cdf", ".tif", ".tiff"):
+        return False
+    several = inputs > 1 and not path.suffix and not path.exists()
+    return path.is_dir() or target.endswith(("/", os.sep)) or several
+
+
+def _check_apart(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """Refuse outputs that would replace each other, or lie in or round an input."""
+    written: set[Path] = set()
+    for path in outputs:
+        if path in written:
+            raise ValueError(
+                f"several inputs would be written to {path}; give them different "
+                "names, or join them into one output"
+            )
+        written.add(path)
+    read = {Path(os.path.realpath(path)) for path in inputs}
+    for path in read:
+        if outer := written.intersection(path.parents):
+            raise ValueError(
+                f"the input {path} lies inside the output {outer.pop()}, and would "
+                "be deleted with it; name another output"
+            )
+    for path in written:
+        if outer := read.intersection(path.parents):
+            raise ValueError(
+                f"the output {path} lies inside the input {outer.pop()}; name another"
+            )
+
+
+def _move_without_replacing(draft: Path, path: Path) -> None:
+    """Rename, but fail if the name is taken at that very moment."""
+    try:
+        # Unlike a rename, a hard link never replaces a file.
+        os.link(draft, path)
+    except OSError:  # It is taken, or a folder, or the file system has no such links.
+        if path.exists():
+            raise FileExistsError(
+                f"{path} exists; replace it with --overwrite"
+            ) from None
+        draft.rename(path)
+    else:
+        draft.unlink()
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Let the same people read the new output as could read the old one."""
+    if old.is_dir() != new.is_dir():
+        return
+    status = old.stat()
+    if hasattr(os, "chown"):
+        for owner in -1, status.st_uid:  # Only root may hand a file to another user.
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
+
+
+def _exchange_sidecars(file: OutputFile, replacing: bool) -> None:
+    """Bring the draft's sidecars along, and remove those that describe older data."""
+    for ending in SIDECARS:
+        new, old = sidecar(file.draft, ending), sidecar(file.path, ending)
+        if new.exists():
+            new.replace(old)
+        elif old.is_file():
+            old.unlink()
+    if replacing and file.format == "geotiff":
+        for suffix in _WORLD_FILES:
+            for spelling in suffix, suffix.upper():
+                file.path.with_suffix(spelling).unlink(missing_ok=True)

@@ -81,6 +81,10 @@ class Bar:
         """Move the bar forward to this share of the work, from 0 to 1."""
         self._bar.update(max(min(share, 1.0) - self._bar.n, 0))
 
+    def part(self, number: int, count: int) -> Callable[[float], None]:
+        """Like ``show``, for one of ``count`` equal parts of the work."""
+        return lambda share: self.show((number + share) / count)
+
     def close(self) -> None:
         self._bar.close()
 
@@ -89,7 +93,7 @@ class ShareDone(Callback):
     """While active, reports which share of a local computation is done."""
 
     def __init__(self, report: Callable[[float], None]) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._report = report
         self._total = self._done = 0
 
@@ -106,7 +110,7 @@ class _Passes(Callback):
     """Draws a bar for the thresholds, if any are to be found, and one for the rest."""
 
     def __init__(self, description: str) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._description, self._started = description, time.monotonic()
         self._bar: Bar | None = None
         self._total: Counter[bool] = Counter()

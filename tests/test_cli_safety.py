@@ -1,0 +1,204 @@
+"""The command loses nothing: not the input, not an older output, not a stranger."""
+
+import json
+import os
+import stat
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+from commands import fail, load, new_tiff, run, save, stack, succeed
+from numpy.testing import assert_array_equal
+
+import xspin
+from xspin.files import blocks, geotiff
+from xspin.files.staging import StagingArea
+
+pytestmark = pytest.mark.usefixtures("here")
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX names and modes")
+SUFFIXES = ["nc", "zarr", "tif"]
+
+
+def on_each_block(monkeypatch, action):
+    """Call ``action(name)`` before a block is written."""
+    store = blocks._StoreBlock.__call__
+
+    def watched(self, block, block_id=()):
+        action(self.name)
+        return store(self, block, block_id)
+
+    monkeypatch.setattr(blocks._StoreBlock, "__call__", watched)
+
+
+def names(folder="."):
+    return {path.name for path in Path(folder).iterdir()}
+
+
+@pytest.mark.parametrize("like_input", ["", "--like-input"])
+@pytest.mark.parametrize("group", ["/", "/level2/sst"])
+@pytest.mark.parametrize("name", ["in.nc", "in.zarr"])
+def test_replacing_the_input_keeps_its_other_groups(name, group, like_input):
+    da, other = stack(), xr.Dataset({"height": ("n", [700, 701])}, attrs={"a": "b"})
+    save(xr.DataTree.from_dict({group: da.to_dataset(), "/orbit": other}), name)
+    succeed(f"fill {name} {name} --group {group} --overwrite {like_input}")
+    xr.testing.assert_identical(load(name, group="orbit"), other)
+    found = load(name, group=group)
+    assert_array_equal(found.v if like_input else found.v_estimate, da.spin.fill())
+    if not like_input:
+        succeed(f"classify {name} {name} --group {group} --var v --overwrite")
+        found = load(name, group=group)
+        assert_array_equal(found.v, da)
+        assert_array_equal(found.v_label, da.spin.classify().label)
+        assert "class_upper" in found.coords
+    assert names() == {name}
+
+
+def test_an_input_that_would_lose_a_part_is_not_replaced():
+    first, second = (stack(2)[[day]].to_dataset() for day in (0, 1))
+    save(xr.DataTree.from_dict({"/": first, "/orbit": xr.Dataset({"h": 1})}), "a.nc")
+    save(second, "b.nc")
+    save(xr.DataTree.from_dict({"/inner.zarr": first}), "c.zarr")
+    before = Path("a.nc").read_bytes()
+    assert "has groups" in fail("fill a.nc b.nc a.nc --overwrite")
+    assert "is an input" in fail("variogram a.nc --output a.nc --overwrite")
+    assert "inside the output" in fail("fill c.zarr/inner.zarr c.zarr --overwrite")
+    assert "inside the input" in fail("fill c.zarr c.zarr/inner.zarr --overwrite")
+    assert Path("a.nc").read_bytes() == before
+    assert names() == {"a.nc", "b.nc", "c.zarr"}
+
+
+@posix
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_replaced_output_keeps_its_permissions_and_links(suffix):
+    save(stack(), "in.nc")
+    succeed(f"fill in.nc out.{suffix}")
+    Path(f"out.{suffix}").chmod(0o750)
+    Path(f"link.{suffix}").symlink_to(f"out.{suffix}")
+    succeed(f"classify in.nc link.{suffix} --overwrite --members 1")
+    assert stat.S_IMODE(Path(f"out.{suffix}").stat().st_mode) == 0o750
+    assert Path(f"link.{suffix}").is_symlink()
+
+
+@posix
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize(
+    "odd", ["run::2", "run*", "run[1]?a#b", "~", "zip:", "run!%20"]
+)
+def test_a_path_is_no_url_and_no_pattern(odd, suffix, monkeypatch):
+    monkeypatch.setenv("HOME", str(Path("run").absolute()))
+    save(stack(1), "in.nc")
+    for folder in "run", odd:
+        Path(folder).mkdir()
+    Path("run/keep").touch()
+    succeed("fill in.nc", f"{odd}/{odd}.{suffix}")
+    assert names() == {"in.nc", "run", odd}
+    assert names("run") == {"keep"}
+    assert names(odd) == {f"{odd}.{suffix}"}
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_file_that_appears_during_the_run_is_not_replaced(suffix, monkeypatch):
+    save(stack(), "in.nc")
+    on_each_block(monkeypatch, lambda _: Path(f"out.{suffix}").write_text("theirs"))
+    assert "--overwrite" in fail(f"fill in.nc out.{suffix}")
+    assert Path(f"out.{suffix}").read_text() == "theirs"
+
+
+def test_a_folder_that_appears_during_the_run_is_never_replaced(monkeypatch):
+    save(stack(), "in.nc")
+    inner = Path("out.zarr/theirs")
+    on_each_block(monkeypatch, lambda _: inner.mkdir(parents=True, exist_ok=True))
+    assert "no Zarr store" in fail("fill in.nc out.zarr --overwrite")
+    assert inner.exists()
+
+
+def test_two_runs_cannot_write_one_output():
+    save(stack(), "in.nc")
+    first = StagingArea("out.nc")
+    with first.open():
+        first.files[0].draft.write_text("first")
+        assert "another run" in fail("fill in.nc out.nc")
+    assert Path("out.nc").read_text() == "first"
+
+
+def test_sidecars_go_with_the_output_that_they_describe():
+    save(stack(), "in.nc")
+    succeed("fill in.nc out.tif")
+    for name in "out.tif.aux.xml", "out.tif.ovr", "out.tif.msk", "out.tfw", "out.txt":
+        Path(name).write_text("old")
+    succeed("fill in.nc out.tif --overwrite")
+    assert names() == {"in.nc", "out.tif", "out.txt"}
+
+
+def test_every_chunk_of_a_zarr_output_is_defined():
+    complete = stack(1).fillna(0).to_dataset().assign(zero=("n", [0, 0]))
+    save(complete, "in.nc")
+    succeed("classify in.nc out.zarr")
+    for array in Path("out.zarr").glob("*/.zarray"):
+        stored = [path for path in array.parent.iterdir() if path.name[0] != "."]
+        assert stored or json.loads(array.read_text())["fill_value"] is not None, array
+
+
+@pytest.mark.parametrize(
+    "words", ["fill", "fill --like-input", "classify --members 2", "fill --along time"]
+)
+@pytest.mark.parametrize("stop_after", [1, 7])
+@pytest.mark.usefixtures("small_batches")
+def test_resume_gives_the_bits_and_the_summary_of_one_run(
+    words, stop_after, monkeypatch
+):
+    ds = stack(8).to_dataset().assign(b=stack(8, seed=1), a=stack(8, seed=2))
+    save(ds.chunk(time=1), "in.zarr")
+    words += " --var v --threads 1 in.zarr"
+    written, limit = [], None
+
+    def interrupt(name):
+        if len(written) == limit:
+            raise KeyboardInterrupt
+        written.append(name)
+
+    on_each_block(monkeypatch, interrupt)
+    said = succeed(f"{words} whole.zarr")
+    total, limit = len(written), stop_after
+    written.clear()
+    assert run(f"{words} out.zarr").exit_code == 130
+    limit = None
+    assert succeed(f"{words} out.zarr --resume").split("\n")[0] == said.split("\n")[0]
+    assert len(written) == total
+    xr.testing.assert_equal(load("out.zarr"), load("whole.zarr"))
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_warning_of_many_blocks_is_shown_once_as_one_line(suffix, monkeypatch):
+    def complain(name):
+        figure = np.random.default_rng().random()
+        warnings.warn(f"off by\n{figure}", xspin.ConvergenceWarning, stacklevel=1)
+
+    save(stack(), "in.nc")
+    on_each_block(monkeypatch, complain)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", xspin.ConvergenceWarning)
+        said = run(f"fill in.nc out.{suffix}").stderr
+    assert said.startswith("Warning: off by ")
+    assert said.count("\n") == 1
+
+
+def test_only_libtiff_is_silenced(capfd, monkeypatch):
+    with open(2, "w", closefd=False) as standard_error:
+        monkeypatch.setattr("sys.stderr", standard_error)
+        monkeypatch.setattr("sys.__stderr__", standard_error)
+        with geotiff.quiet_libtiff():
+            os.write(2, b"libtiff")
+            print("Python", file=geotiff.sys.stderr)
+    assert capfd.readouterr().err == "Python\n"
+
+
+def test_a_geotiff_with_a_block_missing_is_noticed():
+    new_tiff("cut.tif", np.ones((1, 64, 64), "f4"), blockysize=8).close()
+    geotiff._check_whole(Path("cut.tif"))
+    os.truncate("cut.tif", Path("cut.tif").stat().st_size - 10)
+    with pytest.raises((OSError, rasterio.RasterioIOError)):
+        geotiff._check_whole(Path("cut.tif"))

@@ -1,0 +1,150 @@
+"""Where a command computes: on threads, on workers that it starts, or on a cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+
+from xspin.files.formats import require
+from xspin.tiling.progress import ShareDone
+
+_CONNECT_SECONDS = 10
+
+_MALLOC_OPTIONS = {
+    -8: 1,  # M_ARENA_MAX. Otherwise each thread keeps a heap as large as it ever was.
+    -3: 2**22,  # M_MMAP_THRESHOLD. Blocks would leave holes between a tile's arrays.
+    -1: 2**25,  # M_TRIM_THRESHOLD. Keep so much, since the next tile needs it again.
+}
+
+_WORKER_CONFIG = {
+    # A failure reaches the user as one line, not as each worker's log.
+    "logging.distributed": "critical",
+    # No dashboard shows these, and they take a twentieth of a core in each process.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "1s",
+    # By Dask's default, workers return every freed array to the system and fault it
+    # in again for the next tile, which takes a third of their time.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
+
+
+class Scheduler:
+    """The Dask scheduler that a command's flags ask for."""
+
+    def __init__(
+        self,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if workers and scheduler:
+            raise ValueError(
+                "--workers starts a cluster and --scheduler joins one; pass only one"
+            )
+        self.distributed = bool(workers or scheduler)
+        if self.distributed:
+            require("distributed")
+        self._workers, self._address, self._threads = workers, scheduler, threads
+        self._client: Any = None
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Scheduler:
+        """Take its flags out of a command's options."""
+        flags = "workers", "scheduler", "threads"
+        return cls(*(options.pop(flag, None) for flag in flags))
+
+    @property
+    def thread_count(self) -> int:
+        """How many tasks can run at once."""
+        if self._client:
+            return max(sum(self._client.nthreads().values()), 1)
+        return self._local_threads
+
+    @property
+    def _local_threads(self) -> int:
+        return self._threads or dask.config.get("num_workers", None) or CPU_COUNT
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Make this Dask's default scheduler for the length of the context."""
+        _tune_malloc()
+        if self.distributed:
+            with self._connected():
+                yield
+        else:
+            with dask.config.set(scheduler="threads", num_workers=self._local_threads):
+                yield
+
+    def compute(
+        self, collections: Sequence[Any], report: Callable[[float], None]
+    ) -> Sequence[Any]:
+        """Compute Dask collections together, and ``report`` the share that is done."""
+        if self._client is None:
+            # Leaving the pool waits for its threads, which may be writing to a file.
+            with ThreadPoolExecutor(self._local_threads) as pool, ShareDone(report):
+                return tuple(dask.compute(*collections, pool=pool))
+        from distributed import as_completed, futures_of
+
+        running = dask.persist(*collections)
+        futures = futures_of(list(running))
+        try:
+            for done, future in enumerate(as_completed(futures), 1):
+                if future.status == "error":
+                    future.result()
+                report(done / len(futures))
+            return tuple(dask.compute(*running))
+        except BaseException:
+            self._client.cancel(futures)
+            raise
+
+    def for_each(self, action: Callable[[Any], None], items: Iterable[Any]) -> None:
+        """Call ``action`` on threads of this process, even if there is a cluster."""
+        with ThreadPoolExecutor(CPU_COUNT) as pool:
+            list(pool.map(action, items))
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        from distributed import Client, LocalCluster
+
+        from xspin.cli.worker_warnings import forwarded_warnings
+
+        with contextlib.ExitStack() as stack:
+            address: Any = self._address
+            if address is None:
+                stack.enter_context(dask.config.set(_WORKER_CONFIG))
+                local = LocalCluster(
+                    n_workers=self._workers,
+                    threads_per_worker=self._threads or 1,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+                address = stack.enter_context(local)
+            try:
+                client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS))
+            except OSError as error:
+                raise OSError(
+                    f"--scheduler {address} does not answer; check the address"
+                ) from error
+            stack.enter_context(forwarded_warnings(client))
+            self._client = client
+            stack.callback(setattr, self, "_client", None)
+            yield
+
+
+def _tune_malloc() -> None:
+    """Set glibc's allocator, where there is one."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)

@@ -1,0 +1,263 @@
+"""``xspin classify`` and ``xspin fill``: open the input, call the verb, and write."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import math
+import shlex
+import sys
+import time
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import xspin
+from xspin.cli import outputs
+from xspin.cli.batches import BatchedVerb, Batches
+from xspin.cli.classes import find_categories, find_thresholds
+from xspin.cli.cluster import Scheduler
+from xspin.cli.source import Source
+from xspin.cli.summary import Summary
+from xspin.cli.writing import Destination, Run
+from xspin.exceptions import InputWarning
+from xspin.files import reading, resume
+from xspin.files.staging import OutputFile, StagingArea
+from xspin.grid.axes import find_dims
+from xspin.grid.mask import align
+from xspin.models.tile import Array
+from xspin.tiling.progress import Bar
+from xspin.version import __version__
+
+_MAX_OPEN_OUTPUTS = 128
+"""Of a folder. Some systems let a process open only 256 files."""
+
+
+def classify(**options: Any) -> None:
+    _Command(xspin.classify, "uncertainty", options).run()
+
+
+def fill(**options: Any) -> None:
+    _Command(xspin.predict, "standard_error", options).run()
+
+
+class _Command:
+    def __init__(
+        self, verb: Callable[..., xr.Dataset], measure: str, options: dict[str, Any]
+    ) -> None:
+        self._start, self._verb = time.perf_counter(), verb
+        self._output, self._progress = (
+            options.pop("output"),
+            options.pop("progress", None),
+        )
+        self._scheduler = Scheduler.from_options(options)
+        self._inputs = reading.expand(options.pop("inputs"))
+        self._staging = StagingArea(
+            self._output,
+            self._inputs,
+            options.pop("overwrite", False),
+            options.pop("resume", False),
+        )
+        self._job = options | {"verb": verb.__name__, "version": __version__}
+        self._like_input = options.pop("like_input", False)
+        self._options, self._summary = options, Summary(measure)
+        self._hint: str | None = None
+        self._checked_job = False
+        if self._like_input and (extra := {"interval", "probabilities"} & set(options)):
+            raise ValueError(
+                f"--like-input writes no new variables, so --{extra.pop()} would be "
+                "lost; leave out one of the two"
+            )
+
+    def run(self) -> None:
+        files = self._staging.files
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self._staging.open())
+            if any(file.format == "geotiff" for file in files):
+                from xspin.files.geotiff import quiet_libtiff
+
+                stack.enter_context(quiet_libtiff())
+            options = self._options | {"inputs": list(map(str, self._inputs))}
+            try:
+                source = stack.enter_context(Source(options))
+            except ValueError:
+                if not self._may_be_unrelated():
+                    raise
+                source = None
+            stack.enter_context(self._scheduler.running())
+            if source:
+                self._write(source, options, files)
+            else:
+                self._write_one_by_one()
+        what = self._output
+        if self._staging.one_per_input:
+            what = f"{len(files)} file{'s' * (len(files) > 1)} to {what}"
+        lines = [*self._summary.lines(), *filter(None, [self._hint])]
+        lines.append(f"Wrote {what} in {time.perf_counter() - self._start:.1f} s.")
+        click.echo("\n".join(lines))
+
+    def _may_be_unrelated(self) -> bool:
+        """Whether inputs that cannot be joined can still be done one by one."""
+        several = len(self._staging.files) > 1
+        return several and self._options.get("along", "band") == "band"
+
+    def _write_one_by_one(self) -> None:
+        # Open them all first, so that a bad one stops the run before any work.
+        for path in self._inputs:
+            with Source(self._options | {"inputs": [str(path)]}):
+                pass
+        if self._verb is xspin.classify and not (
+            {"thresholds", "categories"} & set(self._options)
+        ):
+            warnings.warn(
+                "the inputs cannot be joined, so each gets classes of its own; pass "
+                "--thresholds to give them the same",
+                InputWarning,
+                stacklevel=1,
+            )
+        for path, file in zip(self._inputs, self._staging.files, strict=True):
+            options = self._options | {"inputs": [str(path)]}
+            with Source(options) as source:
+                self._write(source, options, [file])
+
+    def _write(
+        self, source: Source, options: dict[str, Any], files: list[OutputFile]
+    ) -> None:
+        """Write the outputs that come from one input, or from several joined ones."""
+        first = source.ds[source.names[0]]
+        spatial = find_dims(first, options.get("dims"))
+        _align_options(first, options)
+        batches = self._batches(source, options, spatial, len(files) > 1)
+        classes: dict[str, dict[str, Array]] = {name: {} for name in source.names}
+        if options.get("categories") == "auto":
+            for name in source.names:
+                codes = find_categories(source.ds[name], options, self._progress)
+                classes[name]["categories"] = codes
+        verb = BatchedVerb(
+            self._verb, source.ds, source.names, spatial, options, classes
+        )
+        # This computes nothing, but has the arguments checked before any work.
+        results = verb.results(batches.dim, batches.parts[0])
+        if self._like_input:
+            _check_fits_input(results, source.names)
+        if not self._checked_job and any(file.format == "zarr" for file in files):
+            self._check_job(source)
+        for name in source.names if self._verb is xspin.classify else ():
+            if not classes[name]:
+                thresholds = find_thresholds(
+                    source.ds[name], options, batches, self._scheduler, self._progress
+                )
+                classes[name] |= (
+                    {} if thresholds is None else {"thresholds": thresholds}
+                )
+        destinations = list(self._destinations(source, files, batches))
+        run = Run(
+            self._like_input,
+            self._scheduler,
+            self._staging.folder,
+            self._summary,
+            _history(),
+        )
+        doing = "Classifying" if self._verb is xspin.classify else "Filling"
+        what = (
+            files[0].path.name
+            if len(files) < len(self._staging.files)
+            else ", ".join(source.names)
+        )
+        with contextlib.closing(Bar(self._progress, f"{doing} {what}")) as bar:
+            run.write(verb, batches, destinations, bar)
+        if "along" not in options and options.get("model") != "knn":
+            self._hint = self._hint or _along_hint(first, spatial)
+
+    def _batches(
+        self,
+        source: Source,
+        options: dict[str, Any],
+        spatial: tuple[Hashable, Hashable],
+        file_by_file: bool,
+    ) -> Batches:
+        first, threads = source.ds[source.names[0]], self._scheduler.thread_count
+        if not file_by_file:
+            shared = [
+                dim
+                for dim in first.dims
+                if dim not in spatial
+                and all(dim in source.ds[name].dims for name in source.names)
+            ]
+            return Batches.of(first, shared, options, threads)
+        positions = [np.array(file.positions, ndmin=1) for file in source.files]
+        if any((np.diff(one) < 0).any() for one in positions):
+            # Such a file's part of a batch might not be one region of it.
+            return Batches(source.time_dim, [range(first.sizes[source.time_dim])])
+        most = _MAX_OPEN_OUTPUTS * min(map(len, positions))
+        return Batches.of(first, [source.time_dim], options, threads, most)
+
+    def _destinations(
+        self, source: Source, files: list[OutputFile], batches: Batches
+    ) -> Iterator[Destination]:
+        whole = outputs.Content(
+            files[0],
+            [file.path for file in source.files],
+            self._options.get("group"),
+            source.stored,
+            source.names,
+            self._options.get("nodata"),
+        )
+        if len(files) == 1:
+            yield Destination(whole, np.arange(batches.parts[-1].stop))
+            return
+        for file, own in zip(files, source.files, strict=True):
+            content = replace(whole, file=file, inputs=[own.path], stored=own.stored)
+            yield Destination(content, np.array(own.positions))
+
+    def _check_job(self, source: Source) -> None:
+        """Note what a Zarr draft is made from, or check it if the run is resumed."""
+        paths = list(dict.fromkeys([*self._inputs, *source.paths]))
+        with contextlib.closing(Bar(self._progress, "Checking the input")) as bar:
+            checksum = resume.checksum(
+                paths, lambda tasks: self._scheduler.compute(tasks, bar.show)
+            )
+        resume.check_same_job(self._staging.folder / "job.json", self._job, checksum)
+        self._checked_job = True
+
+
+def _align_options(da: xr.DataArray, options: dict[str, Any]) -> None:
+    """Line the mask and the covariates up with the input, so that both can be cut."""
+    if "mask" in options:
+        options["mask"] = align(da, options["mask"], "mask")
+    if "covariates" in options:
+        options["covariates"] = [
+            align(da, one, f"the covariate {one.name!r}")
+            for one in options["covariates"]
+        ]
+
+
+def _check_fits_input(results: xr.Dataset, names: list[str]) -> None:
+    for name in names:
+        label = results.get(f"{name}_label")
+        if label is not None and label.attrs["xspin_classes"] != "categories":
+            raise ValueError(
+                f"--like-input cannot put the numbers of classes among the values of "
+                f"{name}; use xspin fill, or add --categories auto if it holds codes"
+            )
+
+
+def _along_hint(da: xr.DataArray, spatial: tuple[Hashable, Hashable]) -> str | None:
+    sizes = {dim: n for dim, n in da.sizes.items() if dim not in spatial and n > 1}
+    if not sizes:
+        return None
+    times = [dim for dim in sizes if "since" in str(da[dim].attrs.get("units"))]
+    return (
+        f"Each of the {math.prod(sizes.values()):,} slices was filled on its own; "
+        f"--along {[*times, *sizes][0]} lets them inform each other."
+    )
+
+
+def _history() -> str:
+    now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return f"{now}: xspin {shlex.join(sys.argv[1:])} (version {__version__})"

@@ -1,0 +1,334 @@
+"""What an output holds: the input and its results, or the input with no gaps."""
+
+from __future__ import annotations
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import xarray as xr
+
+from xspin.files import netcdf
+from xspin.files.blocks import ChunkShapes, Writer, placeholder
+from xspin.files.formats import format_of
+from xspin.files.packing import Packing
+from xspin.files.staging import OutputFile, is_same_file
+from xspin.grid.field import Field
+from xspin.models.tile import TILE
+from xspin.operations.jobs import FILLED
+
+Select = Callable[[xr.Variable], xr.Variable]
+
+
+@dataclass(frozen=True)
+class Content:
+    """The input that one output file stands for.
+
+    Attributes
+    ----------
+    file
+        The output.
+    inputs
+        The files that the input comes from, and ``group`` the group in them.
+    stored
+        The input as it is stored.
+    names
+        The variables whose gaps are filled.
+    nodata
+        The value of ``--nodata``.
+    """
+
+    file: OutputFile
+    inputs: list[Path]
+    group: str | None
+    stored: xr.Dataset
+    names: list[str]
+    nodata: float | None
+
+    @property
+    def original(self) -> Path | None:
+        """The input, if it is one file that has the output's format."""
+        alike = len(self.inputs) == 1 and format_of(self.inputs[0]) == self.file.format
+        return self.inputs[0] if alike else None
+
+    @property
+    def replaces_input(self) -> bool:
+        return any(is_same_file(path, self.file.path) for path in self.inputs)
+
+
+class Output(ABC):
+    """The variables that a kind of output holds, and how its file is opened.
+
+    ``results`` are the fields as the verb read them, and its new variables, for the
+    first batch that the file has a part in. ``steps`` gives, for the dimension that is
+    cut into batches, a length of chunks that divides all batches.
+    """
+
+    def __init__(
+        self, content: Content, results: xr.Dataset, steps: Mapping[Hashable, int]
+    ) -> None:
+        self.content, self._results, self._steps = content, results, steps
+        self._path = content.file.draft
+        status = results[f"{content.names[0]}_status"]
+        self._dims = tuple(json.loads(status.attrs["xspin_dims"]))
+
+    @abstractmethod
+    def variables(
+        self, results: xr.Dataset, select: Select
+    ) -> dict[Hashable, xr.Variable]:
+        """The variables for a batch; ``select`` cuts those of the input to it."""
+
+    @abstractmethod
+    def open(self) -> Writer:
+        """Open the draft for writing."""
+
+    def _create_once(self, create: Callable[[], None]) -> None:
+        """Create a Zarr draft, unless the run that is resumed got that far."""
+        mark = self._path.with_name(f"{self._path.name}.created")
+        if not (mark.exists() and self._path.exists()):
+            create()
+            mark.touch()
+
+    def _new_file(
+        self,
+        variables: Mapping[Hashable, xr.Variable],
+        coords: Iterable[Hashable],
+        attrs: Mapping[Any, Any],
+    ) -> Writer:
+        """Start a NetCDF file or a Zarr store that holds these variables."""
+        template, shapes = self._template(variables, coords, attrs)
+        if self.content.file.format == "netcdf":
+            return netcdf.create(self._path, template, shapes)
+        from xspin.files import zarr_store
+
+        self._create_once(lambda: zarr_store.create(self._path, template, shapes))
+        return zarr_store.ZarrWriter(self._path, shapes)
+
+    def _template(
+        self,
+        variables: Mapping[Hashable, xr.Variable],
+        coords: Iterable[Hashable],
+        attrs: Mapping[Any, Any],
+    ) -> tuple[xr.Dataset, ChunkShapes]:
+        """A Dataset of the file's full size, and the chunks of its lazy variables."""
+        sizes, defined, shapes = self.content.stored.sizes, {}, {}
+        for name, variable in variables.items():
+            if variable.chunks is None:
+                defined[name] = variable
+            elif not (variable.ndim and variable.size):
+                defined[name] = variable.compute()
+            else:
+                defined[name] = placeholder(variable, sizes)
+                shapes[name] = self._chunk_shape(variable)
+        ds = xr.Dataset(defined, attrs=attrs)
+        return ds.set_coords([name for name in coords if name in defined]), shapes
+
+    def _chunk_shape(self, variable: xr.Variable) -> tuple[int, ...]:
+        shape = []
+        for dim, chunks in variable.chunksizes.items():
+            size = self._steps.get(dim, max(chunks))
+            # Readers of NetCDF have small caches, and decompress on one thread.
+            if dim in self._dims and self.content.file.format == "netcdf":
+                size = min(size, TILE)
+            shape.append(min(size, self.content.stored.sizes.get(dim, size)))
+        return tuple(shape)
+
+    def _first_geotiff(self) -> Path | None:
+        first = self.content.inputs[0]
+        return first if format_of(first) == "geotiff" else None
+
+    def _check_nothing_is_lost(self) -> None:
+        """Refuse to replace an input with a file that holds only a part of it."""
+        path, kind = self.content.file.path, None
+        if self.content.replaces_input:
+            kind = format_of(path)
+        if kind == "zarr":
+            from xspin.files.zarr_store import has_groups as has_more
+        elif kind == "geotiff":
+            from xspin.files.geotiff import has_further_images as has_more
+        else:
+            has_more = netcdf.has_groups
+        if kind and has_more(path):
+            raise ValueError(
+                f"{path} has groups or images that the output would not hold, so it is "
+                "not replaced; name another output"
+            )
+
+
+class WithResults(Output):
+    """NetCDF or Zarr with the input's variables as stored, and the new ones."""
+
+    def variables(
+        self, results: xr.Dataset, select: Select
+    ) -> dict[Hashable, xr.Variable]:
+        copied = {name: select(v) for name, v in self.content.stored.variables.items()}
+        return copied | dict(results.drop_vars(self.content.names).variables)
+
+    def open(self) -> Writer:
+        stored, results = (
+            self.content.stored,
+            self._results.drop_vars(self.content.names),
+        )
+        attrs = stored.attrs | results.attrs
+        original = self.content.original
+        if original and self.content.replaces_input:
+            additions, shapes = self._template(results.variables, results.coords, attrs)
+            if writer := self._extend(original, additions, shapes):
+                return writer
+        self._check_nothing_is_lost()
+        variables = dict(stored.variables) | dict(results.variables)
+        coords = [*stored.coords, *results.coords]
+        return self._new_file(variables, coords, attrs)
+
+    def _extend(
+        self,
+        original: Path,
+        additions: xr.Dataset,
+        shapes: ChunkShapes,
+    ) -> Writer | None:
+        """Add the results to a copy of the input, which keeps its other groups."""
+        group, stored = self.content.group, self.content.stored
+        # xarray only knows which variables are coordinates from these attributes.
+        for variable in additions.data_vars.values():
+            auxiliary = [
+                str(name)
+                for name, coord in (
+                    dict(stored.coords) | dict(additions.coords)
+                ).items()
+                if name not in coord.dims and set(coord.dims) <= set(variable.dims)
+            ]
+            if auxiliary:
+                variable.encoding["coordinates"] = " ".join(auxiliary)
+        if self.content.file.format == "netcdf":
+            if netcdf.is_classic(original):
+                return None
+            return netcdf.extend_copy(original, self._path, group, additions, shapes)
+        from xspin.files import zarr_store
+
+        def create() -> None:
+            zarr_store.copy(original, self._path)
+            zarr_store.extend(self._path, group, additions, shapes)
+
+        self._create_once(create)
+        return zarr_store.ZarrWriter(self._path, shapes, group)
+
+
+class Bands(Output):
+    """A GeoTIFF with the maps among the results, and then the input, all as floats."""
+
+    def variables(
+        self, results: xr.Dataset, select: Select
+    ) -> dict[Hashable, xr.Variable]:
+        maps = {
+            name: variable.variable
+            for name, variable in results.data_vars.items()
+            if set(self._dims) <= set(variable.dims) and name not in self.content.names
+        }
+        for name in self.content.names:
+            maps[name] = Field.of(results[name], dims=self._dims).decoded().variable
+        return maps
+
+    def open(self) -> Writer:
+        from xspin.files import geotiff
+
+        self._check_nothing_is_lost()
+        stored, results = self.content.stored, self._results
+        maps = self.variables(results, lambda variable: variable)
+        for name in self.content.names:
+            maps[name].encoding = stored[name].encoding
+        variables = dict(stored.variables) | dict(results.variables) | maps
+        coords = [*stored.coords, *results.coords]
+        template, _ = self._template(variables, coords, stored.attrs | results.attrs)
+        return geotiff.create(
+            self._path, template, list(maps), self._dims, self._first_geotiff()
+        )
+
+
+class LikeInput(Output):
+    """The input with its gaps filled in place, and nothing else.
+
+    A file of the input's own format starts as a copy of it, so that it keeps all that
+    xarray does not read. Any other is written from the input's stored variables.
+    """
+
+    def variables(
+        self, results: xr.Dataset, select: Select
+    ) -> dict[Hashable, xr.Variable]:
+        filled: dict[Any, xr.Variable] = {
+            name: _filled_only(results, name) for name in self.content.names
+        }
+        if self.content.original:
+            return filled
+        found = {name: select(v) for name, v in self.content.stored.variables.items()}
+        for name, values in filled.items():
+            data = dask.array.map_blocks(
+                self._packing(name).fill_in,
+                found[name].data.rechunk(values.chunks),
+                values.data,
+                meta=found[name].data._meta,
+            )
+            found[name] = found[name].copy(data=data)
+        return found
+
+    def open(self) -> Writer:
+        content, original = self.content, self.content.original
+        packings = {name: self._packing(name) for name in content.names}
+        if original and content.file.format == "netcdf":
+            return netcdf.fill_copy(original, self._path, content.group, packings)
+        if original and content.file.format == "zarr":
+            from xspin.files import zarr_store
+
+            self._create_once(lambda: zarr_store.copy(original, self._path))
+            return zarr_store.ZarrWriter(self._path, packings, content.group, packings)
+        self._check_nothing_is_lost()
+        if original:
+            from xspin.files import geotiff
+
+            (name,) = content.names
+            categories = f"{name}_label" in self._results
+            return geotiff.fill_copy(
+                original, self._path, name, packings[name], categories
+            )
+        return self._converted(packings)
+
+    def _converted(
+        self,
+        packings: Mapping[str, Packing],
+    ) -> Writer:
+        stored, names = self.content.stored, self.content.names
+        per_band = any(
+            {"scales", "offsets"} & set(stored[name].attrs) for name in names
+        )
+        if self._first_geotiff() and (per_band or "band_mask" in stored):
+            raise ValueError(
+                "--like-input keeps a GeoTIFF's mask band, or its scale for each band, "
+                "only in a GeoTIFF of its own; write one, or a folder of them"
+            )
+        if self.content.file.format != "geotiff":
+            return self._new_file(stored.variables, stored.coords, stored.attrs)
+        from xspin.files import geotiff
+
+        packing = packings[names[0]]
+        if any(other != packing for other in packings.values()):
+            raise ValueError(
+                f"a GeoTIFF has one type and one nodata value, but {names} are stored "
+                "differently; write one at a time, or write .nc or .zarr"
+            )
+        return geotiff.create(
+            self._path, stored, names, self._dims, self._first_geotiff(), packing
+        )
+
+    def _packing(self, name: str) -> Packing:
+        return Packing.of(self.content.stored[name], self.content.nodata)
+
+
+def _filled_only(results: xr.Dataset, name: str) -> xr.Variable:
+    """The values or codes that were given to gaps, and NaN everywhere else."""
+    status = results.variables[f"{name}_status"]
+    kind = "label" if f"{name}_label" in results else "estimate"
+    values = results.variables[f"{name}_{kind}"]
+    return xr.Variable(values.dims, values.where(status == FILLED).data)

@@ -1,0 +1,88 @@
+"""``xspin variogram`` and ``xspin validate``, which print a table."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import xspin
+from xspin.cli.cluster import Scheduler
+from xspin.cli.source import Source
+from xspin.files import netcdf, reading
+from xspin.files.staging import StagingArea, is_same_file
+from xspin.tiling.progress import Bar
+from xspin.validation.scores import pooled_variogram
+
+_PRINTED_SCORES = (
+    *("misclassification", "brier", "calibration_error", "histogram_error"),
+    *("variogram_error", "rmse", "crps", "coverage", "seconds"),
+)
+
+
+def variogram(**options: Any) -> None:
+    scheduler, progress = Scheduler.from_options(options), options.pop("progress", None)
+    with _saving(options) as save, Source(options) as source, scheduler.running():
+        lazy = xspin.variogram(source.only, **options)
+        with contextlib.closing(Bar(progress, "Pairing the pixels")) as bar:
+            (result,) = scheduler.compute([lazy], bar.show)
+        save(result.to_dataset())
+    pairs = result["pairs"].sum(result.dims[:-2])
+    columns = {"lag": result["lag"].values}
+    for direction, values, counts in zip(
+        result["direction"].values, pooled_variogram(result), pairs.values, strict=True
+    ):
+        columns |= {f"along {direction}": values, f"pairs along {direction}": counts}
+    _print_table(columns)
+
+
+def validate(**options: Any) -> None:
+    scheduler = Scheduler.from_options(options)
+    with _saving(options) as save, Source(options) as source, scheduler.running():
+        if options.get("pattern", "random") not in ("random", "gaps"):
+            options["pattern"] = source.mask("--pattern", options["pattern"])
+        result = xspin.validate(source.only, **options).compute()
+        save(result)
+    means = {
+        name: result[name].mean("repeat").values
+        for name in _PRINTED_SCORES
+        if name in result
+    }
+    _print_table({"model": result["model"].values} | means)
+
+
+@contextlib.contextmanager
+def _saving(options: dict[str, Any]) -> Iterator[Callable[[xr.Dataset], None]]:
+    """Give a function that saves a result to ``--output``, if there is one."""
+    output, overwrite = options.pop("output", None), options.pop("overwrite", False)
+    if not output:
+        yield lambda result: None
+        return
+    staging = StagingArea(output, overwrite=overwrite)
+    if staging.files[0].format != "netcdf":
+        raise ValueError(f"--output {output} must be a NetCDF file; end it in .nc")
+    if any(
+        is_same_file(staging.target, one) for one in reading.expand(options["inputs"])
+    ):
+        raise ValueError(
+            f"--output {output} is an input, and would lose its data; name another"
+        )
+    with staging.open():
+        yield lambda result: netcdf.save(result, staging.files[0].draft)
+
+
+def _print_table(columns: dict[str, Any]) -> None:
+    cells = [[name, *map(_text, values)] for name, values in columns.items()]
+    widths = [max(map(len, column)) for column in cells]
+    for row in zip(*cells, strict=True):
+        click.echo("  ".join(map(str.rjust, row, widths)))
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, np.floating):
+        return str(value)
+    return "-" if np.isnan(value) else f"{value:.4g}"

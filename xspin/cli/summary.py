@@ -1,0 +1,59 @@
+"""Count the filled pixels as their blocks are written, for the command's last lines."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable
+
+import numpy as np
+import xarray as xr
+
+from xspin.files.blocks import Counts
+from xspin.models.tile import Array
+from xspin.operations.jobs import FILLED, UNFILLED
+
+
+class Summary:
+    """Totals for each field. ``measure`` is the result that holds its uncertainty."""
+
+    def __init__(self, measure: str) -> None:
+        self._measure = measure
+        self._fields: dict[Hashable, str] = {}
+        self._totals: dict[str, Counter[str]] = defaultdict(Counter)
+
+    def counters(
+        self, results: xr.Dataset, fields: list[str]
+    ) -> dict[Hashable, Callable[[Array], Counts]]:
+        """For each variable that is counted, the function that counts a block."""
+        found: dict[Hashable, Callable[[Array], Counts]] = {}
+        for ending, count in ("_status", _count_status), (f"_{self._measure}", _add_up):
+            for field in fields:
+                if field + ending in results:
+                    found[field + ending], self._fields[field + ending] = count, field
+        return found
+
+    def add(self, variable: Hashable, counts: Array) -> None:
+        if variable in self._fields:
+            totals = {key: counts[key].sum() for key in counts.dtype.names or ()}
+            self._totals[self._fields[variable]].update(totals)
+
+    def lines(self) -> list[str]:
+        lines = []
+        for name, totals in self._totals.items():
+            filled, unfilled = int(totals["filled"]), int(totals["unfilled"])
+            line = f"{name}: {filled:,} pixels filled, {unfilled:,} left unfilled"
+            if filled and f"{name}_{self._measure}" in self._fields:
+                mean = totals["uncertainty"] / filled
+                line += f", mean {self._measure.replace('_', ' ')} {mean:.3g}"
+            lines.append(f"{line}.")
+        return lines
+
+
+def _count_status(block: Array) -> Counts:
+    filled, unfilled = (np.count_nonzero(block == code) for code in (FILLED, UNFILLED))
+    return int(filled), int(unfilled), 0
+
+
+def _add_up(block: Array) -> Counts:
+    """Uncertainty is 0 where observed, and NaN where nothing was filled."""
+    return 0, 0, float(np.fmax(block, 0).sum(dtype=float))

@@ -1,0 +1,180 @@
+"""Compute a verb's results batch by batch, and write them to the output files."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xspin.cli.batches import BatchedVerb, Batches, as_slice
+from xspin.cli.cluster import Scheduler
+from xspin.cli.outputs import Bands, Content, LikeInput, Output, WithResults
+from xspin.cli.summary import Summary
+from xspin.files.blocks import FinishedBlocks, Spool, Transfer, Writer
+from xspin.grid.warn import quiet
+from xspin.models.tile import Array
+from xspin.tiling.progress import Bar
+
+
+@dataclass(frozen=True)
+class Destination:
+    """An output's content, and its ``positions`` along the dimension of the batches.
+
+    The position is a single number if the file lacks that dimension.
+    """
+
+    content: Content
+    positions: Array
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that the batches of one command share. ``folder`` is its staging folder."""
+
+    like_input: bool
+    scheduler: Scheduler
+    folder: Path
+    summary: Summary
+    history: str
+
+    def write(
+        self,
+        verb: BatchedVerb,
+        batches: Batches,
+        destinations: Sequence[Destination],
+        bar: Bar,
+    ) -> None:
+        """Write all outputs. Each is open only while the batches are within it."""
+        opened: dict[int, _OpenOutput] = {}
+        try:
+            for number, part in enumerate(batches.parts):
+                # The first batch is enough to show a slip in the arguments.
+                with quiet() if number else contextlib.nullcontext():
+                    results = verb.results(batches.dim, part)
+                transfers: list[Transfer] = []
+                for index, destination in enumerate(destinations):
+                    if _overlaps(destination.positions, part):
+                        if index not in opened:
+                            opened[index] = _OpenOutput(self, destination, batches)
+                        transfers += opened[index].transfers(results, part)
+                self._compute(transfers, bar.part(number, len(batches.parts)))
+                for index, output in list(opened.items()):
+                    output.empty_spool()
+                    if destinations[index].positions.max() < part.stop:
+                        opened.pop(index).close()
+        finally:
+            for output in opened.values():
+                # The failure that left it open is the one to report.
+                with contextlib.suppress(Exception):
+                    output.close()
+
+    def _compute(
+        self, transfers: Sequence[Transfer], report: Callable[[float], None]
+    ) -> None:
+        names, tasks = [], []
+        for transfer in transfers:
+            to_do, known = transfer.prepare()
+            self.summary.add(transfer.name, known)
+            if to_do is not None:
+                names.append(transfer.name)
+                tasks.append(to_do)
+        computed = self.scheduler.compute(tasks, report) if tasks else ()
+        for name, counts in zip(names, computed, strict=True):
+            self.summary.add(name, counts)
+        report(1)
+
+
+class _OpenOutput:
+    """An output file that takes its part of each batch."""
+
+    def __init__(self, run: Run, destination: Destination, batches: Batches) -> None:
+        self._run, self._batches = run, batches
+        self._content, self._positions = destination.content, destination.positions
+        self._output: Output | None = None
+        self._writer: Writer | None = None
+        self._spool: Spool | None = None
+        self._finished = None
+        if self._content.file.format == "zarr":
+            name = self._content.file.draft.name
+            self._finished = FinishedBlocks(run.folder / "done", name)
+
+    def transfers(self, results: xr.Dataset, part: range) -> Iterator[Transfer]:
+        """What must be computed and written of this batch."""
+        dim, positions = self._batches.dim, self._positions
+        own = np.flatnonzero((positions >= part.start) & (positions < part.stop))
+        span = slice(int(own[0]), int(own[-1]) + 1)
+        if dim is not None and positions.ndim:
+            results = results.isel({dim: as_slice(positions[span] - part.start)})
+        elif dim is not None:
+            results = results.isel({dim: int(positions) - part.start})
+        first = self._output is None
+        if first:
+            self._open(results)
+        assert self._output and self._writer
+
+        def select(variable: xr.Variable) -> xr.Variable:
+            return variable.isel({dim: span}, missing_dims="ignore")
+
+        written = {
+            name: variable
+            for name, variable in self._output.variables(results, select).items()
+            if name in self._writer.chunk_shapes and (first or dim in variable.dims)
+        }
+        counters = self._run.summary.counters(results, self._content.names)
+        counted = {name: results.variables[name] for name in counters}
+        for name, variable in (counted | written).items():
+            start = tuple(span.start if one == dim else 0 for one in variable.dims)
+            writer = (self._spool or self._writer) if name in written else None
+            count = counters.get(name)
+            yield Transfer(name, variable.data, start, writer, count, self._finished)
+
+    def empty_spool(self) -> None:
+        """Write what the workers of a cluster have left for this file."""
+        if self._spool and (writer := self._writer):
+            self._run.scheduler.for_each(
+                lambda path: Spool.deliver(path, writer), self._spool.blocks()
+            )
+
+    def close(self) -> None:
+        if self._writer:
+            self._writer.close()
+
+    def _open(self, results: xr.Dataset) -> None:
+        attrs = _attributes(self._content.stored, results, self._run.history)
+        results = results.copy()
+        results.attrs = attrs
+        kind = Bands if self._content.file.format == "geotiff" else WithResults
+        self._output = (LikeInput if self._run.like_input else kind)(
+            self._content, results, self._steps()
+        )
+        self._writer = self._output.open()
+        if self._run.scheduler.distributed and self._content.file.format != "zarr":
+            folder = self._run.folder / f"spool-{self._content.file.draft.name}"
+            self._spool = Spool(folder, self._writer.chunk_shapes)
+
+    def _steps(self) -> dict[Hashable, int]:
+        """A length of chunks such that no two batches write to the same one."""
+        dim = self._batches.dim
+        if dim is None or not self._positions.ndim:
+            return {}
+        chunks = self._content.stored[self._content.names[0]].chunksizes[dim]
+        starts = [part.start for part in self._batches.parts]
+        edges = [int((self._positions < start).sum()) for start in starts]
+        inner = [edge for edge in edges if edge < len(self._positions)]
+        return {dim: math.gcd(chunks[0], *inner)}
+
+
+def _overlaps(positions: Array, part: range) -> bool:
+    return bool(((positions >= part.start) & (positions < part.stop)).any())
+
+
+def _attributes(stored: xr.Dataset, results: xr.Dataset, line: str) -> dict[str, str]:
+    """The global attributes that the command sets; it adds ``line`` to the history."""
+    before = [str(stored.attrs["history"])] if stored.attrs.get("history") else []
+    conventions = stored.attrs.get("Conventions", results.attrs["Conventions"])
+    return {"Conventions": conventions, "history": "\n".join([*before, line])}

@@ -1,0 +1,195 @@
+"""Send the blocks of Dask arrays to the writer of a file, each block once."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+import pickle
+import uuid
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xspin.models.tile import Array
+
+Region = tuple[slice, ...]
+ChunkShapes = Mapping[Hashable, tuple[int, ...]]
+"""The shape of the stored chunks of each variable."""
+
+Counts = tuple[float, float, float]
+"""The pixels filled, the pixels left unfilled, and the sum of their uncertainty."""
+
+_COUNTS = np.dtype([("filled", float), ("unfilled", float), ("uncertainty", float)])
+
+
+class Writer(Protocol):
+    """An open output file, whose large variables arrive block by block."""
+
+    chunk_shapes: ChunkShapes
+    """The variables that the file takes. Their blocks consist of whole chunks."""
+
+    def write(self, name: Hashable, region: Region, block: Array) -> None:
+        """Store a block. Several threads call this at once."""
+
+    def close(self) -> None:
+        """Finish the file, and raise an error if it is not whole."""
+
+
+def placeholder(like: xr.Variable, sizes: Mapping[Any, int]) -> xr.Variable:
+    """A lazy variable with other ``sizes``, from which the real one is defined."""
+    shape = [sizes.get(dim, size) for dim, size in like.sizes.items()]
+    data = dask.array.zeros(shape, dtype=like.dtype, chunks=-1)
+    return xr.Variable(like.dims, data, like.attrs, like.encoding)
+
+
+class FinishedBlocks:
+    """A folder with one small file for each block that has been written.
+
+    The files are named after the variable and the region, so they stay right when
+    a resumed run has other blocks, or finds the variables in another order.
+    """
+
+    def __init__(self, folder: Path, output: str) -> None:
+        folder.mkdir(exist_ok=True)
+        self._folder, self._output = folder, output
+
+    def add(self, name: Hashable, region: Region, counts: Counts) -> None:
+        self._file(name, region).write_text(json.dumps(counts))
+
+    def counts(self, name: Hashable, region: Region) -> Counts | None:
+        """What the block added to the summary, or None if it is not finished."""
+        try:
+            filled, unfilled, total = json.loads(self._file(name, region).read_text())
+        except (FileNotFoundError, ValueError):  # A killed run may leave it empty.
+            return None
+        return filled, unfilled, total
+
+    def _file(self, name: Hashable, region: Region) -> Path:
+        identity = repr((self._output, name, [int(part.stop) for part in region]))
+        words = [hashlib.sha256(identity.encode()).hexdigest()[:20]]
+        return self._folder / "_".join(words + [str(part.start) for part in region])
+
+
+class Spool:
+    """Stands in for a writer on a cluster: workers leave their blocks in a folder.
+
+    Only one process may write to a NetCDF or GeoTIFF file, and a worker that died
+    while it did so would ruin the whole file.
+    """
+
+    def __init__(self, folder: Path, chunk_shapes: ChunkShapes) -> None:
+        folder.mkdir(exist_ok=True)
+        self._folder, self.chunk_shapes = folder, chunk_shapes
+
+    def write(self, name: Hashable, region: Region, block: Array) -> None:
+        path = self._folder / f"{uuid.uuid4().hex}.unfinished"
+        with path.open("wb") as file:
+            pickle.dump((name, region, block), file, pickle.HIGHEST_PROTOCOL)
+        path.rename(path.with_suffix(".block"))
+
+    def close(self) -> None:
+        """There is nothing to finish; ``blocks`` lists what waits for the writer."""
+
+    def blocks(self) -> list[Path]:
+        return list(self._folder.glob("*.block"))
+
+    @staticmethod
+    def deliver(path: Path, writer: Writer) -> None:
+        with path.open("rb") as file:
+            writer.write(*pickle.load(file))
+        path.unlink()
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A lazy part of the variable ``name``, which begins at the indices ``start``.
+
+    Its blocks go to the ``writer``, if there is one, and ``count`` tells what each
+    adds to the summary. Those that are ``finished`` already are left out.
+    """
+
+    name: Hashable
+    array: dask.array.Array
+    start: tuple[int, ...]
+    writer: Writer | None
+    count: Callable[[Array], Counts] | None = None
+    finished: FinishedBlocks | None = None
+
+    def prepare(self) -> tuple[dask.array.Array | None, Array]:
+        """The tasks that are still to do, and the counts of the finished blocks.
+
+        Computing the tasks gives their counts, as records with the same fields.
+        """
+        array = self.array
+        if self.writer:
+            array = _aligned(array, self.start, self.writer.chunk_shapes[self.name])
+        edges = [
+            list(itertools.accumulate(sizes, initial=first))
+            for sizes, first in zip(array.chunks, self.start, strict=True)
+        ]
+        store = _StoreBlock(self.name, edges, self.writer, self.count, self.finished)
+        tasks = array.map_blocks(
+            store,
+            token="write",
+            chunks=(1,) * array.ndim,
+            meta=np.empty((0,) * array.ndim, _COUNTS),
+        )
+        known, to_do = [], []
+        for index in np.ndindex(tasks.shape) if self.finished else ():
+            assert self.finished
+            counts = self.finished.counts(self.name, store.region(index))
+            if counts is None:
+                to_do.append(index)
+            else:
+                known.append(counts)
+        if known:
+            tasks = tasks.vindex[tuple(np.transpose(to_do))] if to_do else None
+        return tasks, np.array(known, _COUNTS)
+
+
+@dataclass(frozen=True, eq=False)
+class _StoreBlock:
+    name: Hashable
+    edges: list[list[int]]
+    writer: Writer | None
+    count: Callable[[Array], Counts] | None
+    finished: FinishedBlocks | None
+
+    def __call__(self, block: Array, block_id: tuple[int, ...] = ()) -> Array:
+        region = self.region(block_id)
+        if self.writer:
+            self.writer.write(self.name, region, block)
+        counts = self.count(block) if self.count else (0, 0, 0)
+        if self.finished:
+            self.finished.add(self.name, region, counts)
+        return np.array(counts, _COUNTS).reshape((1,) * block.ndim)
+
+    def __dask_tokenize__(self) -> str:
+        """Writing is a side effect, so no two of these tasks are the same."""
+        return uuid.uuid4().hex
+
+    def region(self, index: Sequence[int]) -> Region:
+        pairs = zip(self.edges, index, strict=True)
+        return tuple(slice(edges[i], edges[i + 1]) for edges, i in pairs)
+
+
+def _aligned(
+    array: dask.array.Array, start: Sequence[int], chunk_shape: Sequence[int]
+) -> dask.array.Array:
+    """Move the edges between blocks onto the edges between the file's chunks.
+
+    Two tasks that wrote to one chunk at the same time would lose each other's part.
+    """
+    chunks = []
+    for sizes, first, step in zip(array.chunks, start, chunk_shape, strict=True):
+        inner = (first + np.cumsum(sizes[:-1], dtype=int)) // step * step
+        edges = np.unique([first, *inner[inner > first], first + sum(sizes)])
+        chunks.append(tuple(np.diff(edges).tolist()))
+    aligned: dask.array.Array = array.rechunk(tuple(chunks))
+    return aligned

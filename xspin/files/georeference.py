@@ -1,0 +1,255 @@
+"""Express a Dataset's georeference as a GeoTIFF holds it, or say that it cannot."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import rioxarray  # noqa: F401
+import xarray as xr
+from rasterio.crs import CRS
+from rasterio.rpc import RPC
+from rasterio.transform import Affine
+
+from xspin.exceptions import InputWarning
+from xspin.grid.axes import is_latitude, is_longitude
+from xspin.models.tile import Array
+
+_REMEDY = "write .zarr or .nc"
+
+_MAX_SHIFT = 0.1
+"""How far an even grid may put a pixel from its coordinate, in pixels."""
+
+_CRS_ATTRIBUTES = (
+    *("crs", "crs_wkt", "spatial_ref", "esri_pe_string", "proj4", "proj4string"),
+    *("proj4_params", "proj4text", "pyproj_srs", "srid", "epsg_code", "epsg"),
+)
+"""Where tools that do not follow CF keep the CRS."""
+
+_METRES = {
+    r"m|met(er|re)s?": 1.0,
+    r"km|kilomet(er|re)s?": 1000.0,
+    r"cm|centimet(er|re)s?": 0.01,
+    r"ft|f(oo|ee)t|international[_ ]f(oo|ee)t": 0.3048,
+    r"us[_ ]survey[_ ]f(oo|ee)t|us-ft|ftus|foot_us": 1200 / 3937,
+    r"mi|miles?": 1609.344,
+}
+_RADIANS = {r"rad|radians?": 1.0, r"urad|microrad(ians?)?": 1e-6}
+
+
+def of_dataset(
+    ds: xr.Dataset, name: Hashable, y: Hashable, x: Hashable
+) -> dict[str, Any]:
+    """The keywords of ``rasterio.open`` that put the variable ``name`` in its place."""
+    rows, columns = _axis(ds, y), _axis(ds, x)
+    mapping = _grid_mapping(ds, name, y, x)
+    crs = _crs(mapping, ds[name].attrs, ds.attrs, columns)
+    place: dict[str, Any] = {"crs": crs}
+    if "rpcs" in mapping:
+        place["rpcs"] = RPC(**_parsed(mapping["rpcs"]))
+    if "gcps" in mapping:
+        return place | {"gcps": _carrier(mapping).rio.get_gcps()}
+    declared = _declared_transform(mapping, ds[name].attrs)
+    if declared and (rows is None or columns is None or declared.b or declared.d):
+        return place | {"transform": declared}
+    if crs is None and _are_geographic(rows, columns):
+        place["crs"] = crs = CRS.from_epsg(4326)
+    without_axes = rows is None or columns is None
+    if (crs is None or without_axes) and _has_latitude_grid(ds, y, x):
+        raise ValueError(f"a GeoTIFF cannot hold a curvilinear grid; {_REMEDY}")
+    if crs is None and "grid_mapping_name" in mapping:
+        raise ValueError(
+            f"the grid mapping {mapping['grid_mapping_name']!r} is unknown to PROJ or "
+            f"incomplete, so a GeoTIFF would have no CRS; {_REMEDY}"
+        )
+    if rows is None or columns is None:
+        return place
+    left, width = _edge_and_step(ds, columns, crs, mapping, declared and declared.a)
+    top, height = _edge_and_step(ds, rows, crs, mapping, declared and declared.e)
+    found = Affine(width, 0, left, 0, height, top)
+    # The declared numbers are free of the rounding in the coordinates.
+    same = declared and declared.almost_equals(found, 1e-6 * abs(width))
+    return place | {"transform": declared if same else found}
+
+
+def of_geotiff(file: Any) -> dict[str, Any]:
+    """The same for a raster that rasterio has opened."""
+    points, crs = file.gcps
+    place = {"crs": file.crs or crs, "rpcs": file.rpcs}
+    if points and file.transform.is_identity:
+        return place | {"gcps": points, "crs": crs or CRS()}
+    return (
+        place if file.transform.is_identity else place | {"transform": file.transform}
+    )
+
+
+def _axis(ds: xr.Dataset, dim: Hashable) -> xr.DataArray | None:
+    """The coordinate along a dimension, unpacked; it may have another name."""
+    lines = [ds[name] for name, one in ds.variables.items() if one.dims == (dim,)]
+    lines = [line for line in lines if line.dtype.kind in "iuf"]
+    located = [
+        line
+        for line in lines
+        if is_latitude(line)
+        or is_longitude(line)
+        or str(line.attrs.get("standard_name")).startswith("projection_")
+    ]
+    own = [line for line in lines if line.name == dim]
+    # A coordinate without units beside one with them only counts the pixels.
+    ranked = own + located if own and "units" in own[0].attrs else located + own
+    if not ranked:
+        return None
+    alone = xr.Dataset({"line": ranked[0].variable.to_base_variable()})
+    return xr.decode_cf(alone, decode_times=False)["line"].rename(ranked[0].name)
+
+
+def _grid_mapping(
+    ds: xr.Dataset, name: Hashable, y: Hashable, x: Hashable
+) -> dict[str, Any]:
+    """The attributes of the grid mapping that goes with the dimensions y and x."""
+    variable = ds.variables[name]
+    text = str((variable.encoding | variable.attrs).get("grid_mapping", "")).strip()
+    # The extended form is "mapping: coordinate coordinate mapping: coordinate ...".
+    entries = re.findall(r"(\S+?)\s*:((?:\s*[^\s:]+(?=\s|$)(?!\s*:))*)", text)
+    on_axes = [
+        mapping
+        for mapping, coords in entries
+        if any(ds[c].dims in ((y,), (x,)) for c in coords.split() if c in ds.variables)
+    ]
+    chosen = text if text in ds.variables or not entries else [*on_axes, ""][0]
+    if chosen in ds.variables:
+        return dict(ds.variables[chosen].attrs)
+    if chosen:
+        warnings.warn(
+            f"the grid mapping {chosen!r} of {name!r} is not in the input, so the "
+            "GeoTIFF may have no CRS; add that variable",
+            InputWarning,
+            stacklevel=2,
+        )
+    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform", "gcps"}
+    found = [v for v in ds.variables.values() if v.size == 1 and marks & set(v.attrs)]
+    return dict(found[0].attrs) if len(found) == 1 and not text else {}
+
+
+def _carrier(mapping: Mapping[str, Any]) -> xr.DataArray:
+    """An array that has nothing but this grid mapping, for rioxarray to read."""
+    return xr.DataArray(0, {"spatial_ref": ((), 0, dict(mapping))})
+
+
+def _crs(
+    mapping: dict[str, Any],
+    own: Mapping[Any, Any],
+    shared: Mapping[Any, Any],
+    columns: xr.DataArray | None,
+) -> Any:
+    # CF gives these two in the units of the coordinates, and PROJ wants metres.
+    metres = _factor(_units(columns), _METRES) or 1
+    shifts = {"false_easting", "false_northing"} & set(mapping)
+    mapping = mapping | {key: float(mapping[key]) * metres for key in shifts}
+    try:
+        if crs := _carrier(mapping).rio.crs:
+            return crs
+    except (KeyError, ValueError, RuntimeError):  # Parameters are missing or wrong.
+        pass
+    for attrs in mapping, own, shared:
+        for key in _CRS_ATTRIBUTES:
+            try:
+                return CRS.from_user_input(np.asarray(attrs[key]).tolist())
+            except (KeyError, ValueError, TypeError):
+                continue
+    return None
+
+
+def _declared_transform(mapping: Mapping[str, Any], attrs: Mapping[Any, Any]) -> Any:
+    if "GeoTransform" in mapping:
+        text = " ".join(map(str, np.ravel(mapping["GeoTransform"])))
+        return Affine.from_gdal(*map(float, text.split()))
+    numbers = np.ravel(attrs.get("transform", []))
+    usable = numbers.dtype.kind in "iuf" and len(numbers) in (6, 9)
+    return Affine(*numbers[:6].tolist()) if usable else None
+
+
+def _parsed(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
+def _are_geographic(rows: xr.DataArray | None, columns: xr.DataArray | None) -> bool:
+    if rows is None or columns is None:
+        return False
+    rotated = rows.name == "rlat" or rows.attrs.get("standard_name") == "grid_latitude"
+    return is_latitude(rows) and is_longitude(columns) and not rotated
+
+
+def _has_latitude_grid(ds: xr.Dataset, y: Hashable, x: Hashable) -> bool:
+    grids = [name for name, one in ds.variables.items() if {y, x} <= set(one.dims)]
+    return any(is_latitude(ds[name]) for name in grids)
+
+
+def _units(coord: xr.DataArray | None) -> str:
+    return "" if coord is None else str(coord.attrs.get("units", "")).strip().lower()
+
+
+def _factor(units: str, known: Mapping[str, float]) -> float | None:
+    """What a unit such as "km" or "100 km" is worth, if it is among the ``known``."""
+    for pattern, factor in known.items():
+        if match := re.fullmatch(rf"(\d[\d.]*(?:e[-+]?\d+)?)?\s*(?:{pattern})", units):
+            return float(match[1] or 1) * factor
+    return None
+
+
+def _to_crs_units(coord: xr.DataArray, crs: Any, mapping: Mapping[str, Any]) -> float:
+    units = _units(coord)
+    if crs is None or units in ("", "1", "unknown"):
+        return 1.0
+    metres, radians = _factor(units, _METRES), _factor(units, _RADIANS)
+    if crs.is_geographic and radians:
+        return float(np.degrees(radians))
+    if crs.is_geographic and not metres:
+        return 1.0
+    if radians and "perspective_point_height" in mapping:
+        # A geostationary grid is given in scan angles.
+        metres = radians * float(mapping["perspective_point_height"])
+    if crs.is_geographic or not metres:
+        raise ValueError(
+            f"{coord.name!r} has the units {units!r}, which cannot be converted to "
+            f"those of its CRS; correct them, or {_REMEDY}"
+        )
+    return metres / float(crs.units_factor[1])
+
+
+def _edge_and_step(
+    ds: xr.Dataset,
+    coord: xr.DataArray,
+    crs: Any,
+    mapping: Mapping[str, Any],
+    declared_step: float | None,
+) -> tuple[float, float]:
+    """The outer edge of the first pixel and the pixel size, in the units of the CRS."""
+    factor = _to_crs_units(coord, crs, mapping)
+    centres: Array = coord.values.astype(float) * factor
+    if is_longitude(coord) and np.abs(np.diff(centres)).max(initial=0) > 180:
+        centres = np.unwrap(centres, period=360)
+    if len(centres) > 1:
+        step = (centres[-1] - centres[0]) / (len(centres) - 1)
+    elif (bounds := coord.attrs.get("bounds")) in ds.variables:
+        step = np.diff(ds[bounds].values.ravel())[0] * factor
+    elif declared_step:
+        step = declared_step
+    else:
+        raise ValueError(
+            f"a GeoTIFF needs a pixel size, and {coord.name!r} has one value and no "
+            f"bounds; {_REMEDY}"
+        )
+    shift = np.abs(centres - centres[0] - step * np.arange(len(centres))).max()
+    precision = np.finfo(coord.dtype).eps if coord.dtype.kind == "f" else 0
+    rounding = precision * np.abs(centres).max()
+    if not (step and shift <= _MAX_SHIFT * abs(step) + rounding):
+        raise ValueError(
+            f"a GeoTIFF needs even steps, and those of {coord.name!r} are not; "
+            f"{_REMEDY}"
+        )
+    return float(centres[0] - step / 2), float(step)

@@ -1,0 +1,197 @@
+"""Write NetCDF files block by block: new ones, and amended copies of an input."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import shutil
+from collections.abc import Hashable, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends import NetCDF4DataStore
+
+from xspin.files import attributes
+from xspin.files.blocks import ChunkShapes, Region, Writer
+from xspin.files.packing import Packing
+from xspin.models.tile import Array
+
+_DEFLATE_LEVEL = 1
+"""Higher levels take several times as long, and gain little on noisy values."""
+
+
+def save(ds: xr.Dataset, path: Path) -> None:
+    """Write a small Dataset that is in memory."""
+    _encoded(ds, {}).to_netcdf(path, engine="netcdf4")
+
+
+def create(path: Path, template: xr.Dataset, chunk_shapes: ChunkShapes) -> Writer:
+    """Start a new file. The variables in ``chunk_shapes`` are only defined so far."""
+    file = _Opened(path, "w")
+    file.define(template, chunk_shapes)
+    if not (find_spec("h5py") and find_spec("isal")):
+        return file
+    file.close()
+    return _ChunkWriter(path, chunk_shapes, file.lock)
+
+
+def extend_copy(
+    source: Path,
+    path: Path,
+    group: str | None,
+    additions: xr.Dataset,
+    chunk_shapes: ChunkShapes,
+) -> Writer:
+    """Add variables to a copy of ``source``, which so keeps all else that it holds."""
+    shutil.copyfile(source, path)
+    file = _Opened(path, "r+", group)
+    before = getattr(file.group, "coordinates", None)
+    file.define(additions, chunk_shapes)
+    if before:
+        file.group.coordinates = attributes.all_words(before, file.group.coordinates)
+    return file
+
+
+def fill_copy(
+    source: Path, path: Path, group: str | None, packings: Mapping[Any, Packing]
+) -> Writer:
+    """Put values into the gaps of a copy of ``source``. Blocks are NaN elsewhere."""
+    shutil.copyfile(source, path)
+    return _GapWriter(path, group, packings)
+
+
+def is_classic(path: Path) -> bool:
+    """Whether the file's data model has neither groups nor unsigned integers."""
+    with netCDF4.Dataset(path.resolve()) as file:
+        return str(file.data_model) != "NETCDF4"
+
+
+def has_groups(path: Path) -> bool:
+    with netCDF4.Dataset(path.resolve()) as file:
+        return bool(file.groups)
+
+
+class _Opened:
+    """Writes through netCDF4, which compresses on one thread at a time."""
+
+    def __init__(self, path: Path, mode: Any, group: str | None = None) -> None:
+        self._file = netCDF4.Dataset(path, mode)
+        self.group = self._file[group] if group and group.strip("/") else self._file
+        self._store = NetCDF4DataStore(self.group, mode=mode)
+        # The C libraries are not thread-safe, and xarray reads under this lock.
+        self.lock: Any = self._store.lock
+        self.chunk_shapes: ChunkShapes = {}
+
+    def define(self, template: xr.Dataset, chunk_shapes: ChunkShapes) -> None:
+        self.chunk_shapes = chunk_shapes
+        # This writes what is in memory, and leaves the lazy variables empty.
+        _encoded(template, chunk_shapes).dump_to_store(self._store)
+        for name in chunk_shapes:
+            # Whole chunks are written once, so a cache would only take memory.
+            self._variable(name).set_var_chunk_cache(size=1)
+
+    def write(self, name: Hashable, region: Region, block: Array) -> None:
+        with self.lock:
+            variable = self._variable(name)
+            variable[region] = block.astype(variable.dtype, copy=False)
+
+    def close(self) -> None:
+        with self.lock:
+            if self._file.isopen():
+                self._file.close()
+
+    def _variable(self, name: Hashable) -> Any:
+        variable = self.group.variables[str(name)]
+        variable.set_auto_maskandscale(False)
+        return variable
+
+
+class _GapWriter(_Opened):
+    def __init__(
+        self, path: Path, group: str | None, packings: Mapping[Any, Packing]
+    ) -> None:
+        super().__init__(path, "r+", group)
+        self._packings = packings
+        self.chunk_shapes = {name: self._chunk_shape(name) for name in packings}
+
+    def write(self, name: Hashable, region: Region, block: Array) -> None:
+        if np.isnan(block).all():
+            return
+        with self.lock:
+            stored = self._variable(name)[region]
+        super().write(name, region, self._packings[name].fill_in(stored, block))
+
+    def _chunk_shape(self, name: Hashable) -> tuple[int, ...]:
+        variable = self._variable(name)
+        shape = variable.chunking()
+        return tuple(shape) if isinstance(shape, list) else (1,) * variable.ndim
+
+
+class _ChunkWriter:
+    """Compresses chunks on the calling threads, and hands them to HDF5 ready-made.
+
+    The file is the same ordinary deflated NetCDF-4. But HDF5's own zlib, on its one
+    thread, takes longer than filling the gaps; ISA-L is five times as fast.
+    """
+
+    def __init__(self, path: Path, chunk_shapes: ChunkShapes, lock: Any) -> None:
+        import h5py
+
+        self.chunk_shapes, self._lock = chunk_shapes, lock
+        self._file = h5py.File(path, "r+")
+        self._arrays = {}
+        for name in chunk_shapes:
+            # NetCDF renames a variable that is named like a dimension but is none.
+            renamed = self._file.get(f"_nc4_non_coord_{name}")
+            self._arrays[name] = self._file[name] if renamed is None else renamed
+        self._dtypes = {name: array.dtype for name, array in self._arrays.items()}
+
+    def write(self, name: Hashable, region: Region, block: Array) -> None:
+        block = block.astype(self._dtypes[name], copy=False)
+        shape = self.chunk_shapes[name]
+        starts = [range(0, *pair) for pair in zip(block.shape, shape, strict=True)]
+        for corner in itertools.product(*starts):
+            part = tuple(slice(i, i + n) for i, n in zip(corner, shape, strict=True))
+            compressed = _deflated(block[part], shape)
+            offset = [span.start + i for span, i in zip(region, corner, strict=True)]
+            with self._lock:
+                self._arrays[name].id.write_direct_chunk(offset, compressed)
+
+    def close(self) -> None:
+        with self._lock:
+            self._file.close()
+
+
+def _deflated(values: Array, shape: tuple[int, ...]) -> bytes:
+    """Apply HDF5's shuffle and deflate filters to a chunk, padded to its shape."""
+    from isal import isal_zlib
+
+    if values.shape != shape:
+        padding = [(0, n - size) for n, size in zip(shape, values.shape, strict=True)]
+        values = np.pad(values, padding)
+    by_value = np.ascontiguousarray(values).view(np.uint8).reshape(math.prod(shape), -1)
+    return isal_zlib.compress(np.ascontiguousarray(by_value.T).data, _DEFLATE_LEVEL)
+
+
+def _encoded(ds: xr.Dataset, chunk_shapes: ChunkShapes) -> xr.Dataset:
+    halves = [name for name, one in ds.variables.items() if one.dtype == np.float16]
+    # NetCDF has no such type. Single precision holds its values exactly.
+    ds = ds.assign({name: ds.variables[name].astype(np.float32) for name in halves})
+    ds = attributes.portable(ds, attributes.for_netcdf)
+    for name, variable in ds.variables.items():
+        # From CF 1.12 on, labels along a dimension must be arrays of characters.
+        labels = name in ds.dims and variable.dtype.kind == "O" and variable.size
+        if labels and isinstance(variable.values[0], str):
+            variable.encoding["dtype"] = "S1"
+        if name in chunk_shapes:
+            variable.encoding |= {
+                "zlib": True,
+                "shuffle": True,
+                "complevel": _DEFLATE_LEVEL,
+                "chunksizes": chunk_shapes[name],
+            }
+    return ds

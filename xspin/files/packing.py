@@ -1,0 +1,85 @@
+"""Turn filled values into the numbers that a file stores."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspin.grid.missing import Decoder
+from xspin.models.tile import Array
+
+_NODATA_MARGIN = 2e-6
+"""GDAL takes floats within a relative 5e-7 of the nodata value for gaps too."""
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a variable stores values: ``value = stored * scale + offset``.
+
+    ``missing`` lists the stored numbers that mark gaps, and ``limits`` is the valid
+    range of stored numbers.
+    """
+
+    dtype: np.dtype[Any]
+    scale: float = 1
+    offset: float = 0
+    missing: tuple[Any, ...] = ()
+    limits: tuple[float, float] = -math.inf, math.inf
+
+    @classmethod
+    def of(cls, da: xr.DataArray, nodata: float | None) -> Packing:
+        """The packing that the attributes of an undecoded array declare."""
+        found = Decoder.of(da, nodata)
+        markers = (*found.sentinels, *found.nodata)
+        missing = tuple(dict.fromkeys(markers))
+        return cls(found.stored, found.scale, found.offset, missing, found.limits)
+
+    def fill_in(self, stored: Array, filled: Array) -> Array:
+        """A copy of ``stored`` that has the values of ``filled``, where not NaN."""
+        result, where = np.array(stored), ~np.isnan(filled)
+        # With _Unsigned, this cast between integers of one size keeps the bits.
+        result[where] = self.pack(filled[where]).astype(result.dtype)
+        return result
+
+    def pack(self, values: Array) -> Array:
+        """For each value, the nearest number that is valid and marks no gap."""
+        low, high = self._range()
+        exact = np.clip((values.astype(float) - self.offset) / self.scale, low, high)
+        whole = self.dtype.kind != "f"
+        packed: Array = (np.rint(exact) if whole else exact).astype(self.dtype)
+        for marker in map(float, self.missing):
+            below, above = self._free_beside(marker, -1), self._free_beside(marker, 1)
+            hit = (packed > below) & (packed < above)
+            rather_below = exact[hit] - below < above - exact[hit]
+            downwards = (rather_below & (below >= low)) | (above > high)
+            packed[hit] = np.where(downwards, below, above)
+        return packed
+
+    def _range(self) -> tuple[float, float]:
+        low, high = self.limits
+        if self.dtype.kind == "f":
+            largest = float(np.finfo(self.dtype).max)
+            return max(low, -largest), min(high, largest)
+        if self.dtype.kind == "b":
+            return 0, 1
+        info = np.iinfo(self.dtype)
+        # As a float, the largest 64-bit integer rounds up and out of its type.
+        largest = float(info.max) if info.bits < 64 else math.nextafter(info.max, 0)
+        return math.ceil(max(low, info.min)), math.floor(min(high, largest))
+
+    def _free_beside(self, number: float, direction: int) -> np.float64:
+        """The next number in this direction that no reader takes for a gap."""
+        markers = set(map(float, self.missing))
+        while number in markers and math.isfinite(number):
+            if self.dtype.kind == "f":
+                info = np.finfo(self.dtype)
+                margin = max(_NODATA_MARGIN, 2 * float(info.eps))
+                step = max(abs(number) * margin, float(info.tiny))
+            else:
+                step = max(1, math.ulp(number))
+            number += direction * step
+        return np.float64(number)
