@@ -1,28 +1,45 @@
-"""Draw each member's start in the wide gaps, from correlated noise."""
+"""Draw each member's start in the wide gaps, from correlated noise.
+
+The kernels go through the *runs* of wide gaps in each row. Their scratch arrays hold
+one run, flat as (pixel, member).
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from xspin.compiler.hashing import draw, scramble, uniform
-from xspin.compiler.jit import inline, kernel
+from xspin.compiler.jit import inline, kernel, step
 from xspin.compiler.simd import (
-    Vector,
+    bits,
     convert,
+    first_bit,
     full,
     load,
     maximum,
     minimum,
+    sqrt,
     store,
     where,
 )
-from xspin.models.spins.lattice import WIDE, Lattice, RowLayout
+from xspin.models.spins.lattice import LANES, WIDE, Lattice, RowLayout, has_flag
 from xspin.models.spins.members import GROUP
-from xspin.models.spins.noise import octave
+from xspin.models.spins.noise import Run, add_octave
 from xspin.models.tile import Array
 
-_PATCH = 8.0
-"""Side of the patches in which a member draws one category."""
+_PATCH = 8
+"""The side of the patches in which a member draws one category, in pixels."""
+
+_BENDS = (2 * _PATCH, 0.36), (_PATCH // 2, 0.04)
+"""The octaves that bend the patches' edges: spacing, and variance in square patches.
+With these the patches look like parcels of land cover, and no grid shows."""
+
+_PATCH_OFFSET = 8
+"""More patches than any bend reaches, so that positions stay positive."""
+
+_SMOOTH_OCTAVES = tuple((spacing, spacing / 62) for spacing in (2, 4, 8, 16, 32))
+"""Spacing and variance of the noise for ordered classes under an external field. The
+variance grows with the spacing, as for Brownian motion, and adds up to 1."""
 
 
 def draw_classes(
@@ -35,19 +52,55 @@ def draw_classes(
     bands: Array,
     classes: int,
 ) -> None:
-    """Give each wide gap the class of its ``mean`` plus noise."""
-    flags, keys = lattice.view(lattice.flags), _member_keys(key)
+    """Give each wide gap the class of its ``mean`` plus noise.
+
+    The noise has the variance ``gain * unit``. Its first ``n`` octaves hold at most
+    ``unit * prod(1 + bands[:n])``, so the deeper a pixel, the more of them it gets.
+    The maps cover the lattice's box, and class ``q`` spans ``q`` to ``q + 1``.
+    """
+    width = lattice.box.shape[1]
     _draw_classes(
-        flags, lattice.layout, state.ravel(), keys, mean, gain, unit, bands, classes
+        state.ravel(),
+        lattice.flags,
+        lattice.layout,
+        _member_keys(key),
+        mean,
+        gain,
+        unit,
+        np.cumprod(1 + bands, dtype=np.float32),
+        classes,
+        np.empty(width * GROUP, np.float32),
+        np.empty(width, np.float32),
     )
 
 
-def draw_categories(
-    lattice: Lattice, state: Array, key: int, shares: Array, channels: Array
+def draw_by_chance(
+    lattice: Lattice,
+    state: Array,
+    key: int,
+    age: float,
+    chances: Array,
+    labels: Array,
+    ordered: bool,
 ) -> None:
-    """Give each wide gap a category by its ``shares``, with one draw for a patch."""
-    flags, keys = lattice.view(lattice.flags), _member_keys(key)
-    _draw_categories(flags, lattice.layout, state.ravel(), keys, shares, channels)
+    """Give each wide gap one of ``labels``, by ``chances`` as (label, row, column).
+
+    Neighbouring pixels get similar random numbers: smooth ones if the classes are
+    ``ordered``, and else the same within a patch. For ``age``, see ``renewed``.
+    """
+    width = lattice.box.shape[1]
+    _draw_by_chance(
+        state.ravel(),
+        lattice.flags,
+        lattice.layout,
+        _member_keys(key),
+        age,
+        chances,
+        labels,
+        ordered,
+        *np.empty((2, width * GROUP), np.float32),
+        np.empty(width, np.float32),
+    )
 
 
 def _member_keys(key: int) -> Array:
@@ -55,73 +108,156 @@ def _member_keys(key: int) -> Array:
     return np.asarray(draw(np.array(key), np.arange(3 * GROUP)).astype(np.uint32))
 
 
+@inline
+def _next_run(flags: Array, site: int, layout: RowLayout) -> tuple[int, Run]:
+    """Find the first run from ``site`` on. Its length is 0 if there is none."""
+    while site < layout.stop and not bits(has_flag(flags, site, WIDE)):
+        site += LANES
+    length = 0
+    if site < layout.stop:
+        site += first_bit(bits(has_flag(flags, site, WIDE)))
+        # The margin after each row ends its last run.
+        while flags[site + length] & WIDE:
+            length += 1
+    row = (site - layout.start) // layout.stride
+    column = site - layout.start - row * layout.stride
+    return site, Run(layout.top + row, layout.left + column, length, layout.slice_width)
+
+
+@inline
+def _clear(noise: Array, run: Run) -> None:
+    for pixel in range(run.length):
+        store(noise, pixel * GROUP, full(np.float32(0), GROUP))
+
+
 @kernel
 def _draw_classes(
+    state: Array,
     flags: Array,
     layout: RowLayout,
-    state: Array,
     keys: Array,
     mean: Array,
     gain: Array,
     unit: Array,
-    bands: Array,
+    capacities: Array,
     classes: int,
+    noise: Array,
+    variances: Array,
 ) -> None:
-    members, width = load(keys, 0, GROUP), layout.slice_width
-    for row in range(flags.shape[0]):
-        for column in range(flags.shape[1]):
-            if not flags[row, column] & WIDE:
-                continue
-            y, x = layout.top + row, (layout.left + column) % width
-            # Fine octaves come first; the deeper the pixel, the more of them fit in.
-            noise, used, reach, size = full(np.float32(0), GROUP), 0.0, 1.0, 1.0
-            for band in bands:
-                size *= 2
-                reach = min(reach * (1 + band), gain[row, column])
-                noise += octave(members, y, x, width, size) * np.sqrt(reach - used)
-                used = reach
-                if used >= gain[row, column]:
-                    break
-            value = noise * np.sqrt(unit[row, column]) + mean[row, column]
+    site, length = layout.start, 0
+    while True:
+        site, run = _next_run(flags, site + length, layout)
+        row, left, length = run.row - layout.top, run.column - layout.left, run.length
+        if not length:
+            return
+        _clear(noise, run)
+        used = np.float32(0)
+        for octave in range(len(capacities)):
+            needed = False
+            for pixel in range(length):
+                wanted = gain[row, left + pixel]
+                share = capacities[octave] if capacities[octave] < wanted else wanted
+                variances[pixel] = (share - used) * (wanted > used)
+                variances[pixel] *= unit[row, left + pixel]
+                needed |= wanted > used
+            if not needed:
+                break
+            add_octave(noise, load(keys, 0, GROUP), 0.0, run, 2 << octave, variances)
+            used = capacities[octave]
+        for pixel in range(length):
+            value = load(noise, pixel * GROUP, GROUP) + mean[row, left + pixel]
             label = convert(minimum(maximum(value, 1), classes), np.int32)
-            site = layout.start + row * layout.stride + column
-            store(state, site * GROUP, convert(label, state.dtype))
+            store(state, (site + pixel) * GROUP, convert(label, state.dtype))
 
 
 @kernel
-def _draw_categories(
+def _draw_by_chance(
+    state: Array,
     flags: Array,
     layout: RowLayout,
-    state: Array,
     keys: Array,
-    shares: Array,
-    channels: Array,
+    age: float,
+    chances: Array,
+    labels: Array,
+    ordered: bool,
+    numbers: Array,
+    spare: Array,
+    variances: Array,
 ) -> None:
-    members, width = load(keys, 0, GROUP), layout.slice_width
-    down, right = load(keys, GROUP, GROUP), load(keys, 2 * GROUP, GROUP)
-    patches = max(int(width / _PATCH + 0.5), 1)
-    for row in range(flags.shape[0]):
-        for column in range(flags.shape[1]):
-            if not flags[row, column] & WIDE:
-                continue
-            y, x = layout.top + row, (layout.left + column) % width
-            v = convert(_warp(down, y, x, width) + (y / _PATCH + 8), np.int32)
-            u = _warp(right, y, x, width) + (x * patches / width + 8 * patches)
-            turns = convert(u / patches, np.int32)
-            u = convert(u - convert(turns * patches, np.float32), np.int32)
-            patch = scramble(members ^ convert(v, np.uint32)) ^ convert(u, np.uint32)
-            rest = uniform(scramble(patch))
-            label = full(np.int32(0), GROUP)
-            for index, channel in enumerate(channels):
-                if shares[index, row, column] > 0:
-                    label = where(rest >= 0, channel + 1, label)
-                    rest -= shares[index, row, column]
-            site = layout.start + row * layout.stride + column
-            store(state, site * GROUP, convert(label, state.dtype))
+    site, length = layout.start, 0
+    while True:
+        site, run = _next_run(flags, site + length, layout)
+        row, left, length = run.row - layout.top, run.column - layout.left, run.length
+        if not length:
+            return
+        if ordered:
+            _smooth_numbers(numbers, keys, age, run, variances)
+        else:
+            _patchy_numbers(numbers, spare, keys, age, run, variances)
+        for pixel in range(length):
+            whole = np.float32(0)
+            for index in range(len(labels)):
+                whole += chances[index, row, left + pixel]
+            rest = load(numbers, pixel * GROUP, GROUP) * whole
+            label = load(state, (site + pixel) * GROUP, GROUP)
+            for index in range(len(labels)):
+                chance = chances[index, row, left + pixel]
+                if chance > 0:
+                    label = where(rest >= 0, labels[index], label)
+                    rest -= chance
+            store(state, (site + pixel) * GROUP, label)
+
+
+@step
+def _sum_octaves(
+    noise: Array,
+    keys: Array,
+    age: float,
+    run: Run,
+    octaves: tuple[tuple[int, float], ...],
+    variances: Array,
+) -> None:
+    _clear(noise, run)
+    for spacing, variance in octaves:
+        for pixel in range(run.length):
+            variances[pixel] = variance
+        add_octave(noise, load(keys, 0, GROUP), age, run, spacing, variances)
 
 
 @inline
-def _warp(keys: Vector, y: int, x: int, width: int) -> Vector:
-    """A displacement, in patches, that bends their edges at two scales."""
-    coarse = octave(keys, y, x, width, 2 * _PATCH)
-    return coarse * 0.6 + octave(keys, y, x, width, _PATCH / 2) * 0.2
+def _smooth_numbers(
+    numbers: Array, keys: Array, age: float, run: Run, variances: Array
+) -> None:
+    """Uniform numbers from 0 to 1 that change smoothly from pixel to pixel."""
+    _sum_octaves(numbers, keys, age, run, _SMOOTH_OCTAVES, variances)
+    for pixel in range(run.length):
+        # This is the normal distribution function, to within 0.001.
+        z = load(numbers, pixel * GROUP, GROUP)
+        y = z * (0.8 + z * z * (0.11 + z * z * 0.023))
+        store(numbers, pixel * GROUP, maximum(0.5 + 0.5 * y / sqrt(1 + y * y), 0))
+
+
+@inline
+def _patchy_numbers(
+    numbers: Array, spare: Array, keys: Array, age: float, run: Run, variances: Array
+) -> None:
+    """Uniform numbers from 0 to 1 that are the same within irregular patches."""
+    width = run.slice_width
+    patches = max(int(width / _PATCH + 0.5), 1)
+    # The patches keep their shapes from slice to slice; only their numbers change.
+    _sum_octaves(numbers, keys[GROUP:], 0.0, run, _BENDS, variances)
+    _sum_octaves(spare, keys[2 * GROUP :], 0.0, run, _BENDS, variances)
+    for pixel in range(run.length):
+        column = (run.column + pixel) % width
+        y = load(numbers, pixel * GROUP, GROUP) + (run.row / _PATCH + _PATCH_OFFSET)
+        x = load(spare, pixel * GROUP, GROUP) + column * patches / width
+        x += _PATCH_OFFSET * patches
+        # The patches repeat after the slice's width.
+        x -= convert(convert(x / patches, np.int32) * patches, np.float32)
+        down = convert(convert(y, np.int32), np.uint32)
+        right = convert(convert(x, np.int32), np.uint32)
+        patch = scramble(scramble(load(keys, 0, GROUP) ^ down) ^ right)
+        # As in ``renewed``, but each lane is in a patch of its own.
+        epoch = convert(uniform(patch) + (age - int(age)), np.int32) + int(age)
+        number = uniform(scramble(scramble(patch + convert(epoch, np.uint32))))
+        store(numbers, pixel * GROUP, number)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -24,44 +25,72 @@ if TYPE_CHECKING:
     from xspin.models.spins.model import SpinModel
 
 
-class SpinPlan(Plan):
-    """What the tiles of a slice share: its energy, coupling and coarse scales."""
+def sample_patches(survey: Survey, model: SpinModel) -> Array:
+    """A mosaic of a slice's sample patches, as plain labels."""
+    return whole_labels(survey.mosaic(gutter=energy.LONGEST_LAG), model.bits)
 
-    def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
+
+class SpinPlan(Plan):
+    """What the tiles of a slice share.
+
+    Attributes
+    ----------
+    key
+        The slice's stream of random numbers.
+    shares
+        The sample's share of unlike bonds at each level.
+    coupling
+        The J of the thermal dynamics.
+    """
+
+    key: int
+    coupling = 0.0
+
+    def __init__(self, model: SpinModel, patches: Array) -> None:
         self.model, self.settings = model, model.settings
-        self.key = stream(self.settings.seed, slice.number)
-        patches = whole_labels(survey.mosaic(gutter=energy.LONGEST_LAG), model.bits)
-        self.shares = energy.unlike_shares(
-            patches, self.settings.classes, model.per_threshold
-        )
-        self.coarse_scales = CoarseScales(survey, slice, self.settings, model.bits)
-        self.coupling = 0.0
-        if self.settings.dynamics == "thermal":
-            self.coupling = fit_coupling(model, patches, self.shares, self.key)
+        classes = self.settings.classes
+        self.shares = energy.unlike_shares(patches, classes, model.per_threshold)
+
+    @abc.abstractmethod
+    def ensemble(self, tile: Tile) -> TileEnsemble:
+        """Prepare the members of one tile."""
 
     def vote(self, tile: Tile, members: range) -> Ballot:
-        return TileEnsemble(self, tile).vote(members)
+        return self.ensemble(tile).vote(members)
 
     def realize(self, tile: Tile, members: range) -> Array:
-        runs = TileEnsemble(self, tile).each_member(members)
+        runs = self.ensemble(tile).each_member(members)
         return np.stack([labels for labels, _ in runs])
 
     def summarize(self, bonds: Array) -> dict[str, Array]:
         return energy.summarize(bonds, self.shares, self.model.per_threshold)
 
 
-class TileEnsemble:
-    """The members of one tile."""
+class LoneSlicePlan(SpinPlan):
+    """The plan of a slice that is filled from its own observations alone."""
 
-    def __init__(self, plan: SpinPlan, tile: Tile) -> None:
+    def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
+        patches = sample_patches(survey, model)
+        super().__init__(model, patches)
+        self.key = stream(self.settings.seed, slice.number)
+        self._coarse_scales = CoarseScales(survey, slice, self.settings, model.bits)
+        if self.settings.dynamics == "thermal":
+            self.coupling = fit_coupling(model, patches, self.shares, self.key)
+
+    def ensemble(self, tile: Tile) -> TileEnsemble:
+        stencil, multiscale = self.settings.max_stencil, self.settings.multiscale
+        lattice = Lattice(tile, self.model.bits, stencil, multiscale)
+        wide = self._coarse_scales.wide_gaps(lattice) if lattice.needs_pyramid else None
+        return TileEnsemble(self, lattice, wide)
+
+
+class TileEnsemble:
+    """The members of one tile. ``wide`` is None if no gap needs the pyramid."""
+
+    def __init__(self, plan: SpinPlan, lattice: Lattice, wide: WideGaps | None) -> None:
         self.plan, self.model, self.settings = plan, plan.model, plan.settings
-        self.lattice = Lattice(
-            tile, self.model.bits, self.settings.max_stencil, self.settings.multiscale
-        )
+        self.lattice, self.wide = lattice, wide
         self._heat_bath: thermal.HeatBath | None = None
-        self.wide: WideGaps | None = None
-        if self.lattice.needs_pyramid:
-            self.wide = plan.coarse_scales.wide_gaps(self.lattice)
 
     def vote(self, members: range) -> Ballot:
         """The labels of a single run, or the votes of some members of an ensemble."""

@@ -7,7 +7,8 @@ from typing import ClassVar
 
 from xspin.models.binning import fraction_bits
 from xspin.models.protocol import Model, Plan, Settings
-from xspin.models.spins.ensemble import SpinPlan
+from xspin.models.spins.ensemble import LoneSlicePlan
+from xspin.models.spins.external import ExternalFieldPlan
 from xspin.models.spins.lattice import Lattice
 from xspin.models.spins.members import GROUP
 from xspin.models.survey import Survey
@@ -19,6 +20,7 @@ class SpinModel(Model):
 
     group = GROUP
     draws_votes = True
+    takes_external_field = True
     max_coupling: ClassVar[float]
     """A coupling J so strong that thermal members are as smooth as greedy ones."""
 
@@ -61,4 +63,6 @@ class SpinModel(Model):
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> Plan:
-        return SpinPlan(self, survey, slice)
+        if self.settings.external_field:
+            return ExternalFieldPlan(self, survey, slice, thresholds)
+        return LoneSlicePlan(self, survey, slice)

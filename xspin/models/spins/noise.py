@@ -1,38 +1,93 @@
-"""Cheap correlated noise, by which members start a wide gap differently."""
+"""Cheap noise that is correlated in space, and from one slice to the next.
+
+An *octave* has random values on a square grid of nodes, and is interpolated between
+them. Every lane of a vector is another member. Like all random numbers here, the
+values are hashes of their place in the slice, so that tiles agree where they overlap.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from xspin.compiler.hashing import draw, scramble, uniform
-from xspin.compiler.jit import inline
-from xspin.compiler.simd import Vector
+from xspin.compiler.jit import inline, step
+from xspin.compiler.simd import Vector, load, store
+from xspin.models.spins.members import GROUP
+from xspin.models.tile import Array
+
+_UNIFORM_VARIANCE = 1 / 12
+
+
+class Run(NamedTuple):
+    """Some pixels next to each other in a row of the slice."""
+
+    row: int
+    column: int
+    length: int
+    slice_width: int
 
 
 @inline
-def octave(keys: Vector, row: int, column: int, width: int, size: float) -> Vector:
-    """Noise of variance 1 for each key, interpolated between nodes ``size`` apart.
+def renewed(word: int, age: float) -> int:
+    """A random number that is drawn anew whenever ``age`` has grown by 1.
 
-    It repeats after ``width`` columns, so it has no seam at the date line.
+    Each ``word`` does so at its own moment. If ``age`` grows by ``1 - r`` from slice
+    to slice, a number is kept with the chance ``r``, which is then its correlation.
     """
-    salt = draw(int(size), 0)
-    nodes = max(int(width / size + 0.5), 1)
+    moment = (word & 0xFFFF) / 0x10000
+    return draw(word, int(age + moment))  # type: ignore[no-any-return]
+
+
+@step
+def add_octave(
+    noise: Array, keys: Vector, age: float, run: Run, spacing: int, variances: Array
+) -> None:
+    """Add an octave to the ``noise`` of a run, which is flat as (pixel, member).
+
+    ``keys`` are the members' streams, and each pixel gets its share of ``variances``.
+    The nodes are about ``spacing`` apart, and repeat after the slice's width, so that
+    there is no seam at the date line.
+    """
+    width, salt = run.slice_width, draw(spacing, 0)
+    nodes = max(int(width / spacing + 0.5), 1)
+    nodes_per_pixel = nodes / width
     # Shifted, the nodes of different octaves do not line up into a visible grid.
-    y = row / size + (salt & 255) / 256
-    x = column * nodes / width + (salt >> 8 & 255) / 256
-    top, left = int(y), int(x)
-    down, right = y - top, x - left
-    west = left if left < nodes else left - nodes
-    east = west + 1 if west + 1 < nodes else 0
-    upper, lower = draw(salt, top), draw(salt, top + 1)
-    a, b = _node(keys, upper, west), _node(keys, upper, east)
-    c, d = _node(keys, lower, west), _node(keys, lower, east)
-    a, c = a + (b - a) * right, c + (d - c) * right
-    variance = down**2 + (1 - down) ** 2
-    variance *= right**2 + (1 - right) ** 2 if nodes > 1 else 1.0
-    return (a + (c - a) * down - 0.5) * np.sqrt(12 / variance)
+    y = run.row / spacing + (salt & 255) / 256
+    shift = ((salt >> 8) & 255) / 256
+    down = np.float32(y - int(y))
+    rows = draw(salt, int(y)), draw(salt, int(y) + 1)
+    row_variance = np.float32(_UNIFORM_VARIANCE) * _blend_variance(down)
+    column, cell = run.column % width, -2
+    west = east = load(noise, 0, GROUP)
+    for pixel in range(run.length):
+        x = column * nodes_per_pixel + shift
+        if int(x) != cell:
+            if int(x) != cell + 1:
+                east = _node_column(keys, age, rows, down, int(x), nodes)
+            cell = int(x)
+            west, east = east, _node_column(keys, age, rows, down, cell + 1, nodes)
+        right = np.float32(x - cell) if nodes > 1 else np.float32(0)
+        scale = np.sqrt(variances[pixel] / (row_variance * _blend_variance(right)))
+        value = (west + (east - west) * right) * scale
+        store(noise, pixel * GROUP, load(noise, pixel * GROUP, GROUP) + value)
+        column = column + 1 if column + 1 < width else 0
 
 
 @inline
-def _node(keys: Vector, row_key: int, column: int) -> Vector:
-    return uniform(scramble(keys ^ draw(row_key, column)))
+def _blend_variance(weight: float) -> float:
+    """The variance of a weighted mean of two independent numbers of variance 1."""
+    rest = np.float32(1) - weight
+    return weight * weight + rest * rest  # type: ignore[return-value]
+
+
+@inline
+def _node_column(
+    keys: Vector, age: float, rows: tuple[int, int], down: float, node: int, nodes: int
+) -> Vector:
+    """Interpolate between the nodes above and below, which lie from -0.5 to 0.5."""
+    node = node if node < nodes else (node - nodes) % nodes
+    above = uniform(scramble(keys ^ renewed(draw(rows[0], node), age)))
+    below = uniform(scramble(keys ^ renewed(draw(rows[1], node), age)))
+    return above + (below - above) * down - 0.5

@@ -38,7 +38,7 @@ from xspin.models.spins.members import GROUP, neighbours_of
 from xspin.models.tile import Array, Box
 
 SWEEPS = 4
-COUNTED = 2
+VOTING_SWEEPS = 2
 """The last so many sweeps vote; the first still remember the start."""
 
 _LANE_NUMBERS = np.arange(GROUP, dtype=np.uint16)
@@ -92,7 +92,7 @@ class HeatBath:
             _weights(coupling, classes, self._offers is None),
             key,
             votes,
-            shares / np.float32(COUNTED),
+            shares / np.float32(VOTING_SWEEPS),
             np.empty(classes + 1, state.dtype),
             np.empty((classes + 1) * GROUP, np.uint16),
         )
@@ -146,7 +146,7 @@ def _sweep(
             continue
         first = layout.start + row * stride
         row_key = draw(draw(key, phase >> 1), layout.top + row)
-        counted = len(votes) > 0 and phase >= 2 * (SWEEPS - COUNTED)
+        counted = len(votes) > 0 and phase >= 2 * (SWEEPS - VOTING_SWEEPS)
         voting = counted and core.top <= row < core.bottom
         pixels = (row - core.top) * (core.right - core.left) - core.left
         for part in range(0, len(columns), LANES):

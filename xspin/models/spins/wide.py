@@ -11,7 +11,7 @@ from xspin.models.pyramid.coarse import CoarseSums
 from xspin.models.pyramid.interpolation import Interpolator
 from xspin.models.soft.fitting import DEFAULT_J
 from xspin.models.soft.surface import Surface
-from xspin.models.spins.draws import draw_categories, draw_classes
+from xspin.models.spins.draws import draw_by_chance, draw_classes
 from xspin.models.spins.lattice import BORDER, LATTICE_HALO, WIDE, Lattice
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
@@ -115,7 +115,8 @@ class _CategoryGaps:
         self.hints = _hints(lattice, interpolator.likeliest(self._shares))
 
     def draw(self, state: Array, key: int) -> None:
-        draw_categories(self._lattice, state, key, self._shares, self._channels)
+        shares, labels = self._shares, self._channels + 1
+        draw_by_chance(self._lattice, state, key, 0.0, shares, labels, ordered=False)
 
     def vote(self, votes: Array) -> None:
         core, wide = _wide_core(self._lattice)

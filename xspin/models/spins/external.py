@@ -1,0 +1,177 @@
+"""Ising and Potts under an external field: what other slices and covariates know.
+
+The field gives each class of each gap a probability p, and adds the term -log p to
+the site's energy. For ordered classes p comes from the bell curve in the tile's
+layers. For categories it is the layer ``likelihood`` times the share of each category
+among the slice's own observations nearby.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xspin.compiler.hashing import stream
+from xspin.models.protocol import QUORUM
+from xspin.models.spins import energy, external_cost, external_sweeps
+from xspin.models.spins.cost import shuffled_gaps
+from xspin.models.spins.coupling import guess_coupling
+from xspin.models.spins.draws import draw_by_chance
+from xspin.models.spins.ensemble import SpinPlan, TileEnsemble, sample_patches
+from xspin.models.spins.lattice import GAP, WIDE, Lattice
+from xspin.models.spins.members import repeat_for_group
+from xspin.models.spins.wide import category_interpolator
+from xspin.models.survey import Survey
+from xspin.models.tile import Array, Slice, Tile
+from xspin.models.votes import by_pixel, new_votes, vote_bell
+
+if TYPE_CHECKING:
+    from xspin.models.spins.model import SpinModel
+
+_COUPLING_SHARE = 0.15
+"""The share of the usual coupling J that the bonds keep. The field already knows the
+slice's own observations, and at full strength the bonds would count them twice."""
+
+_PULL = 3.0
+"""The energy that a wide gap pays for each class that it moves from its member's own
+draw. Without it, the sweeps would draw all members back to the field's mean."""
+
+_TAILS = 0.5
+"""The share of heavy tails in the field's bell curve; see ``error_cdf``."""
+
+_SURPRISE = 0.1
+"""The probability of a category that no observation nearby suggests. It keeps on
+offer a category that only the field favours."""
+
+
+class ExternalFieldPlan(SpinPlan):
+    """What the tiles of a slice share under an external field."""
+
+    def __init__(
+        self, model: SpinModel, survey: Survey, slice: Slice, thresholds: Array
+    ) -> None:
+        super().__init__(model, sample_patches(survey, model))
+        settings = self.settings
+        self.coupling = _COUPLING_SHARE * guess_coupling(self.shares)
+        # Slices share their streams, and ``age`` tells how far those have moved on.
+        self.key = stream(settings.seed, "external")
+        self.age = slice.number * (1.0 - settings.persistence)
+        self._thresholds = thresholds
+        self._interpolator = None
+        if not settings.ordered:
+            self._interpolator = category_interpolator(survey, slice)
+
+    def ensemble(self, tile: Tile) -> TileEnsemble:
+        lattice = Lattice(tile, self.model.bits, self.settings.max_stencil, True)
+        gaps = (lattice.view(lattice.flags) & GAP) != 0
+        votes = new_votes(self.settings.classes, gaps.shape)
+        if gaps.any():
+            if self.settings.ordered:
+                self._vote_by_bell(lattice, gaps, votes)
+            else:
+                self._vote_by_likelihood(lattice, gaps, by_pixel(votes, gaps.shape))
+        field = _Field(lattice, by_pixel(votes, gaps.shape), self)
+        return _FieldEnsemble(self, lattice, field)
+
+    def _vote_by_bell(self, lattice: Lattice, gaps: Array, votes: Array) -> None:
+        mean = lattice.tile.read_layer("mean", lattice.box)
+        deviation = lattice.tile.read_layer("deviation", lattice.box)
+        vote_bell(mean, deviation, _TAILS, self._thresholds, gaps, votes)
+
+    def _vote_by_likelihood(self, lattice: Lattice, gaps: Array, votes: Array) -> None:
+        assert self._interpolator is not None
+        nearby = self._interpolator(lattice.tile, lattice.box)[:, gaps]
+        likelihood = lattice.tile.read_layer("likelihood", lattice.box)[:, gaps]
+        chances = np.full(likelihood.shape, _SURPRISE / len(likelihood), np.float32)
+        chances[self._interpolator.channels] += (1 - _SURPRISE) * nearby.clip(0, 1)
+        chances *= likelihood
+        votes[:, gaps] = chances * (QUORUM / chances.sum(axis=0)) + 0.5
+
+
+class _Field:
+    """The field on one lattice. It serves as the ``WideGaps`` of its ensemble.
+
+    Attributes
+    ----------
+    chances
+        The probabilities, which add up to ``QUORUM``, as (class, row, column).
+    hints
+        The likeliest label of every gap, whether wide or not, and 0 elsewhere.
+    """
+
+    def __init__(
+        self, lattice: Lattice, chances: Array, plan: ExternalFieldPlan
+    ) -> None:
+        self._lattice, self._plan, self.chances = lattice, plan, chances
+        self.hints = lattice.zeros(lattice.labels.dtype)
+        lattice.view(self.hints)[...] = chances.argmax(axis=0) + 1
+        self.hints *= lattice.flags & GAP
+
+    def draw(self, state: Array, key: int) -> None:
+        labels = np.arange(1, len(self.chances) + 1)
+        age, ordered = self._plan.age, self._plan.settings.ordered
+        draw_by_chance(self._lattice, state, key, age, self.chances, labels, ordered)
+
+    def vote(self, votes: Array) -> None:
+        lattice = self._lattice
+        wide = (lattice.core(lattice.flags) & WIDE) != 0
+        core = self.chances[:, *lattice.tile.core.within(lattice.box)]
+        np.copyto(by_pixel(votes, wide.shape), core, where=wide)
+
+
+class _FieldEnsemble(TileEnsemble):
+    """The members of one tile, with the field in each of the three dynamics."""
+
+    def __init__(
+        self, plan: ExternalFieldPlan, lattice: Lattice, field: _Field
+    ) -> None:
+        super().__init__(plan, lattice, field)
+        self._field, self._age = field, plan.age
+        # A single greedy run seeks the likeliest labels, and has no draw to keep to.
+        draws = self.settings.members > 1 or self.settings.dynamics == "thermal"
+        self._terms = external_sweeps.Terms(
+            coupling=plan.coupling,
+            pull=_PULL if draws else 0.0,
+            nested=self.model.per_threshold,
+            ordered=self.settings.ordered,
+        )
+
+    def _run(self, hints: Array | None, member: int) -> tuple[Array, Array]:
+        assert hints is not None
+        lattice, chances = self.lattice, self._field.chances
+        levels, nested = self.model.levels, self.model.per_threshold
+        labels, sweeps = external_sweeps.descend(
+            lattice, repeat_for_group(lattice.labels | hints), chances, self._terms
+        )
+        sample = energy.count_levels(lattice.labels, lattice, levels, nested)
+        result = energy.count_levels(labels, lattice, levels, nested)
+        if self.settings.dynamics == "cost":
+            measured = sample[:, 0] / np.maximum(sample[:, 1], 1)
+            shares = np.where(sample[:, 1] > 0, measured, self.plan.shares)
+            excess = result[:, 0] - result[:, 1] * shares
+            key = stream(self.plan.key, "cost", member)
+            order = shuffled_gaps(lattice, stream(key, "order"))
+            sweeps += external_cost.lower_cost(
+                lattice, labels, chances, order, nested, excess, key, self._age
+            )
+            result = energy.count_levels(labels, lattice, levels, nested)
+        return labels, energy.join_counts(result, sample, sweeps)
+
+    def _thermal_start(self) -> Array:
+        return np.asarray(self.lattice.labels | self._field.hints)
+
+    def _sweep(
+        self, state: Array, group: range, votes: Array | None, shares: Array
+    ) -> None:
+        key = stream(self.plan.key, "heat", group.start)
+        external_sweeps.heat(
+            self.lattice,
+            state,
+            self._field.chances,
+            self._terms,
+            key,
+            self._age,
+            votes,
+            shares,
+        )

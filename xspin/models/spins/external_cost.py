@@ -1,0 +1,111 @@
+"""The cost dynamics under an external field, which proposes the new classes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xspin.compiler.hashing import below, draw
+from xspin.compiler.jit import inline, kernel, step
+from xspin.compiler.simd import signed
+from xspin.models.protocol import QUORUM
+from xspin.models.spins.cost import MAX_SWEEPS
+from xspin.models.spins.lattice import CORE, Lattice, RowLayout, pixel_number
+from xspin.models.spins.noise import renewed
+from xspin.models.tile import Array
+
+_RELAXATION = 0.85
+"""A new class must be nearly as likely as the old one, so that the roughness that U
+asks for goes where the field is undecided. Each sweep multiplies that bar by this."""
+
+_LOWEST_BAR = 0.05
+"""A sweep without a change ends the run only once the bar is this low."""
+
+
+def lower_cost(
+    lattice: Lattice,
+    labels: Array,
+    chances: Array,
+    sites: Array,
+    nested: bool,
+    excess: Array,
+    key: int,
+    age: float,
+) -> int:
+    """Propose classes by the field's probabilities, and accept those that lower U.
+
+    ``excess`` is the number of unlike bonds beyond the sample's share at each level,
+    and U is taken as the sum of its squares. Returns the number of sweeps.
+    """
+    flags, layout = lattice.flags, lattice.layout
+    changes = np.zeros(len(excess), np.int64)
+    return _lower_cost(
+        labels, flags, layout, chances, sites, nested, excess, key, age, changes
+    )
+
+
+@kernel
+def _lower_cost(
+    labels: Array,
+    flags: Array,
+    layout: RowLayout,
+    chances: Array,
+    sites: Array,
+    nested: bool,
+    excess: Array,
+    key: int,
+    age: float,
+    changes: Array,
+) -> int:
+    bar = 1.0
+    for sweep in range(1, MAX_SWEEPS + 1):
+        changed, bar = False, bar * _RELAXATION
+        for site in sites:
+            row, column = divmod(site - layout.start, layout.stride)
+            word = renewed(draw(draw(key, sweep), pixel_number(layout, site)), age)
+            here = chances[:, row, column]
+            old, new = signed(labels[site]), _propose(here, word)
+            if new == old or here[new - 1] < bar * here[old - 1]:
+                continue
+            # Ising's levels change between the two labels; Potts has one level.
+            levels = range(min(old, new), max(old, new)) if nested else range(1, 2)
+            growth = 0.0
+            for level in levels:
+                change = _bonds_gained(
+                    labels, flags, site, layout.stride, new, level if nested else 0
+                )
+                changes[level - 1] = change
+                growth += change * (2 * excess[level - 1] + change)
+            if growth < 0:
+                labels[site], changed = new, True
+                for level in levels:
+                    excess[level - 1] += changes[level - 1]
+        if not changed and bar < _LOWEST_BAR:
+            break
+    return sweep
+
+
+@inline
+def _propose(chances: Array, word: int) -> int:
+    rest, label = below(word, QUORUM), 0
+    for index in range(len(chances)):
+        if chances[index] and rest >= 0:
+            label = index + 1
+            rest -= signed(chances[index])
+    return label
+
+
+@step
+def _bonds_gained(
+    labels: Array, flags: Array, site: int, stride: int, new: int, level: int
+) -> int:
+    """The unlike bonds that a ``new`` label adds at an Ising level; 0 is Potts's."""
+    old, gained = labels[site], 0
+    for other in (site - 1, site + 1, site - stride, site + stride):
+        neighbour = labels[other]
+        # A bond belongs to the tile of its western or northern end.
+        if neighbour and flags[min(site, other)] & CORE:
+            if level:
+                gained += 1 if (old > level) == (neighbour > level) else -1
+            else:
+                gained += signed(old == neighbour) - signed(new == neighbour)
+    return gained
