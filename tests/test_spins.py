@@ -15,7 +15,7 @@ from xspin.compiler.hashing import stream
 from xspin.models.protocol import QUORUM
 from xspin.models.spins import energy
 from xspin.models.spins.lattice import Lattice
-from xspin.models.spins.members import GROUP, repeat_for_group
+from xspin.models.spins.members import GROUP, Tally, repeat_for_group
 from xspin.models.spins.thermal import HeatBath
 from xspin.models.tile import Tile
 from xspin.models.votes import by_pixel, new_votes
@@ -124,7 +124,7 @@ def test_the_heat_bath_draws_boltzmann_weights(ordered):
     states = [
         repeat_for_group(lattice.labels + (lattice.flags & 1)) for _ in range(200)
     ]
-    bath.run(states[0], coupling, 0, votes, np.full(GROUP, QUORUM / GROUP, "f4"))
+    bath.run(states[0], coupling, 0, Tally(votes, GROUP, QUORUM / GROUP))
     for key, state in enumerate(states):
         bath.run(state, coupling, key)
     drawn = np.concatenate([lattice.view(state.T) for state in states])

@@ -227,36 +227,44 @@ def ones(typer: Any, lanes: Any) -> Any:
     return words(lanes), emit
 
 
-def _pick(context: Any, builder: Any, table: Any, index: Any) -> Any:
-    """``table[index]`` for 16 bytes, which is one instruction on most processors."""
-    # For some x86 targets, LLVM does not see that in the loop below.
-    if "+ssse3" in context.codegen().magic_tuple()[2]:
-        kind = ir.FunctionType(table.type, [table.type] * 2)
-        name = "llvm.x86.ssse3.pshuf.b.128"
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(function, [table, index])
-    picked = ir.Constant(table.type, ir.Undefined)
-    for lane in map(INT32, range(table.type.count)):
-        entry = builder.zext(builder.extract_element(index, lane), ir.IntType(64))
-        found = builder.extract_element(table, entry)
-        picked = builder.insert_element(picked, found, lane)
-    return picked
+@_primitive
+def lookup(typer: Any, table: Any, index: Any) -> Any:
+    """``table[index]`` for 16 bytes, which is one instruction on most processors.
+
+    Every index must be below 16.
+    """
+    if not table == index == Lanes(types.uint8, 16):
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        entries, indices = args
+        # For some x86 targets, LLVM does not see that instruction in the loop below.
+        if "+ssse3" in context.codegen().magic_tuple()[2]:
+            kind = ir.FunctionType(entries.type, [entries.type] * 2)
+            name = "llvm.x86.ssse3.pshuf.b.128"
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            return builder.call(function, args)
+        picked = ir.Constant(entries.type, ir.Undefined)
+        for lane in map(INT32, range(table.width)):
+            place = builder.zext(builder.extract_element(indices, lane), ir.IntType(64))
+            entry = builder.extract_element(entries, place)
+            picked = builder.insert_element(picked, entry, lane)
+        return picked
+
+    return table(table, index), emit
 
 
 @_primitive
-def lookup(typer: Any, low: Any, high: Any, index: Any) -> Any:
-    """Words from a table of 16, which is given as its low and its high bytes."""
-    words = Lanes(types.uint16, index.width)
+def join_bytes(typer: Any, low: Any, high: Any) -> Any:
+    """``low + 256 * high`` as lanes of 16 bits, for two vectors of bytes."""
+    words = Lanes(types.uint16, low.width)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lows, highs = (_pick(context, builder, half, args[2]) for half in args[:2])
-        order = [
-            lane + half for lane in range(index.width) for half in (0, index.width)
-        ]
-        paired = shuffle(builder, lows, highs, order)
+        order = [lane + half for lane in range(low.width) for half in (0, low.width)]
+        paired = shuffle(builder, args[0], args[1], order)
         return builder.bitcast(paired, context.get_value_type(words))
 
-    return words(low, high, index), emit
+    return words(low, high), emit
 
 
 @_primitive

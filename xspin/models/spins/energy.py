@@ -14,7 +14,10 @@ from xspin.compiler.simd import (
     convert,
     count,
     full,
+    full_like,
+    highest,
     load,
+    lowest,
     maximum,
     minimum,
     signed,
@@ -33,8 +36,11 @@ UNLIKE, BONDS, SAMPLE_UNLIKE, SAMPLE_BONDS, SWEEPS = range(COUNTS)
 LONGEST_LAG = 16
 """How far apart two observations may be to tell something of adjacent ones."""
 
-_BATCH = 250 * LANES
-"""Bonds of all members, such that a lane's count of them fits a byte."""
+_SITES_PER_VECTOR = LANES // GROUP
+_SITE_OF_LANE = np.arange(LANES, dtype=np.uint8) // GROUP
+
+_BATCH = 128
+"""So many sites are counted together. A lane's count of their bonds fits a byte."""
 
 
 def join_counts(result: Array, sample: Array, sweeps: int) -> Array:
@@ -154,49 +160,55 @@ def count_levels(labels: Array, lattice: Lattice, levels: int, nested: bool) -> 
 
 def count_members(state: Array, lattice: Lattice, levels: int, nested: bool) -> Array:
     """The unlike and all bonds of each member of a group, as (member, level, 2)."""
-    sums = np.zeros((levels, LANES // GROUP, GROUP), np.int32)
-    ends = np.empty((2, _BATCH + LANES), state.dtype)
+    sums = np.zeros((levels, _SITES_PER_VECTOR, GROUP), np.int32)
+    lows, spans = np.empty((2, 2 * _BATCH * GROUP), state.dtype)
     counts = np.empty((GROUP, levels, 2), np.int64)
-    place = lattice.layout, lattice.core_box
-    counts[..., 1] = _count_lanes(state.ravel(), *place, nested, *ends, sums.ravel())
-    counts[..., 0] = sums.sum(axis=1).T
+    layout, core = lattice.layout, lattice.core_box
+    counts[..., BONDS] = _count_members(
+        state.ravel(), layout, core, nested, lows, spans, sums.ravel()
+    )
+    counts[..., UNLIKE] = sums.sum(axis=1).T
     return counts
 
 
 @kernel
-def _count_lanes(
+def _count_members(
     state: Array,
     layout: RowLayout,
     core: Box,
     nested: bool,
-    low: Array,
-    span: Array,
+    lows: Array,
+    spans: Array,
     sums: Array,
 ) -> int:
+    """Add the unlike bonds to ``sums``, flat as (level, lane); return all bonds."""
     bonds = 0
     for row in range(core.top, core.bottom):
-        stop = layout.start + row * layout.stride + core.right
-        for first in range(stop - core.right + core.left, stop, _BATCH // GROUP // 2):
-            # List the bonds that are unlike in any member; then count level by level.
-            n = 0
-            for site in range(first, min(first + _BATCH // GROUP // 2, stop)):
-                here = load(state, site * GROUP, GROUP)
-                for down in range(2):
-                    at = (site + (layout.stride if down else 1)) * GROUP
-                    other = load(state, at, GROUP)
-                    bonded = (state[site * GROUP] != 0) & (state[at] != 0)
-                    store(low, n, minimum(here, other))
-                    store(span, n, maximum(here, other) - minimum(here, other))
-                    bonds += bonded
-                    n += GROUP * (bonded & (count(here != other) > 0))
-            store(span, n, load(span, n, GROUP) & 0)
-            for level in range(len(sums) // LANES):
-                straddle = full(np.uint8(0), LANES)
-                for i in range(0, n, LANES):
-                    above = (level + 1 - load(low, i, LANES)) & -signed(nested)
-                    straddle = where(
-                        above < load(span, i, LANES), straddle + 1, straddle
-                    )
-                at = level * LANES
-                store(sums, at, load(sums, at, LANES) + convert(straddle, np.int32))
-    return bonds
+        start = layout.start + row * layout.stride
+        for first in range(start + core.left, start + core.right, _BATCH):
+            stop = min(first + _BATCH, start + core.right)
+            # List each bond of a batch by its lower label and the step to the higher.
+            listed, here = 0, load(state, 0, LANES)
+            least, most = full_like(here, -1), full_like(here, 0)
+            for site in range(first, stop, _SITES_PER_VECTOR):
+                in_batch = load(_SITE_OF_LANE, 0, LANES) < stop - site
+                here = where(in_batch, load(state, site * GROUP, LANES), 0)
+                for other in (site + 1, site + layout.stride):
+                    there = load(state, other * GROUP, LANES)
+                    low, high = minimum(here, there), maximum(here, there)
+                    store(lows, listed, low)
+                    store(spans, listed, where(low != 0, high - low, 0))
+                    least, most = minimum(least, low - 1), maximum(most, high)
+                    bonds += count(low != 0)
+                    listed += LANES
+            lowest_level = signed(lowest(least)) + 1 if nested else 1
+            for level in range(lowest_level, signed(highest(most)) if nested else 2):
+                unlike = full(np.uint8(0), LANES)
+                for i in range(0, listed, LANES):
+                    # Below the lower label this wraps round, to more than any span.
+                    above_low = (level - load(lows, i, LANES)) & (-1 if nested else 0)
+                    straddles = above_low < load(spans, i, LANES)
+                    unlike = where(straddles, unlike + 1, unlike)
+                at = (level - 1) * LANES
+                store(sums, at, load(sums, at, LANES) + convert(unlike, np.int32))
+    return bonds // GROUP

@@ -15,7 +15,7 @@ from xspin.models.spins import energy, thermal
 from xspin.models.spins.cost import shuffled_gaps
 from xspin.models.spins.coupling import fit_coupling
 from xspin.models.spins.lattice import GAP, WIDE, Lattice
-from xspin.models.spins.members import GROUP, in_groups, repeat_for_group
+from xspin.models.spins.members import NO_TALLY, Tally, in_groups, repeat_for_group
 from xspin.models.spins.wide import CoarseScales, WideGaps
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
@@ -169,10 +169,9 @@ class TileEnsemble:
         for group in in_groups(members):
             state = repeat_for_group(start, state)
             self._draw_wide_gaps(state, group)
-            # The lanes beyond the last member run too, but have no votes.
-            shares = np.zeros(GROUP, np.float32)
-            shares[: len(group)] = QUORUM / self.settings.members
-            self._sweep(state, group, votes, shares)
+            share = QUORUM / self.settings.members
+            tally = NO_TALLY if votes is None else Tally(votes, len(group), share)
+            self._sweep(state, group, tally)
             result = energy.count_members(state, lattice, levels, nested)[: len(group)]
             yield group, state, energy.join_counts(result, sample, thermal.SWEEPS)
 
@@ -180,11 +179,9 @@ class TileEnsemble:
         labels, _ = self._run(self.wide.hints if self.wide else None, member=0)
         return labels
 
-    def _sweep(
-        self, state: Array, group: range, votes: Array | None, shares: Array
-    ) -> None:
+    def _sweep(self, state: Array, group: range, tally: Tally) -> None:
         if self._heat_bath is None:
             classes, nested = self.settings.classes, self.model.per_threshold
             self._heat_bath = thermal.HeatBath(self.lattice, classes, nested)
         key = stream(self.plan.key, "heat", group.start)
-        self._heat_bath.run(state, self.plan.coupling, key, votes, shares)
+        self._heat_bath.run(state, self.plan.coupling, key, tally)

@@ -14,13 +14,14 @@ import numpy as np
 
 from xspin.compiler.hashing import stream
 from xspin.models.protocol import QUORUM
-from xspin.models.spins import energy, external_cost, external_sweeps
+from xspin.models.spins import energy, external_cost
 from xspin.models.spins.cost import shuffled_gaps
 from xspin.models.spins.coupling import guess_coupling
 from xspin.models.spins.draws import draw_by_chance
 from xspin.models.spins.ensemble import SpinPlan, TileEnsemble, sample_patches
+from xspin.models.spins.external_sweeps import FieldSweeps, Terms
 from xspin.models.spins.lattice import GAP, WIDE, Lattice
-from xspin.models.spins.members import repeat_for_group
+from xspin.models.spins.members import Tally
 from xspin.models.spins.wide import category_interpolator
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
@@ -130,20 +131,19 @@ class _FieldEnsemble(TileEnsemble):
         self._field, self._age = field, plan.age
         # A single greedy run seeks the likeliest labels, and has no draw to keep to.
         draws = self.settings.members > 1 or self.settings.dynamics == "thermal"
-        self._terms = external_sweeps.Terms(
+        terms = Terms(
             coupling=plan.coupling,
             pull=_PULL if draws else 0.0,
             nested=self.model.per_threshold,
             ordered=self.settings.ordered,
         )
+        self._sweeps = FieldSweeps(lattice, field.chances, terms)
 
     def _run(self, hints: Array | None, member: int) -> tuple[Array, Array]:
         assert hints is not None
         lattice, chances = self.lattice, self._field.chances
         levels, nested = self.model.levels, self.model.per_threshold
-        labels, sweeps = external_sweeps.descend(
-            lattice, repeat_for_group(lattice.labels | hints), chances, self._terms
-        )
+        labels, sweeps = self._sweeps.descend(lattice.labels | hints)
         sample = energy.count_levels(lattice.labels, lattice, levels, nested)
         result = energy.count_levels(labels, lattice, levels, nested)
         if self.settings.dynamics == "cost":
@@ -161,17 +161,6 @@ class _FieldEnsemble(TileEnsemble):
     def _thermal_start(self) -> Array:
         return np.asarray(self.lattice.labels | self._field.hints)
 
-    def _sweep(
-        self, state: Array, group: range, votes: Array | None, shares: Array
-    ) -> None:
+    def _sweep(self, state: Array, group: range, tally: Tally) -> None:
         key = stream(self.plan.key, "heat", group.start)
-        external_sweeps.heat(
-            self.lattice,
-            state,
-            self._field.chances,
-            self._terms,
-            key,
-            self._age,
-            votes,
-            shares,
-        )
+        self._sweeps.heat(state, key, self._age, tally)

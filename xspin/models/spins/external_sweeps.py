@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.compiler.hashing import draw, scramble, uniform
+from xspin.compiler.hashing import draw, scramble, stream, uniform
 from xspin.compiler.jit import inline, kernel
 from xspin.compiler.simd import (
     Vector,
@@ -29,27 +29,30 @@ from xspin.compiler.simd import (
     total,
     where,
 )
+from xspin.models.spins.boltzmann import exp_minus
+from xspin.models.spins.gaps import NO_VOTE, list_gaps
 from xspin.models.spins.lattice import (
-    CORE,
-    GAP,
     LATTICE_HALO,
     WIDE,
     Lattice,
     RowLayout,
 )
-from xspin.models.spins.members import GROUP, neighbours_of
+from xspin.models.spins.members import (
+    GROUP,
+    NO_TALLY,
+    Tally,
+    neighbours_of,
+    repeat_for_group,
+)
 from xspin.models.spins.noise import renewed
-from xspin.models.spins.thermal import SWEEPS, VOTING_SWEEPS
-from xspin.models.tile import Array, Box
+from xspin.models.spins.thermal import SWEEPS
+from xspin.models.tile import Array
 
 _MAX_GREEDY_SWEEPS = LATTICE_HALO // 2 - 2
 """A sweep carries news two pixels far, so after these tiles still agree at edges."""
 
 _GREEDY = -1
 """In place of a key: take the likeliest class, and draw none."""
-
-_MAX_ENERGY = 60.0
-"""Beyond this, a Boltzmann weight would vanish in single precision."""
 
 _MEMBER_KEYS = draw(np.array(0), np.arange(GROUP)).astype(np.uint32)
 
@@ -66,77 +69,68 @@ class Terms(NamedTuple):
     """The same for the distance from the anchor."""
 
 
-def descend(
-    lattice: Lattice, state: Array, chances: Array, terms: Terms
-) -> tuple[Array, int]:
-    """Move each gap to its class of least energy, until none moves.
+class FieldSweeps:
+    """Sweeps over a lattice whose field has ``chances`` as (class, row, column)."""
 
-    Returns the first member's labels, and the number of sweeps.
-    """
-    anchors, sweeps, moved = state.copy(), 0, True
-    while moved and sweeps < _MAX_GREEDY_SWEEPS:
-        moved = _sweep_once(lattice, state, anchors, chances, terms, _GREEDY, 0.0)
-        sweeps += 1
-    return state[:, 0].copy(), sweeps
+    def __init__(self, lattice: Lattice, chances: Array, terms: Terms) -> None:
+        self._lattice, self._chances, self._terms = lattice, chances, terms
+        self._gaps = list_gaps(lattice, max(SWEEPS, _MAX_GREEDY_SWEEPS))
 
+    def descend(self, labels: Array) -> tuple[Array, int]:
+        """Move each gap to its class of least energy, until none moves.
 
-def heat(
-    lattice: Lattice,
-    state: Array,
-    chances: Array,
-    terms: Terms,
-    key: int,
-    age: float,
-    votes: Array | None,
-    shares: Array,
-) -> None:
-    """Run the heat bath. The arguments are as for ``HeatBath.run`` and ``renewed``."""
-    anchors = state.copy()
-    keys = draw(np.array(key), np.arange(SWEEPS)).tolist()
-    for sweep, sweep_key in enumerate(keys):
-        voting = votes if sweep >= SWEEPS - VOTING_SWEEPS else None
-        _sweep_once(
-            lattice, state, anchors, chances, terms, sweep_key, age, voting, shares
+        Returns the new labels, and the number of sweeps.
+        """
+        state = repeat_for_group(labels)
+        anchors = state.copy()
+        sweeps, moved = 0, True
+        while moved and sweeps < _MAX_GREEDY_SWEEPS:
+            moved = self._sweep(state, anchors, _GREEDY, 0.0, NO_TALLY)
+            sweeps += 1
+        return state[:, 0].copy(), sweeps
+
+    def heat(self, state: Array, key: int, age: float, tally: Tally) -> None:
+        """Run the heat bath, with arguments as for ``HeatBath.run`` and ``renewed``."""
+        anchors = state.copy()
+        for sweep in range(1, SWEEPS + 1):
+            voting = tally if sweep == SWEEPS else NO_TALLY
+            self._sweep(state, anchors, stream(key, sweep), age, voting)
+
+    def _sweep(
+        self,
+        state: Array,
+        anchors: Array,
+        key: int,
+        age: float,
+        tally: Tally,
+    ) -> bool:
+        classes = len(self._chances)
+        return _sweep(
+            state.ravel(),
+            anchors.ravel(),
+            *self._gaps,
+            self._lattice.flags,
+            self._lattice.layout,
+            self._chances,
+            self._terms,
+            key,
+            age,
+            tally.votes,
+            tally.shares(),
+            np.empty(classes, np.int64),
+            np.empty(classes * GROUP, np.float32),
         )
-
-
-def _sweep_once(
-    lattice: Lattice,
-    state: Array,
-    anchors: Array,
-    chances: Array,
-    terms: Terms,
-    key: int,
-    age: float,
-    votes: Array | None = None,
-    shares: Array | None = None,
-) -> bool:
-    if votes is None or shares is None:
-        votes, shares = np.zeros((0, 0), np.uint16), np.zeros(GROUP, np.float32)
-    return _sweep(
-        state.ravel(),
-        anchors.ravel(),
-        lattice.flags,
-        lattice.layout,
-        lattice.core_box,
-        chances,
-        terms,
-        key,
-        age,
-        votes,
-        shares / np.float32(VOTING_SWEEPS),
-        np.empty(len(chances), np.int64),
-        np.empty(len(chances) * GROUP, np.float32),
-    )
 
 
 @kernel
 def _sweep(
     state: Array,
     anchors: Array,
+    sites: Array,
+    numbers: Array,
+    pixels: Array,
     flags: Array,
     layout: RowLayout,
-    core: Box,
     chances: Array,
     terms: Terms,
     key: int,
@@ -146,40 +140,31 @@ def _sweep(
     offered: Array,
     weights: Array,
 ) -> bool:
-    """Update every gap once, a colour at a time; tell whether any label changed."""
-    changed, slice_width = False, layout.slice_width
-    for colour in range(2):
-        for row in range(chances.shape[1]):
-            x = layout.left % slice_width - 1
-            for column in range(chances.shape[2]):
-                # The slice's own column, so that tiles agree at an odd date line too.
-                x = x + 1 if x + 1 < slice_width else 0
-                y, site = layout.top + row, layout.start + row * layout.stride + column
-                if (y + x) & 1 != colour or not flags[site] & GAP:
-                    continue
-                wide = (flags[site] & WIDE) != 0
-                n, whole = _weigh(
-                    neighbours_of(state, site, layout.stride),
-                    load(anchors, site * GROUP, GROUP),
-                    wide and terms.pull > 0,
-                    chances[:, row, column],
-                    terms,
-                    offered,
-                    weights,
-                )
-                old = load(state, site * GROUP, GROUP)
-                if key == _GREEDY:
-                    new = _likeliest(old, n, offered, weights)
-                else:
-                    word = renewed(draw(key, y * slice_width + x), age)
-                    new = _draw_class(old, word, whole, n, offered, weights)
-                store(state, site * GROUP, new)
-                changed |= count(new != old) > 0
-                if len(votes) and flags[site] & CORE and not wide:
-                    width = core.right - core.left
-                    pixel = (row - core.top) * width + column - core.left
-                    share = load(shares, 0, GROUP) / whole
-                    _add_votes(votes[:, pixel], share, n, offered, weights)
+    """Update each gap once; tell whether any label changed."""
+    changed = False
+    for gap in range(len(sites)):
+        site = sites[gap]
+        row, column = divmod(site - layout.start, layout.stride)
+        n, whole = _weigh(
+            neighbours_of(state, site, layout.stride),
+            load(anchors, site * GROUP, GROUP),
+            (flags[site] & WIDE) != 0 and terms.pull > 0,
+            chances[:, row, column],
+            terms,
+            offered,
+            weights,
+        )
+        old = load(state, site * GROUP, GROUP)
+        if key == _GREEDY:
+            new = _likeliest(old, n, offered, weights)
+        else:
+            word = renewed(draw(key, numbers[gap]), age)
+            new = _draw_class(old, word, whole, n, offered, weights)
+        store(state, site * GROUP, new)
+        changed |= count(new != old) > 0
+        if len(votes) and pixels[gap] != NO_VOTE:
+            share = load(shares, 0, GROUP) / whole
+            _add_votes(votes[:, pixels[gap]], share, n, offered, weights)
     return changed
 
 
@@ -216,7 +201,7 @@ def _weigh(
         n += 1
     whole = full(np.float32(0), GROUP)
     for k in range(n):
-        weight = _exp_minus(load(weights, k * GROUP, GROUP) - least)
+        weight = exp_minus(load(weights, k * GROUP, GROUP) - least)
         chance = np.float32(chances[offered[k] - 1])
         if anchored:
             # The anchor was drawn from the field already. If a likelier class gained
@@ -233,16 +218,6 @@ def _weigh(
 def _distance(labels: Vector, label: int, ordered: bool) -> Vector:
     steps = convert(maximum(labels, label) - minimum(labels, label), np.float32)
     return steps if ordered else minimum(steps, 1)
-
-
-@inline
-def _exp_minus(energy: Vector) -> Vector:
-    """``exp(-energy)`` as the 64th power of a short series, the same on any machine."""
-    x = minimum(energy, _MAX_ENERGY) / 64
-    power = 1 / (1 + x + x * x * 0.5)
-    for _ in range(6):
-        power *= power
-    return power
 
 
 @inline

@@ -5,6 +5,8 @@ Their *state* is an array of labels as (site, member).
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xspin.compiler.jit import inline, kernel
@@ -13,6 +15,24 @@ from xspin.models.tile import Array
 
 GROUP = 16
 """How many members run together."""
+
+
+class Tally(NamedTuple):
+    """Where a group's votes go. Each of its first ``members`` casts ``share`` votes.
+
+    The lanes beyond the last member run too, but they have no say.
+    """
+
+    votes: Array
+    members: int
+    share: float
+
+    def shares(self) -> Array:
+        """The votes of each lane."""
+        return np.asarray(np.float32(self.share) * (np.arange(GROUP) < self.members))
+
+
+NO_TALLY = Tally(np.zeros((0, 0), np.uint16), 0, 0.0)
 
 
 def in_groups(members: range) -> list[range]:

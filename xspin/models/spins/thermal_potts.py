@@ -1,0 +1,191 @@
+"""One heat-bath sweep of the Potts model.
+
+A gap is offered only the classes that are observed near it. With all classes on
+offer, lone outliers would ruin the members' variogram.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from xspin.compiler.hashing import draw
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import (
+    Vector,
+    convert,
+    first_bit,
+    full,
+    highest,
+    load,
+    maximum,
+    signed,
+    store,
+    total,
+    where,
+)
+from xspin.models.spins.boltzmann import (
+    TABLE_LENGTH,
+    look_up,
+    peak_bits,
+    random_fractions,
+    scale_fractions,
+    weight_table,
+)
+from xspin.models.spins.gaps import NO_VOTE, GapList
+from xspin.models.spins.lattice import BORDER, WIDE, Lattice
+from xspin.models.spins.members import GROUP, Tally, neighbours_of
+from xspin.models.tile import Array
+
+_WORD = 16
+"""The number of classes, one bit each, in a word of offers."""
+
+_MOST_WEIGHED = 20
+"""No member weighs more classes at a site: the square of offers has 20 other sites."""
+
+
+def offers(lattice: Lattice, classes: int) -> Array:
+    """The classes observed in a 5×5 square less its corners, as (word, site) bits."""
+    labels = lattice.labels.astype(np.uint16)
+    words = []
+    for first in range(1, classes + 1, _WORD):
+        # A label outside the word's range is shifted out altogether.
+        marks = np.uint16(1) << (labels - np.uint16(first))
+        words.append(lattice.dilate(marks, 2, 1) | lattice.dilate(marks, 1, 2))
+    return np.stack(words)
+
+
+def sweep(
+    state: Array,
+    gaps: GapList,
+    lattice: Lattice,
+    classes: int,
+    offers: Array,
+    coupling: float,
+    key: int,
+    tally: Tally,
+) -> None:
+    """Update each gap of a flat ``state`` once, and add its probabilities as votes."""
+    _sweep(
+        state,
+        *gaps,
+        lattice.flags,
+        offers,
+        lattice.layout.stride,
+        _weights(coupling, classes),
+        key,
+        tally.votes,
+        tally.shares(),
+        np.empty(classes, state.dtype),
+        np.empty(classes * GROUP, np.uint16),
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _weights(coupling: float, classes: int) -> Array:
+    """Weights by how many fewer allies a class has than the best one."""
+    peak = 2 ** peak_bits(min(classes, _MOST_WEIGHED))
+    return weight_table(peak * np.exp(-coupling * np.arange(TABLE_LENGTH)))
+
+
+@kernel
+def _sweep(
+    state: Array,
+    sites: Array,
+    numbers: Array,
+    pixels: Array,
+    flags: Array,
+    offers: Array,
+    stride: int,
+    table: Array,
+    key: int,
+    votes: Array,
+    shares: Array,
+    offered: Array,
+    sums: Array,
+) -> None:
+    for gap in range(len(sites)):
+        site = sites[gap]
+        neighbours = neighbours_of(state, site, stride)
+        own = load(state, site * GROUP, GROUP)
+        # Near the mask's border, the square might hold classes from across it.
+        trusted = not flags[site] & (WIDE | BORDER)
+        observed = _list_observed(offers, site, offered) if trusted else 0
+        n = observed or _list_present(neighbours, own, offered)
+        whole = _weigh(neighbours, own, observed > 0, table, offered[:n], sums)
+        drawn = scale_fractions(random_fractions(draw(key, numbers[gap])), whole)
+        label = full(offered[0], GROUP)
+        for k in range(1, n):
+            passed = load(sums, (k - 1) * GROUP, GROUP) <= drawn
+            label = where(passed, offered[k], label)
+        store(state, site * GROUP, label)
+        if len(votes) and pixels[gap] != NO_VOTE:
+            share = load(shares, 0, GROUP) / convert(whole, np.float32)
+            given = 0
+            for k in range(n):
+                running = convert(load(sums, k * GROUP, GROUP), np.float32) * share
+                rounded = signed(total(running) + np.float32(0.5))
+                votes[offered[k] - 1, pixels[gap]] += rounded - given
+                given = rounded
+
+
+@inline
+def _list_observed(offers: Array, site: int, offered: Array) -> int:
+    """List the classes observed near a site, and return their number."""
+    n = 0
+    for word in range(len(offers)):
+        marks = signed(offers[word, site])
+        while marks:
+            offered[n] = word * _WORD + first_bit(marks) + 1
+            n += 1
+            marks &= marks - 1
+    return n
+
+
+@inline
+def _list_present(neighbours: tuple[Vector, ...], own: Vector, offered: Array) -> int:
+    """List the classes that any member has at a site or beside it; return how many."""
+    a, b, c, d = neighbours
+    n = 0
+    while True:
+        label = highest(maximum(maximum(maximum(a, b), maximum(c, d)), own))
+        if label == 0:
+            return n
+        a, b = where(a == label, 0, a), where(b == label, 0, b)
+        c, d = where(c == label, 0, c), where(d == label, 0, d)
+        own = where(own == label, 0, own)
+        offered[n] = label
+        n += 1
+
+
+@inline
+def _weigh(
+    neighbours: tuple[Vector, ...],
+    own: Vector,
+    for_all: bool,
+    table: Array,
+    offered: Array,
+    sums: Array,
+) -> Vector:
+    """Write the running ``sums`` of the offered classes' weights; return the last.
+
+    Unless the classes are ``for_all`` members, each member weighs only its own class
+    and those of its neighbours.
+    """
+    most = full(np.uint8(0), GROUP)
+    for k in range(len(offered)):
+        allies = full(np.uint8(0), GROUP)
+        for neighbour in neighbours:
+            allies = where(neighbour == offered[k], allies + 1, allies)
+        most = maximum(most, allies)
+        store(sums, k * GROUP, convert(allies, np.uint16))
+    running = full(np.uint16(0), GROUP)
+    for k in range(len(offered)):
+        allies = convert(load(sums, k * GROUP, GROUP), np.uint8)
+        weight = look_up(table, most - allies)
+        if not for_all:
+            weight = where((allies > 0) | (own == offered[k]), weight, 0)
+        running += weight
+        store(sums, k * GROUP, running)
+    return running
