@@ -17,6 +17,9 @@ from xspin.models.tile import Array
 SWEEPS = 4
 """Enough for narrow gaps to forget the start that all members share."""
 
+_POTTS_VOTING_SWEEPS = 2
+"""The last so many sweeps vote. Ising's votes are steady enough after one."""
+
 
 class HeatBath:
     """The gaps of a lattice, and the classes that they may take.
@@ -46,8 +49,9 @@ class HeatBath:
             if tally.members:
                 ising_votes.add_votes(state, gaps, stride, coupling, tally)
             return
+        part = tally._replace(share=tally.share / _POTTS_VOTING_SWEEPS)
         for key in keys:
-            voting = tally if key == keys[-1] else NO_TALLY
+            voting = part if key in keys[-_POTTS_VOTING_SWEEPS:] else NO_TALLY
             thermal_potts.sweep(
                 state, gaps, lattice, classes, self._offers, coupling, key, voting
             )
