@@ -44,8 +44,8 @@ def test_the_solver_agrees_with_a_direct_solve(kappa, pattern, land):
 
 def test_realizations_have_the_exact_covariance():
     shape = 9, 10
-    free, pyramid = gaps(shape, share=0.7), Pyramid.open(shape, 4)
-    noises = (solver.Noise(key, 0, 0, 10) for key in range(4000))
+    free, pyramid = gaps(shape, share=0.7), Pyramid.unmasked(shape, 4)
+    noises = (solver.Noise(key, -1, 0, 0, 10) for key in range(4000))
     draws = [
         solver.relax(pyramid, np.zeros(shape), ~free, J, 2.0, n)[free] for n in noises
     ]

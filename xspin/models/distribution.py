@@ -18,6 +18,9 @@ from xspin.models.tile import Array
 
 _erf = np.vectorize(math.erf, otypes=[float])
 
+_FARTHEST = 4.0
+"""A normal number beyond this is mapped like this one, so that no draw is absurd."""
+
 
 def error_cdf(errors: ArrayLike, tails: float) -> Array:
     """Return the probability that the error is at most each of ``errors``.
@@ -44,8 +47,35 @@ def error_quantile(probability: float, tails: float) -> float:
     >>> round(error_quantile(0.5, tails=1.0), 2)
     0.52
     """
+    return float(central_half_widths(probability, tails))
+
+
+def central_half_widths(probabilities: ArrayLike, tails: float) -> Array:
+    """Return :func:`error_quantile` for an array of probabilities."""
     errors, normal, student = _central_probabilities()
-    return float(np.interp(probability, (1 - tails) * normal + tails * student, errors))
+    mixture = (1 - tails) * normal + tails * student
+    return np.asarray(np.interp(np.asarray(probabilities), mixture, errors))
+
+
+def from_normal(normals: Array, tails: float) -> Array:
+    """Map normal numbers to the errors that have the same rank."""
+    errors, normal, _ = _central_probabilities()
+    probabilities = np.interp(np.abs(normals).clip(max=_FARTHEST), errors, normal)
+    return np.asarray(np.sign(normals) * central_half_widths(probabilities, tails))
+
+
+def excess_deviations(thresholds: Array, tails: float) -> Array:
+    """Return the root mean square of the part of an error beyond each threshold.
+
+    Both signs count, so it is 1 for the threshold 0.
+    """
+    errors, normal, student = _central_probabilities()
+    beyond = 1 - (1 - tails) * normal - tails * student
+    # The mean square is twice the second integral of the probability of being beyond.
+    for _ in range(2):
+        areas = (beyond[1:] + beyond[:-1]) / 2 * np.diff(errors)
+        beyond = np.append(np.cumsum(areas[::-1])[::-1], 0)
+    return np.asarray(np.sqrt(np.interp(thresholds, errors, beyond / beyond[0])))
 
 
 @functools.cache

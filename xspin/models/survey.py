@@ -1,65 +1,101 @@
-"""The first pass: what a model must know of a whole slice before any tile.
+"""The first pass: what a model must know about a whole slice before solving a tile.
 
-That is a coarse grid of sums, and a few windows of pixels to fit couplings on.
-Cells are anchored at the slice's origin and windows are drawn by their position,
-so the survey is the same however the slice was cut into blocks.
+A survey holds sums over coarse cells, and a few sample patches of pixels to fit the
+model on. Patches are drawn by their position, so the survey is the same however the
+slice was cut into blocks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from xspin.compiler.hashing import draw
-from xspin.compiler.jit import kernel
-from xspin.compiler.simd import dense
-from xspin.models.pyramid.levels import Pyramid
-from xspin.models.tile import TILE, Array, Box, is_outside, limits, outside_code
+from xspin.models.pyramid.cells import CELL, BlockSums, sum_block
+from xspin.models.tile import TILE, Array, Box, is_observed, is_outside, outside_code
 
-LEVELS = 5
-CELL = 2**LEVELS
-"""Side of a cell of the coarse grid."""
+PATCH = 2 * CELL
+"""The side of a sample patch, in pixels."""
 
-WINDOW = 2 * CELL
-WINDOWS = 32
-"""How many windows of ``WINDOW`` pixels a side represent a slice."""
+MAX_PATCHES = 32
+"""How many sample patches represent a slice."""
 
+UNBOUNDED = -math.inf, math.inf
 
-class CoastalCells(NamedTuple):
-    """Cells of a tile with land, each reduced to one connected part of its water."""
-
-    sums: Array
-    faces: Array
-    """That part's pixels along the east, west, south and north face, as bits."""
-    whole: Array
-    """Whether that part is all the water in the cell."""
-
-
-class BlockSums(NamedTuple):
-    """The cells of one block, or of one tile with land."""
-
-    cells: Box
-    sums: Array
-    """The number of observations, then their sum (one per class for categories)."""
-    roughness: Array | None
-    """The number of observed bonds, then the sum of their squared steps."""
-    moments: Array | None
-    """For values: the observations' summed offsets from the centre, down and right."""
-    shores: list[tuple[Box, CoastalCells]]
+BETWEEN_BOUNDS, AT_LOWER_BOUND, AT_UPPER_BOUND = 1, 2, 3
+"""The labels that :func:`bound_labels` gives to observations."""
 
 
 class SamplePatch(NamedTuple):
+    """A square of pixels. Those with the lowest ``rank`` are kept."""
+
     rank: tuple[float, int, int]
     data: Array
 
 
-@dataclass(frozen=True)
 class Survey:
-    blocks: list[BlockSums]
-    sample_patches: list[SamplePatch]
+    """A summary of one block of a slice or, after :meth:`merge`, of all of them."""
+
+    pixels: Array | None = None
+    """The slice itself, if it is no larger than its sample patches would be."""
+
+    def __init__(
+        self,
+        blocks: list[BlockSums],
+        sample_patches: list[SamplePatch],
+        at_bounds: Survey | None = None,
+    ) -> None:
+        self._blocks, self._sample_patches = blocks, sample_patches
+        self.at_bounds = at_bounds
+        """The survey of the :func:`bound_labels`, if there are bounds."""
+
+    @staticmethod
+    def of(
+        data: Array,
+        box: Box,
+        categories: int,
+        rough: bool,
+        bounds: tuple[float, float] = UNBOUNDED,
+    ) -> Survey:
+        """Survey the block of whole tiles that covers ``box``.
+
+        ``categories`` is their number, or 0 for data that have a mean. ``rough`` adds
+        the sums that standard errors need. ``bounds`` are the limits of values.
+        """
+        at_bounds = None
+        if bounds != UNBOUNDED and data.dtype.kind == "f":
+            labels = bound_labels(data, bounds)
+            at_bounds = Survey.of(labels, box, AT_UPPER_BOUND, rough=False)
+        # Blocks consist of whole tiles, so this one can only be the whole slice.
+        is_slice = box.top == box.left == 0 and max(data.shape) < TILE
+        if is_slice and data.size <= MAX_PATCHES * PATCH**2:
+            return _SmallSurvey(data.copy(), categories, rough, at_bounds)
+        block = sum_block(data, box, categories, rough)
+        return Survey([block], _draw_patches(data, box, block.sums[0]), at_bounds)
+
+    @staticmethod
+    def merge(surveys: list[Survey]) -> Survey:
+        """Combine the surveys of different blocks of one slice."""
+        if len(surveys) == 1:
+            return surveys[0]
+        blocks = [block for survey in surveys for block in survey.blocks]
+        patches = [patch for survey in surveys for patch in survey.sample_patches]
+        patches.sort(key=lambda patch: patch.rank)
+        parts = [survey.at_bounds for survey in surveys if survey.at_bounds]
+        at_bounds = Survey.merge(parts) if parts else None
+        return Survey(blocks, patches[:MAX_PATCHES], at_bounds)
+
+    @property
+    def blocks(self) -> list[BlockSums]:
+        """The sums over the coarse cells of each block."""
+        return self._blocks
+
+    @property
+    def sample_patches(self) -> list[SamplePatch]:
+        """The patches that represent the slice. Each has an observation."""
+        return self._sample_patches
 
     @property
     def is_empty(self) -> bool:
@@ -67,196 +103,101 @@ class Survey:
         return not self.sample_patches
 
     @property
-    def windows(self) -> list[SamplePatch]:
-        return self.sample_patches
-
-    @classmethod
-    def of(cls, data: Array, box: Box, categories: int, rough: bool) -> Survey:
-        """Survey one block. ``categories`` is 0 for anything that has a mean."""
-        sums, land = _sums(data, categories)
-        roughness = _roughness(data) if rough else None
-        shores = list(_shores(data, box, categories)) if land else []
-        moments = _moments(data, sums[0]) if data.dtype.kind == "f" else None
-        patch = BlockSums(cells_of(box), sums, roughness, moments, shores)
-        return cls([patch], _windows(data, box, sums[0]))
-
-    @classmethod
-    def merge(cls, surveys: list[Survey]) -> Survey:
-        windows = [window for survey in surveys for window in survey.sample_patches]
-        windows.sort(key=lambda window: window.rank)
-        patches = [patch for survey in surveys for patch in survey.blocks]
-        return cls(patches, windows[:WINDOWS])
+    def extremes(self) -> tuple[float, float]:
+        """The lowest and the highest observation of a slice that is not empty."""
+        lowest, highest = zip(*(block.extremes for block in self.blocks), strict=True)
+        return min(lowest), max(highest)
 
     def mosaic(self, gutter: int) -> Array:
-        """The windows below each other, with ``gutter`` rows of land between."""
-        blocks = [window.data for window in self.sample_patches]
-        height = sum(len(block) + gutter for block in blocks) - gutter
-        width = max(block.shape[1] for block in blocks)
-        dtype = blocks[0].dtype
+        """Stack the sample patches, with ``gutter`` masked rows between them."""
+        patches = [patch.data for patch in self.sample_patches]
+        height = sum(len(patch) + gutter for patch in patches) - gutter
+        width = max(patch.shape[1] for patch in patches)
+        dtype = patches[0].dtype
         mosaic, top = np.full((height, width), outside_code(dtype), dtype), 0
-        for block in blocks:
-            mosaic[top : top + len(block), : block.shape[1]] = block
-            top += len(block) + gutter
+        for patch in patches:
+            mosaic[top : top + len(patch), : patch.shape[1]] = patch
+            top += len(patch) + gutter
         return mosaic
 
 
-def cells_of(box: Box) -> Box:
-    """The cells under a box that starts on a cell's corner."""
-    top, bottom, left, right = (-(-edge // CELL) for edge in box)
-    return Box(top, bottom, left, right)
+class _SmallSurvey(Survey):
+    """The survey of a small slice, which keeps the pixels and sums them on demand.
+
+    Summing would take as long as filling such a slice, and is often not needed.
+    """
+
+    pixels: Array
+
+    def __init__(
+        self, pixels: Array, categories: int, rough: bool, at_bounds: Survey | None
+    ) -> None:
+        super().__init__([], [], at_bounds)
+        self.pixels, self._categories, self._rough = pixels, categories, rough
+        self._box = Box(0, pixels.shape[0], 0, pixels.shape[1])
+        observations = pixels[is_observed(pixels)]
+        self._extremes = math.inf, -math.inf
+        if observations.size:
+            self._extremes = float(observations.min()), float(observations.max())
+
+    @property
+    def blocks(self) -> list[BlockSums]:
+        if not self._blocks:
+            block = sum_block(self.pixels, self._box, self._categories, self._rough)
+            self._blocks = [block]
+        return self._blocks
+
+    @property
+    def sample_patches(self) -> list[SamplePatch]:
+        if not self._sample_patches:
+            counts = self.blocks[0].sums[0]
+            self._sample_patches = _draw_patches(self.pixels, self._box, counts)
+        return self._sample_patches
+
+    @property
+    def is_empty(self) -> bool:
+        return self._extremes[0] > self._extremes[1]
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        return self._extremes
 
 
-def _sums(data: Array, categories: int) -> tuple[Array, bool]:
-    """Sum the cells, and tell whether there is any land."""
-    shape = cells_of(Box(0, data.shape[0], 0, data.shape[1])).shape
-    values = data.dtype.kind == "f"
-    sums = np.zeros((1 + (categories or 1), *shape), "f8" if values else "f4")
-    columns = np.zeros((2, data.shape[1]), "f8" if values else "u2")
-    land = _add_cells(data, limits(data), *columns, sums)
-    if categories:
-        sums[1] = 0
-        _count_classes(data, sums)
-    return sums, land
+def bound_labels(values: Array, bounds: tuple[float, float]) -> Array:
+    """Label each observation by whether it lies at a bound, or between the bounds."""
+    with np.errstate(over="ignore"):
+        lower, upper = np.array(bounds).astype(values.dtype)
+    observed = is_observed(values)
+    labels = observed * np.uint8(BETWEEN_BOUNDS)
+    np.copyto(labels, AT_LOWER_BOUND, where=observed & (values <= lower))
+    np.copyto(labels, AT_UPPER_BOUND, where=observed & (values >= upper))
+    np.copyto(labels, outside_code(labels.dtype), where=is_outside(values))
+    return np.asarray(labels)
 
 
-def _roughness(data: Array) -> Array:
-    shape = cells_of(Box(0, data.shape[0], 0, data.shape[1])).shape
-    sums = np.zeros((2, *shape))
-    _add_bonds(data, limits(data), *np.zeros((2, data.shape[1])), sums)
-    return sums
+def _draw_patches(data: Array, box: Box, counts: Array) -> list[SamplePatch]:
+    """Draw patches without replacement, in proportion to their observations."""
+    ranks = _rank_patches(counts, box.top // PATCH, box.left // PATCH)
+    patches = []
+    for index in np.argsort(ranks, axis=None, kind="stable")[:MAX_PATCHES].tolist():
+        row, column = divmod(index, ranks.shape[1])
+        if np.isfinite(ranks[row, column]):
+            top, left = row * PATCH, column * PATCH
+            rank = float(ranks[row, column]), box.top + top, box.left + left
+            pixels = data[top : top + PATCH, left : left + PATCH].copy()
+            patches.append(SamplePatch(rank, pixels))
+    return patches
 
 
-def _moments(values: Array, counts: Array) -> Array:
-    moments = np.zeros((2, *counts.shape), np.float32)
-    _add_moments(values, counts, moments)
-    return moments
+def _rank_patches(counts: Array, first_row: int, first_column: int) -> Array:
+    """Give each patch an exponential waiting time, whose rate is its observations.
 
-
-def _shores(
-    data: Array, box: Box, categories: int
-) -> Iterable[tuple[Box, CoastalCells]]:
-    for top in range(box.top, box.bottom, TILE):
-        for left in range(box.left, box.right, TILE):
-            part = Box(top, top + TILE, left, left + TILE).meet(box)
-            pixels = data[part.within(box)]
-            inside = ~is_outside(pixels)
-            if inside.all():
-                continue
-            kept = Pyramid(inside, LEVELS).kept()
-            sums, _ = _sums(
-                np.where(kept, pixels, outside_code(data.dtype)), categories
-            )
-            whole = _by_cell(kept).any((1, 3)) & ~_by_cell(inside & ~kept).any((1, 3))
-            yield cells_of(part), CoastalCells(sums, _faces(kept), np.asarray(whole))
-
-
-def _by_cell(pixels: Array, mode: str = "constant") -> Array:
-    """Reshape to (cell row, row, cell column, column)."""
-    padding = [(0, -size % CELL) for size in pixels.shape]
-    padded: Array = np.pad(pixels, padding, mode)  # type: ignore[call-overload]
-    return padded.reshape(len(padded) // CELL, CELL, -1, CELL)
-
-
-def _faces(kept: Array) -> Array:
-    cells = _by_cell(kept, "edge")
-    upright = [cells[:, :, :, side].transpose(0, 2, 1) for side in (-1, 0)]
-    level = [cells[:, side] for side in (-1, 0)]
-    packed = np.packbits(np.stack(upright + level), axis=-1)
-    return np.ascontiguousarray(packed).view(np.uint32)[..., 0]
-
-
-def _windows(data: Array, box: Box, counts: Array) -> list[SamplePatch]:
-    """Draw windows without replacement, each as likely as it has observations."""
-    rank = _rank_windows(counts, box.top // WINDOW, box.left // WINDOW)
-    windows = []
-    for flat in np.argsort(rank, axis=None, kind="stable")[:WINDOWS].tolist():
-        row, column = divmod(flat, rank.shape[1])
-        if np.isfinite(rank[row, column]):
-            top, left = row * WINDOW, column * WINDOW
-            place = float(rank[row, column]), box.top + top, box.left + left
-            pixels = data[top : top + WINDOW, left : left + WINDOW].copy()
-            windows.append(SamplePatch(place, pixels))
-    return windows
-
-
-def _rank_windows(counts: Array, top: int, left: int) -> Array:
+    The shortest times are then a weighted sample. An empty patch waits for ever.
+    """
     for axis in range(2):
-        counts = np.add.reduceat(counts, range(0, counts.shape[axis], 2), axis)
+        starts = range(0, counts.shape[axis], PATCH // CELL)
+        counts = np.add.reduceat(counts, starts, axis)
     rows, columns = np.indices(counts.shape)
-    chance = (draw(top + rows, left + columns) + 1.0) / 2.0**63
+    uniform = (draw(first_row + rows, first_column + columns) + 1.0) / 2.0**63
     with np.errstate(divide="ignore"):
-        return np.asarray((1e-9 - np.log(chance)) / counts)
-
-
-@kernel
-def _add_cells(
-    data: Array, limits: Array, counts: Array, totals: Array, sums: Array
-) -> bool:
-    # Summing down the columns first vectorises without reordering any sum.
-    low, high, nothing = limits[0], limits[1], totals[0]
-    land = False
-    for row in range(len(data)):
-        line = dense(data[row])
-        for column in range(len(line)):
-            value = line[column]
-            seen = (value > low) & (value < high)
-            land |= value == high
-            counts[column] += seen
-            totals[column] += value if seen else nothing
-        if row % CELL == CELL - 1 or row == len(data) - 1:
-            for column in range(len(line)):
-                sums[0, row // CELL, column // CELL] += counts[column]
-                sums[1, row // CELL, column // CELL] += totals[column]
-                counts[column] = totals[column] = 0
-    return land
-
-
-@kernel
-def _count_classes(labels: Array, sums: Array) -> None:
-    for row in range(labels.shape[0]):
-        for column in range(labels.shape[1]):
-            label = labels[row, column]
-            if 0 < label < len(sums):
-                sums[label, row // CELL, column // CELL] += 1
-
-
-@kernel
-def _add_bonds(
-    data: Array, limits: Array, counts: Array, totals: Array, sums: Array
-) -> None:
-    # Bonds between cells are left out: the other cell may be in another block.
-    low, high = limits[0], limits[1]
-    height, width = data.shape
-    for row in range(height):
-        last = row % CELL == CELL - 1 or row == height - 1
-        for down in range(1 if last else 2):
-            line, other = dense(data[row]), dense(data[row + down, 1 - down :])
-            for column in range(len(other)):
-                a, b = line[column], other[column]
-                seen = (a > low) & (a < high) & (b > low) & (b < high)
-                seen &= (down == 1) | (column & CELL - 1 != CELL - 1)
-                change = np.float64(a) - np.float64(b)
-                counts[column] += seen
-                totals[column] += change * change if seen else 0.0
-        if last:
-            for column in range(width):
-                sums[0, row // CELL, column // CELL] += counts[column]
-                sums[1, row // CELL, column // CELL] += totals[column]
-                counts[column] = totals[column] = 0
-
-
-@kernel
-def _add_moments(values: Array, counts: Array, moments: Array) -> None:
-    for row in range(len(values)):
-        line = dense(values[row])
-        for cell in range(counts.shape[1]):
-            if counts[row // CELL, cell] == CELL**2:
-                continue
-            seen = along = np.int32(0)
-            part = line[cell * CELL : (cell + 1) * CELL]
-            for column in range(len(part)):
-                finite = np.int32(abs(part[column]) < np.inf)
-                seen = np.int32(seen + finite)
-                along = np.int32(along + finite * np.int32(column))
-            moments[0, row // CELL, cell] += seen * (row % CELL - (CELL - 1) / 2)
-            moments[1, row // CELL, cell] += along - seen * (CELL - 1) / 2
+        return np.asarray((1e-9 - np.log(uniform)) / counts)

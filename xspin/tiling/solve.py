@@ -217,7 +217,8 @@ def _survey_block(
     rough = operation.needs_roughness and settings.ordered
     surveys = np.empty((*data.shape[:-2], 1, 1), object)
     for index in np.ndindex(data.shape[:-2]):
-        surveys[*index, 0, 0] = Survey.of(data[index], box, categories, rough)
+        survey = Survey.of(data[index], box, categories, rough, settings.bounds)
+        surveys[*index, 0, 0] = survey
     return surveys
 
 

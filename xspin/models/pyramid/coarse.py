@@ -1,4 +1,4 @@
-"""A whole slice as a grid of cells, and the way from there back to a tile."""
+"""A whole slice as a grid of coarse cells, and the way from there back to pixels."""
 
 from __future__ import annotations
 
@@ -6,52 +6,52 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xspin.compiler.jit import kernel
+from xspin.models.pyramid.cells import CELL, cells_of
 from xspin.models.pyramid.levels import EAST, SOUTH, Pyramid, full_depth
-from xspin.models.survey import CELL, Survey, cells_of
+from xspin.models.survey import Survey
 from xspin.models.tile import HALO, Array, Box, Slice, Tile
 
 
 class CoarseSums:
-    """A survey put together: sums over cells, which only planning needs.
+    """The sums of all blocks of a survey, joined into arrays over the whole slice.
 
-    ``sums`` ignore the mask's barriers; ``linked_sums`` respect them.
+    ``sums``, ``roughness`` and ``moments`` are as in ``BlockSums``. ``linked_sums``
+    count only the part of each cell that the cell stands for; see ``MaskedCells``.
     """
 
     def __init__(self, survey: Survey, slice: Slice) -> None:
-        grid = cells_of(Box(0, slice.height, 0, slice.width))
-        self.sums = _gathered(survey, "sums", grid)
-        self.roughness = _gathered(survey, "roughness", grid)
-        self.moments = _gathered(survey, "moments", grid)
-        bonds, energy = self.roughness.sum(axis=(1, 2))
-        self.energy = float(energy / max(bonds, 1))
-        """The mean squared step between observed neighbours; 0 if unknown."""
-        shores = [shore for patch in survey.blocks for shore in patch.shores]
-        self.linked_sums = self.sums.copy() if shores else self.sums
-        faces = np.broadcast_to(~np.uint32(0), (4, *grid.shape))
-        faces = faces.copy() if shores else faces
-        whole = np.ones(grid.shape, bool)
-        for cells, shore in shores:
-            self.linked_sums[:, *cells.within(grid)] = shore.sums
-            faces[:, *cells.within(grid)] = shore.faces
-            whole[cells.within(grid)] = shore.whole
-        self.grid = CoarseGrid(
-            slice, _links(faces, slice.periodic), whole, bool(shores)
-        )
+        cells = cells_of(Box(0, slice.height, 0, slice.width))
+        self.sums = _join(survey, "sums", cells)
+        self.roughness = _join(survey, "roughness", cells)
+        self.moments = _join(survey, "moments", cells)
+        masked = [part for block in survey.blocks for part in block.masked]
+        self.linked_sums = self.sums
+        faces = np.broadcast_to(~np.uint32(0), (4, *cells.shape))
+        unsplit = np.ones(cells.shape, bool)
+        if masked:
+            self.linked_sums, faces = self.sums.copy(), faces.copy()
+        for part in masked:
+            place = part.cells.within(cells)
+            self.linked_sums[:, *place] = part.sums
+            faces[:, *place] = part.faces
+            unsplit[place] = part.unsplit
+        links = _links_between(faces, slice.periodic)
+        self.grid = CoarseGrid(slice, links, unsplit, bool(masked))
 
 
-def _gathered(survey: Survey, name: str, grid: Box) -> Array:
-    """One array of all patches together; zeros that take no room if they lack it."""
+def _join(survey: Survey, name: str, cells: Box) -> Array:
+    """Join one array of all blocks. If they lack it, return zeros that take no room."""
     first = getattr(survey.blocks[0], name)
     if first is None:
-        return np.broadcast_to(np.float32(0), (2, *grid.shape))
-    whole = np.zeros((len(first), *grid.shape), first.dtype)
-    for patch in survey.blocks:
-        whole[:, *patch.cells.within(grid)] = getattr(patch, name)
-    return whole
+        return np.broadcast_to(np.float32(0), (2, *cells.shape))
+    joined = np.zeros((len(first), *cells.shape), first.dtype)
+    for block in survey.blocks:
+        joined[:, *block.cells.within(cells)] = getattr(block, name)
+    return joined
 
 
-def _links(faces: Array, periodic: bool) -> Array:
+def _links_between(faces: Array, periodic: bool) -> Array:
+    """Link two cells if any pixels on their common side touch."""
     east, west, south, north = faces
     links = (east & np.roll(west, -1, axis=1) != 0) * np.uint8(EAST)
     links[:, -1] *= periodic
@@ -60,10 +60,23 @@ def _links(faces: Array, periodic: bool) -> Array:
 
 
 class CoarseGrid:
-    """The geometry of the cells: their links, and which are one piece of water."""
+    """The geometry of a slice's coarse cells.
 
-    def __init__(self, slice: Slice, links: Array, whole: Array, land: bool) -> None:
-        self.slice, self.links, self.whole, self.land = slice, links, whole, land
+    Attributes
+    ----------
+    links
+        The bits ``EAST`` and ``SOUTH``, where a cell touches that neighbour.
+    unsplit
+        Whether the pixels of a cell that are inside the mask form one piece.
+    has_mask
+        Whether any pixel of the slice is outside the mask.
+    """
+
+    def __init__(
+        self, slice: Slice, links: Array, unsplit: Array, has_mask: bool
+    ) -> None:
+        self.slice, self.links = slice, links
+        self.unsplit, self.has_mask = unsplit, has_mask
 
     def unroll(self, cells: Array) -> Array:
         """Lay a periodic grid out three times, so that its edges are far away."""
@@ -75,102 +88,95 @@ class CoarseGrid:
         return (cells[..., width:-width] if self.slice.periodic else cells).copy()
 
     def pyramid(self, linked: bool) -> Pyramid:
-        """The pyramid above the unrolled cells, with or without their barriers."""
+        """Build the pyramid above the unrolled cells, with barriers if ``linked``."""
         links = self.unroll(self.links).copy()
         links[:, -1] &= SOUTH
         depth = full_depth(links.shape)
-        if linked and self.land:
+        if linked and self.has_mask:
             return Pyramid(np.ones(links.shape, bool), depth, links)
-        return Pyramid.open(links.shape, depth)
+        return Pyramid.unmasked(links.shape, depth)
 
-    def at(self, cells: Array, rows: Array, columns: Array, linked: bool) -> Array:
-        """Interpolate a field of cells at the grid of these pixel positions.
-
-        With ``linked``, only along links, and to NaN in a cell that land splits.
-        """
-        width = self.slice.width
-        columns = (columns + 0.5) % width if self.slice.periodic else columns + 0.5
-        # The last cell may be narrow; stretched, it meets the first at the date line.
-        start = (self.links.shape[1] - 1) * CELL
+    def positions(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Convert pixel positions to cells: cell ``i`` spans ``i`` to ``i + 1``."""
+        columns = columns + 0.5
         if self.slice.periodic:
+            # The last cell may be narrow. Stretched, it meets the first one.
+            width, start = self.slice.width, (self.links.shape[1] - 1) * CELL
+            columns %= width
             stretched = start + (columns - start) * CELL / (width - start)
             columns = np.where(columns > start, stretched, columns)
-        field = np.empty((len(rows), len(columns)), np.float32)
-        _interpolate(
-            np.ascontiguousarray(cells, np.float32),
-            self.links,
-            self.whole,
-            (rows + 0.5) / CELL,
-            columns / CELL,
-            linked,
-            self.slice.periodic,
-            field,
-        )
-        return field
+        return (rows + 0.5) / CELL, columns / CELL
 
-    def over(self, cells: Array, box: Box, linked: bool) -> Array:
-        """A field of cells as the top level of the pyramid over ``box``."""
+    def interpolate(
+        self, cells: Array, rows: Array, columns: Array, linked: bool
+    ) -> Array:
+        """Interpolate a field of cells bilinearly at these rows and columns of pixels.
+
+        With ``linked`` it uses only the neighbours that a cell touches, and gives NaN
+        in a cell that the mask splits.
+        """
+        height, width = cells.shape
+        rows, columns = self.positions(rows, columns)
+        y, other_y, down = _nearest_two(rows[:, None], height, periodic=False)
+        x, other_x, across = _nearest_two(columns, width, self.slice.periodic)
+        barriers = linked and self.has_mask
+        if barriers:
+            touch = self.links[np.minimum(y, other_y), x] & SOUTH
+            other_y = np.where(touch, other_y, y)
+        west = np.where(across > 0, x, other_x)
+        lines = []
+        for row in y, other_y:
+            own, other = cells[row, x], cells[row, other_x]
+            if barriers:
+                other = np.where(self.links[row, west] & EAST, other, own)
+            lines.append(own + np.abs(across) * (other - own))
+        field = lines[0] + np.abs(down) * (lines[1] - lines[0])
+        if barriers:
+            field[~self.unsplit[y, x]] = np.nan
+        return np.asarray(field, np.float32)
+
+    def top_level(self, cells: Array, box: Box, linked: bool) -> Array:
+        """Return a field of cells as the top level of the pyramid over ``box``."""
         top, bottom, left, right = box
         centre = (CELL - 1) / 2
         lefts = np.arange(left, right, CELL)
         rows = np.arange(top, bottom, CELL) + centre
         # Where the pyramid has the very same cells, they need no interpolation.
-        _, width, periodic, _ = self.slice
-        starts = lefts % width
-        same = (starts % CELL == 0) & ((starts + CELL <= width) | (not periodic))
-        same &= top % CELL == 0
+        starts = lefts % self.slice.width
+        aligned = (starts % CELL == 0) & (top % CELL == 0)
+        if self.slice.periodic:
+            aligned &= starts + CELL <= self.slice.width
         field = np.empty((len(rows), len(lefts)), np.float32)
-        field[:, same] = cells[top // CELL :][: len(rows), starts[same] // CELL]
-        if not same.all():
-            field[:, ~same] = self.at(cells, rows, lefts[~same] + centre, linked)
+        first = top // CELL
+        field[:, aligned] = cells[first : first + len(rows), starts[aligned] // CELL]
+        if not aligned.all():
+            columns = lefts[~aligned] + centre
+            field[:, ~aligned] = self.interpolate(cells, rows, columns, linked)
         return field
 
 
-def in_halo(tile: Tile, box: Box, solve: Callable[[Box], Array]) -> Array:
-    """Solve on the tile with its halo, and return the part ``box``.
+def _nearest_two(
+    positions: Array, size: int, periodic: bool
+) -> tuple[Array, Array, Array]:
+    """Return each position's cell, the next nearest, and its offset from the centre."""
+    own = np.minimum(positions.astype(int), size - 1)
+    offset = positions - own - 0.5
+    other = own + np.where(offset > 0, 1, -1)
+    return own, other % size if periodic else other.clip(0, size - 1), offset
 
-    Cells count from column 0. If a periodic slice is no whole number of them, they
-    do not line up at the date line, so the last tile fades into a solution whose
-    cells count from the far end.
+
+def solve_with_halo(tile: Tile, box: Box, solve: Callable[[Box], Array]) -> Array:
+    """Call ``solve`` on the tile with its halo, and return the part ``box``.
+
+    Cells count from column 0. If a periodic slice is not a whole number of cells wide,
+    they do not line up where it wraps. The last tile then fades into a second
+    solution, whose cells count from the far end.
     """
-    window, width = tile.around(HALO), tile.slice.width
-    field = solve(window)[..., *box.within(window)]
+    region, width = tile.around(HALO), tile.slice.width
+    field = solve(region)[..., *box.within(region)]
     if not (tile.slice.periodic and tile.core.right == width and width % CELL):
         return field
-    window = window._replace(left=window.left + width % CELL)
-    other = solve(window)[..., *box.within(window)]
-    span = tile.core.shape[1]
-    fade = (np.arange(box.left, box.right) + 0.5 - tile.core.left) / span
-    return np.asarray(field + fade.clip(0, 1).astype(np.float32) * (other - field))
-
-
-@kernel
-def _interpolate(
-    cells: Array,
-    links: Array,
-    whole: Array,
-    rows: Array,
-    columns: Array,
-    linked: bool,
-    periodic: bool,
-    field: Array,
-) -> None:
-    height, width = cells.shape
-    for i in range(len(rows)):
-        y = min(int(rows[i]), height - 1)
-        down = rows[i] - y - 0.5
-        y2 = min(max(y + (1 if down > 0 else -1), 0), height - 1)
-        for j in range(len(columns)):
-            x = min(int(columns[j]), width - 1)
-            right = columns[j] - x - 0.5
-            x2 = x + (1 if right > 0 else -1)
-            x2 = x2 % width if periodic else min(max(x2, 0), width - 1)
-            west = x if right > 0 else x2
-            far = y2 if not linked or links[min(y, y2), x] & SOUTH else y
-            near_x = x2 if not linked or links[y, west] & EAST else x
-            far_x = x2 if not linked or links[far, west] & EAST else x
-            a = cells[y, x] + abs(right) * (cells[y, near_x] - cells[y, x])
-            b = cells[far, x] + abs(right) * (cells[far, far_x] - cells[far, x])
-            field[i, j] = (
-                a + abs(down) * (b - a) if whole[y, x] or not linked else np.nan
-            )
+    region = region._replace(left=region.left + width % CELL)
+    shifted = solve(region)[..., *box.within(region)]
+    fade = (np.arange(box.left, box.right) + 0.5 - tile.core.left) / tile.core.shape[1]
+    return np.asarray(field + fade.clip(0, 1).astype(np.float32) * (shifted - field))

@@ -69,9 +69,10 @@ class Pyramid:
             self.layout[level] = self.size + slack, height, width, stride
             self.size += height * stride + 2 * slack
             height, width = -(-height // 2), -(-width // 2)
-        self.area = self.lay(inside)
+        self.area = self.from_pixels(inside)
         self.links, self.member = self.new(np.uint8, 2)
-        if links is None and inside.all():
+        self.has_mask = links is not None or not inside.all()
+        if not self.has_mask:
             self._link_all(inside.shape)
         else:
             self.view(self.links)[...] = open_links(inside) if links is None else links
@@ -92,14 +93,14 @@ class Pyramid:
             self.view(self.area, level)[...] = np.outer(*sides)
 
     @staticmethod
-    def open(shape: tuple[int, int], depth: int) -> Pyramid:
+    def unmasked(shape: tuple[int, int], depth: int) -> Pyramid:
         """The pyramid of a window without land; those of tiles are shared."""
         make = _shared if max(shape) <= TILE + 3 * HALO else _shared.__wrapped__
         return make(shape, depth)
 
     @classmethod
     def of(cls, inside: Array, depth: int) -> Pyramid:
-        return cls.open(inside.shape, depth) if inside.all() else cls(inside, depth)
+        return cls.unmasked(inside.shape, depth) if inside.all() else cls(inside, depth)
 
     def scratch(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
         """Room for all levels, starting on a cache line."""
@@ -117,7 +118,7 @@ class Pyramid:
         start, height, width, stride = self.layout[level].tolist()
         return flat[start : start + height * stride].reshape(height, stride)[:, :width]
 
-    def lay(self, pixels: Array, dtype: DTypeLike = np.float32) -> Array:
+    def from_pixels(self, pixels: Array, dtype: DTypeLike = np.float32) -> Array:
         """Put pixels on level 0 of a new array."""
         flat = self.scratch(dtype)
         start, height, width, stride = self.layout[0].tolist()
@@ -130,18 +131,20 @@ class Pyramid:
 
     def summed(self, pixels: Array) -> Array:
         """Put pixels on level 0, and their sums on every level above."""
-        flat = self.lay(pixels)
+        flat = self.from_pixels(pixels)
         _sum_up(self.layout, self.member, flat)
         return flat
 
-    def kept(self) -> Array:
+    def represented(self) -> Array:
         """Which pixels the cells of the top level stand for."""
-        kept = self.view(self.area, self.depth) > 0
+        represented = self.view(self.area, self.depth) > 0
         for level in reversed(range(self.depth)):
             member = self.view(self.member, level)
             height, width = member.shape
-            kept = kept.repeat(2, 0).repeat(2, 1)[:height, :width] & (member > 0)
-        return kept
+            represented = represented.repeat(2, 0).repeat(2, 1)[:height, :width] & (
+                member > 0
+            )
+        return represented
 
 
 @functools.lru_cache(maxsize=48)

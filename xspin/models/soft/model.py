@@ -4,29 +4,47 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.compiler.hashing import stream
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import dense
-from xspin.models.binning import bin_values
-from xspin.models.protocol import Ballot, Model, Settings, ValuePlan
+from xspin.models.binning import bin_values, label_dtype
+from xspin.models.protocol import Ballot, Model, Settings, ValuePlan, bounds_in_type
+from xspin.models.soft.censoring import (
+    Censoring,
+    draw_to_bounds,
+    remaining_error,
+    shift_beyond_bounds,
+)
+from xspin.models.soft.forces import Stream
+from xspin.models.soft.members import MemberErrors
+from xspin.models.soft.outliers import has_swamping_value
 from xspin.models.soft.surface import Surface
-from xspin.models.survey import Survey
+from xspin.models.soft.variance import Variance
+from xspin.models.survey import BETWEEN_BOUNDS, UNBOUNDED, Survey
 from xspin.models.tile import Array, Slice, Tile, is_gap
 from xspin.models.votes import new_votes, vote_bell
 
+_OVERSHOOT = 0.05
+"""How far an estimate may leave the range of the observations, as a share of it.
+
+A slope that runs into a gap at an edge has nothing to stop it on the other side."""
+
 
 class Soft(Model):
+    """The model of values, behind ``fill``, ``predict`` and ``model="soft"``."""
+
     reads_values = needs_order = True
     group = 4
 
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
-    ) -> SoftPlan:
+    ) -> ValuePlan:
+        if has_swamping_value(survey):
+            return UnfilledPlan(self.settings)
         return SoftPlan(self.settings, survey, slice, thresholds, members)
 
 
 class SoftPlan(ValuePlan):
-    """The slice's surface, in the data's units and within the bounds."""
+    """A slice's surface, in the data's units and within the bounds."""
 
     def __init__(
         self,
@@ -37,71 +55,146 @@ class SoftPlan(ValuePlan):
         members: range,
     ) -> None:
         self._settings, self._thresholds = settings, thresholds
-        self._key = stream(settings.seed, slice.number, "soft")
-        keys = tuple(stream(self._key, member) for member in members)
-        self._surface = Surface(survey, slice, settings.members > 1 or bool(keys), keys)
-        self.tails = self._surface.couplings.tails
+        self._streams = {
+            member: Stream.of(settings.seed, slice.number, member, settings.persistence)
+            for member in members
+        }
+        streams = tuple(self._streams.values())
+        errors = settings.members > 1 or bool(streams)
+        self._surface = surface = Surface(survey, slice, errors, streams)
+        self.bounds = settings.bounds
+        self.tails = surface.variance.tails if surface.variance else 0.0
+        self._extremes = survey.extremes
+        self._censoring = None
+        at_bounds = survey.at_bounds if self.bounds != UNBOUNDED else None
+        if surface.scale and at_bounds and at_bounds.extremes[1] > BETWEEN_BOUNDS:
+            j = surface.couplings.j
+            self._censoring = Censoring(at_bounds, slice, j, settings.bounds)
 
     def estimate(self, tile: Tile) -> Array:
-        return self._values(tile, self._surface.estimate(tile), self._settings.bounds)
+        field = self._field(tile, self._shares(tile))
+        return self._values(tile, field, self.bounds)
 
     def standard_error(self, tile: Tile) -> Array:
-        variance = self._surface.variance
-        assert variance is not None
-        error = np.sqrt(variance.gain(tile, tile.core) * variance.unit(tile, tile.core))
-        return np.asarray(
-            np.multiply(error, self._surface.scale, dtype=tile.data.dtype)
-        )
+        error = self._variance.standard_error(tile, tile.core)
+        if shares := self._shares(tile):
+            error *= remaining_error(shares, self.tails)
+        return self._in_units(tile, error)
 
     def vote(self, tile: Tile, members: range) -> Ballot:
         if self._settings.members == 1:
             return Ballot(labels=bin_values(self.estimate(tile), self._thresholds))
         # What lies beyond a bound belongs to the class at that bound.
-        (low, high), cuts = self._settings.bounds, self._thresholds
-        cuts = np.where(cuts < low, -np.inf, np.where(cuts >= high, np.inf, cuts))
-        mean = self._values(tile, self._surface.estimate(tile), (-np.inf, np.inf))
+        lower, upper = self.bounds
+        thresholds = np.where(self._thresholds >= upper, np.inf, self._thresholds)
+        thresholds[thresholds < lower] = -np.inf
+        error = self._variance.standard_error(tile, tile.core)
+        centre = self._values(tile, self._centre(tile, error), UNBOUNDED)
         votes = new_votes(self._settings.classes, tile.core.shape)
         gaps = is_gap(tile.read(tile.core))
-        bell = mean, self.standard_error(tile), self._surface.couplings.tails
-        vote_bell(*bell, cuts, gaps, votes)
+        vote_bell(
+            centre, self._in_units(tile, error), self.tails, thresholds, gaps, votes
+        )
         return Ballot(votes=votes)
 
     def realize(self, tile: Tile, members: range) -> Array:
-        surface, bounds = self._surface, self._settings.bounds
-        assert surface.variance is not None
-        mean = surface.estimate(tile)
-        warmth = np.sqrt(surface.variance.temperature(tile, tile.core))
-        noises = (surface.noise(tile, stream(self._key, member)) for member in members)
-        return np.stack(
-            [self._values(tile, mean + warmth * noise, bounds) for noise in noises]
+        surface = self._surface
+        if not surface.scale:
+            return np.stack([self.estimate(tile)] * len(members))
+        errors = MemberErrors(tile, self._variance, surface.couplings)
+        centre = self._centre(tile, errors.standard_error)
+        fields = np.empty((len(members), *tile.core.shape), tile.data.dtype)
+        for member, field in zip(members, fields, strict=True):
+            stream = self._streams[member]
+            error = errors.draw(surface.noise(tile, stream), stream)
+            field[...] = self._values(tile, centre + error, self.bounds)
+        return fields
+
+    @property
+    def _variance(self) -> Variance:
+        if self._surface.variance is None:
+            raise RuntimeError("errors need a plan for more than one member")
+        return self._surface.variance
+
+    def _shares(self, tile: Tile) -> dict[int, Array]:
+        return self._censoring.shares(tile) if self._censoring else {}
+
+    def _field(self, tile: Tile, shares: dict[int, Array]) -> Array:
+        """Return the standardized estimate, which may lie beyond the bounds."""
+        field = self._surface.estimate(tile)
+        if not self._surface.scale:
+            return field
+        lowest, highest = self._standardized(self._extremes)
+        _limit(field, lowest, highest, _OVERSHOOT * (highest - lowest))
+        return draw_to_bounds(field, shares, self._standardized(self.bounds))
+
+    def _centre(self, tile: Tile, error: Array) -> Array:
+        """Return the centre of the standardized distribution, before bounds cut it."""
+        shares = self._shares(tile)
+        field = self._field(tile, shares)
+        if shares:
+            field += error * shift_beyond_bounds(shares, self.tails)
+        return field
+
+    def _standardized(self, pair: tuple[float, float]) -> tuple[float, float]:
+        centre, scale = self._surface.centre, self._surface.scale
+        return (pair[0] - centre) / scale, (pair[1] - centre) / scale
+
+    def _in_units(self, tile: Tile, error: Array) -> Array:
+        return np.asarray(
+            np.multiply(error, self._surface.scale, dtype=tile.data.dtype)
         )
 
     def _values(self, tile: Tile, field: Array, bounds: tuple[float, float]) -> Array:
-        """A standardized field in the data's units and type."""
+        """Convert a standardized field to the data's units and type."""
         surface, values = self._surface, np.empty(field.shape, tile.data.dtype)
-        limits = _inwards(bounds, values.dtype)
-        _restore(field, surface.scale, surface.centre, *limits, values)
+        lower, upper = (
+            bounds if bounds == UNBOUNDED else bounds_in_type(bounds, values.dtype)
+        )
+        _restore(field, surface.scale, surface.centre, lower, upper, values)
         return values
 
 
-def _inwards(
-    bounds: tuple[float, float], dtype: np.dtype[np.floating]
-) -> tuple[float, float]:
-    """Round bounds to the type without passing them."""
-    with np.errstate(over="ignore"):
-        low, high = np.array(bounds).astype(dtype)
-    low = np.nextafter(low, np.inf) if float(low) < bounds[0] else low
-    high = np.nextafter(high, -np.inf) if float(high) > bounds[1] else high
-    return float(low), float(high)
+class UnfilledPlan(ValuePlan):
+    """The plan of a slice that cannot be interpolated. Its gaps stay open."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def estimate(self, tile: Tile) -> Array:
+        return np.full(tile.core.shape, np.nan, tile.data.dtype)
+
+    def standard_error(self, tile: Tile) -> Array:
+        return np.zeros(tile.core.shape, tile.data.dtype)
+
+    def vote(self, tile: Tile, members: range) -> Ballot:
+        no_labels = np.zeros(tile.core.shape, label_dtype(self._settings.classes))
+        return Ballot(labels=no_labels)
+
+    def realize(self, tile: Tile, members: range) -> Array:
+        return np.stack([self.estimate(tile)] * len(members))
+
+
+@kernel
+def _limit(field: Array, lowest: float, highest: float, margin: float) -> None:
+    """Bend the field smoothly, so that it stays within ``margin`` of the range."""
+    low, high, room = np.float32(lowest), np.float32(highest), np.float32(margin)
+    for row in range(len(field)):
+        line = dense(field[row])
+        for column in range(len(line)):
+            value = line[column]
+            within = low if value < low else high if value > high else value
+            excess = value - within
+            line[column] = within + excess * room / (room + abs(excess))
 
 
 @kernel
 def _restore(
-    field: Array, scale: float, centre: float, low: float, high: float, values: Array
+    field: Array, scale: float, centre: float, lower: float, upper: float, values: Array
 ) -> None:
     for row in range(len(field)):
         line, out = dense(field[row]), dense(values[row])
         for column in range(len(line)):
             value = line[column] * scale + centre
-            value = low if value < low else value
-            out[column] = high if value > high else value
+            value = lower if value < lower else value
+            out[column] = upper if value > upper else value

@@ -1,31 +1,59 @@
 """Solve a tile so that it meets its neighbours, without waiting for them.
 
-Corners are solved first, then a strip along each edge between its corners, and last
-the tile between its strips. Corners and strips lie within the halo, and neighbours
-get the same bits for them. Their own rims, where those are far from any observation,
-come from the coarse grid.
+First a square round each corner between tiles is solved, then a strip along each edge
+between its corners, and last the tile between its strips. Corners and strips lie within
+the halo, so neighbouring tiles get the same bits for them. Where their own rims are far
+from any observation, those take their values from the coarse grid.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xspin.models.pyramid.coarse import CoarseGrid
 from xspin.models.pyramid.levels import Pyramid, full_depth
 from xspin.models.soft.fitting import Couplings
+from xspin.models.soft.forces import Stream
+from xspin.models.soft.holes import Holes
 from xspin.models.soft.solver import Noise, relax
 from xspin.models.tile import HALO, Array, Box, Tile, is_gap, is_outside
 
 RIM = 2
-"""The rings that fix a window's value and slope."""
+"""How many rings of pixels it takes to fix the value and the slope round a region."""
 
-SHALLOW, _SPACING = 16, 8
-"""A strip this narrow will do if no square of that side is all gaps."""
+NARROW = 16
+"""Half the width of a strip without holes, and of the part of any strip that is kept."""
 
-_Solved = tuple[Box, Array]
+_HOLE = 8
+"""The side of an unobserved square for which a strip must be as wide as the halo."""
+
+_NEARLY_EMPTY = 7 / 8
+"""The share of gaps beyond which a few steps of the solver are too few."""
+
+
+class Solved(NamedTuple):
+    """A field on a box of the slice."""
+
+    box: Box
+    field: Array
+
+    def on(self, part: Box) -> Array:
+        """Return the field on a part of the box."""
+        return self.field[part.within(self.box)]
+
+
+class CoarseSolution(NamedTuple):
+    """A field on the coarse cells of a slice in which some have no observation."""
+
+    grid: CoarseGrid
+    values: Array
+    empty: Array
+    """1 in the cells without observations, and 0 in the others."""
+    holes: Holes | None = None
 
 
 @dataclass(frozen=True)
@@ -33,123 +61,137 @@ class Problem:
     """One field over a slice: the estimate, or the noise of a member."""
 
     couplings: Couplings
-    grid: CoarseGrid
-    coarse: Array | None
-    """Its values in the cells, if any is without observations."""
-    empty: Array
-    """1 in those cells, and 0 in the others."""
     known: Callable[[Array], Array]
-    """Its values at the observed pixels of some data, and 0 at the others."""
-    stranded: Callable[[Array, Box], Array | float]
-    """Its values in water that reaches no observation."""
-    key: int | None = None
+    """Gives the field at the observed pixels of some data, and 0 at the others."""
+    unreached: Callable[[Array, Box], Array | float]
+    """Gives the field in those parts of the mask that have no observation."""
+    coarse: CoarseSolution | None = None
+    stream: Stream | None = None
+    """The source of a member's random forces."""
     steps: int | None = None
-    """A limit on the solver's work, where a sketch will do."""
+    """A limit on the solver's iterations, where a rough answer is enough."""
 
     def solve(self, tile: Tile, reach: int = 0) -> Array:
-        """The field on the tile's core, and up to ``SHALLOW`` pixels around it."""
+        """Return the field on the tile's core and up to ``NARROW`` pixels round it."""
         top, bottom, left, right = core = tile.core
         edges = [Box(y, y, left, right) for y in (top, bottom)]
         edges += [Box(top, bottom, x, x) for x in (left, right)]
-        strips = [self._seam(tile, edge) for edge in edges if _is_seam(tile, edge)]
-        box, field = self._window(tile, core, tile.around(RIM), strips)
-        if not reach:
-            return field[core.within(box)]
-        whole = tile.around(reach)
+        strips = self._seams(tile, edges)
+        inner = self._solve_region(tile, core, tile.around(RIM), strips)
+        box = tile.around(reach)
+        if box == core:
+            return self._fade_into_holes(inner.on(core), box)
         points = [Box(y, y, x, x) for y in (top, bottom) for x in (left, right)]
-        corners = [self._seam(tile, point) for point in points if _is_seam(tile, point)]
-        wider = np.empty(whole.shape, np.float32)
-        for source, values in [*corners, *strips, (box, field)]:
-            part = source.meet(whole)
-            wider[part.within(whole)] = values[part.within(source)]
-        return wider
+        field = np.empty(box.shape, np.float32)
+        for solved in [*self._seams(tile, points), *strips, inner]:
+            part = solved.box.meet(box)
+            field[part.within(box)] = solved.on(part)
+        return self._fade_into_holes(field, box)
 
-    def _seam(self, tile: Tile, line: Box) -> _Solved:
-        """The solution around an edge, or around a corner."""
-        solved: dict[Box, _Solved] = tile.memo.setdefault(("seams", self.key), {})
-        if line in solved:
-            # An edge has no third tile to wait for.
-            return solved.pop(line) if any(line.shape) else solved[line]
+    def _seams(self, tile: Tile, lines: list[Box]) -> list[Solved]:
+        """Solve round those edges or corners that the tile shares with others."""
+        return [self._seam(tile, line) for line in lines if _is_shared(tile, line)]
+
+    def _seam(self, tile: Tile, line: Box) -> Solved:
+        done: dict[Box, Solved] = tile.memo.setdefault(("seams", self.stream), {})
+        is_edge = any(line.shape)
+        if line in done:
+            # Only two tiles share an edge, so it is not needed again.
+            return done.pop(line) if is_edge else done[line]
         top, bottom, left, right = line
-        ends = {Box(top, top, left, left), Box(bottom, bottom, right, right)} - {line}
-        corners = [self._seam(tile, end) for end in sorted(ends) if _is_seam(tile, end)]
-        box = _across(tile, line, SHALLOW)
-        gaps = is_gap(tile.read(box))
-        if _is_deep(gaps) if self.steps == 1 else _has_hole(gaps):
+        ends = [Box(top, top, left, left), Box(bottom, bottom, right, right)]
+        corners = self._seams(tile, ends) if is_edge else []
+        box = narrow = _across(tile, line, NARROW)
+        gaps = is_gap(tile.read(narrow))
+        if _is_nearly_empty(gaps) if self.steps == 1 else _has_hole(gaps):
             box = _across(tile, line, HALO // 2 if self.steps else HALO)
-        inner = _across(tile, line, HALO, 0)
-        box, field = self._window(tile, inner, box, corners, coarse=True)
-        if any(line.shape):
-            # The tiles take no more of it than this.
-            kept = _across(tile, line, SHALLOW)
-            box, field = kept, field[kept.within(box)]
-        solved[line] = box, field.copy()
-        return solved[line]
+        between = _across(tile, line, HALO, along=0)
+        solved = self._solve_region(tile, between, box, corners, coarse_rims=True)
+        kept = narrow if is_edge else box
+        done[line] = Solved(kept, solved.on(kept).copy())
+        return done[line]
 
-    def _window(
+    def _solve_region(
         self,
         tile: Tile,
         inner: Box,
         box: Box,
-        given: list[_Solved],
-        coarse: bool = False,
-    ) -> _Solved:
-        """Solve in ``box``, whose gaps beyond ``inner`` take what is ``given``."""
+        given: list[Solved],
+        coarse_rims: bool = False,
+    ) -> Solved:
+        """Solve in ``box``, whose gaps beyond ``inner`` take the ``given`` values."""
         data = tile.read(box)
         values, gaps = self.known(data), is_gap(data)
         if not gaps.any():
-            return box, values
+            return Solved(box, values)
         inside = ~is_outside(data)
-        pinned, land = inside ^ gaps, not inside.all()
-        for part, field in self._rims(tile, box) if coarse else ():
-            _pin(values, pinned, gaps, part.within(box), field)
-        for source, field in given:
-            for part in _beyond(box.meet(source), inner):
-                _pin(values, pinned, gaps, part.within(box), field[part.within(source)])
-        pyramid = Pyramid.of(inside, full_depth(box.shape))
-        noise = None
-        if self.key is not None:
-            noise = Noise(self.key, box.top, box.left, tile.slice.width)
-        # With next to no pins, a sketch would be too loose to meet its neighbours.
-        steps = self.steps and self.steps * (5 if _is_deep(gaps) else 1)
-        field = relax(pyramid, values, pinned, *self.couplings[:2], noise, steps)
-        # Without land, one pin reaches every pixel.
-        if not land and not np.isnan(field[0, 0]):
-            return box, field
-        lost = np.isnan(field) & gaps
-        if lost.any():
-            np.copyto(field, self.stranded(data, box), where=lost)
-        return box, field
+        pinned = inside ^ gaps
 
-    def _rims(self, tile: Tile, box: Box) -> list[_Solved]:
-        """The coarse field on the rims inside the slice; NaN where it is not deep."""
+        def pin(part: Box, field: Array) -> None:
+            place = part.within(box)
+            taken = gaps[place] & ~np.isnan(field)
+            np.copyto(values[place], field, where=taken)
+            pinned[place] |= taken
+
+        for rim in self._coarse_rims(tile, box, gaps) if coarse_rims else ():
+            pin(*rim)
+        if spline := self._spline(box):
+            weight, field = spline
+            pin(box, np.where(weight == 1, field, np.float32(np.nan)))
+        for solved in given:
+            for part in _beyond(box.meet(solved.box), inner):
+                pin(part, solved.on(part))
+        pyramid = Pyramid.of(inside, full_depth(box.shape))
+        noise = self.stream and Noise(*self.stream, box.top, box.left, tile.slice.width)
+        steps = self.steps and self.steps * (5 if _is_nearly_empty(gaps) else 1)
+        j, kappa, _ = self.couplings
+        field = relax(pyramid, values, pinned, j, kappa, noise, steps)
+        # Without a mask, a single pin reaches every pixel.
+        if pyramid.has_mask or np.isnan(field[0, 0]):
+            lost = np.isnan(field) & gaps
+            if lost.any():
+                np.copyto(field, self.unreached(data, box), where=lost)
+        return Solved(box, field)
+
+    def _coarse_rims(self, tile: Tile, box: Box, gaps: Array) -> list[Solved]:
+        """Return the coarse solution on the box's rims, and NaN near observations."""
         if self.coarse is None:
             return []
-        rims = []
+        grid, values, empty, _ = self.coarse
+        # The slice's own edges need no rim.
         wider = tile.slice.clip(box.grow(RIM))
-        inner = Box(
-            *(2 * edge - beyond for edge, beyond in zip(box, wider, strict=True))
-        )
+        inner = Box(*(2 * own - far for own, far in zip(box, wider, strict=True)))
+        rims = []
         for rim in _beyond(box, inner):
-            at = np.arange(rim.top, rim.bottom), np.arange(rim.left, rim.right), True
-            deep = self.grid.at(self.empty, *at) > 0.5
-            if deep.any():
-                rims.append(
-                    (rim, np.where(deep, self.grid.at(self.coarse, *at), np.nan))
-                )
+            if not _has_hole(gaps[rim.within(box)]):
+                continue
+            pixels = np.arange(rim.top, rim.bottom), np.arange(rim.left, rim.right)
+            far = grid.interpolate(empty, *pixels, linked=True) > 0.5
+            if far.any():
+                field = grid.interpolate(values, *pixels, linked=True)
+                rims.append(Solved(rim, np.where(far, field, np.nan)))
         return rims
 
+    def _spline(self, box: Box) -> tuple[Array, Array] | None:
+        return self.coarse.holes.on(box) if self.coarse and self.coarse.holes else None
 
-def _is_seam(tile: Tile, line: Box) -> bool:
-    """Whether an edge or a corner has pixels on all sides."""
+    def _fade_into_holes(self, field: Array, box: Box) -> Array:
+        if spline := self._spline(box):
+            weight, smooth = spline
+            field += weight * (smooth - field)
+        return field
+
+
+def _is_shared(tile: Tile, line: Box) -> bool:
+    """Tell whether an edge or a corner has pixels of the slice on all its sides."""
     top, bottom, left, right = line
-    height, width, periodic, _ = tile.slice
-    rows = top < bottom or 0 < top < height
-    return rows and (left < right or periodic or 0 < left < width)
+    between_rows = top < bottom or 0 < top < tile.slice.height
+    between_columns = left < right or tile.slice.periodic or 0 < left < tile.slice.width
+    return between_rows and between_columns
 
 
 def _across(tile: Tile, line: Box, by: int, along: int = RIM) -> Box:
-    """The pixels within ``by`` of an edge or corner, and ``along`` past its ends."""
+    """Return the pixels within ``by`` of an edge or corner, ``along`` past its ends."""
     top, bottom, left, right = line
     down, sideways = (along if size else by for size in line.shape)
     return tile.slice.clip(
@@ -158,7 +200,7 @@ def _across(tile: Tile, line: Box, by: int, along: int = RIM) -> Box:
 
 
 def _beyond(box: Box, inner: Box) -> list[Box]:
-    """The parts of ``box`` above, below, left and right of ``inner``."""
+    """Return the parts of ``box`` above, below, left and right of ``inner``."""
     top, bottom, left, right = box
     parts = [
         Box(top, min(inner.top, bottom), left, right),
@@ -166,24 +208,17 @@ def _beyond(box: Box, inner: Box) -> list[Box]:
         Box(top, bottom, left, min(inner.left, right)),
         Box(top, bottom, max(inner.right, left), right),
     ]
-    return [part for part in parts if min(part.shape) > 0]
+    return [part for part in parts if part.top < part.bottom and part.left < part.right]
 
 
-def _is_deep(gaps: Array) -> bool:
-    return bool(8 * np.count_nonzero(gaps) > 7 * gaps.size)
+def _is_nearly_empty(gaps: Array) -> bool:
+    return bool(np.count_nonzero(gaps) > _NEARLY_EMPTY * gaps.size)
 
 
 def _has_hole(gaps: Array) -> bool:
+    """Tell whether any square of a grid with the spacing ``_HOLE`` is all gaps."""
     for _ in range(2):
-        side = min(_SPACING, len(gaps))
+        side = min(_HOLE, len(gaps))
         bands = gaps[: len(gaps) // side * side].reshape(-1, side, gaps.shape[1])
         gaps = np.transpose(bands.all(axis=1))
     return bool(gaps.any())
-
-
-def _pin(
-    values: Array, pinned: Array, gaps: Array, place: tuple[slice, slice], field: Array
-) -> None:
-    taken = gaps[place] & ~np.isnan(field)
-    np.copyto(values[place], field, where=taken)
-    pinned[place] |= taken

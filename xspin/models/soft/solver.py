@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.compiler.hashing import draw, normal
 from xspin.compiler.jit import inline, kernel
 from xspin.compiler.simd import count, full, load, store, total, where
 from xspin.exceptions import ConvergenceWarning
@@ -20,6 +19,7 @@ from xspin.models.pyramid.levels import (
     weights,
 )
 from xspin.models.pyramid.pull_push import PullPush
+from xspin.models.soft.forces import normal_at
 from xspin.models.soft.multigrid import Levels, cycle, free, levels_of, residual
 from xspin.models.tile import Array
 
@@ -33,6 +33,7 @@ class Noise(NamedTuple):
     """A member's stream, and where a window lies in a slice ``width`` wide."""
 
     key: int
+    clock: int
     top: int
     left: int
     width: int
@@ -94,10 +95,12 @@ def _shake(
             i = start + row * stride + column
             x = (noise.left + column) % noise.width
             counter = 5 * ((noise.top + row) * noise.width + x)
-            sites[i] = np.sqrt(kappa) * normal(draw(noise.key, counter + 4))
+            sites[i] = np.sqrt(kappa) * normal_at(noise.key, noise.clock, counter + 4)
             for bond in range(4):
                 if links[i] >> 2 * bond & 1:
-                    pull = roots[bond] * normal(draw(noise.key, counter + bond))
+                    pull = roots[bond] * normal_at(
+                        noise.key, noise.clock, counter + bond
+                    )
                     force[i] += pull
                     force[i + offsets[bond]] -= pull
     for i in range(start, start + height * stride, WIDTH):

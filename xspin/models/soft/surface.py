@@ -6,25 +6,46 @@ Soft spins return this surface. Ising and Potts start their wide gaps from it.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from xspin.compiler.hashing import stream
+from xspin.models.pyramid.cells import CELL
 from xspin.models.pyramid.coarse import CoarseSums
-from xspin.models.pyramid.interpolation import Interpolator
-from xspin.models.soft.fitting import fit
-from xspin.models.soft.seams import Problem
+from xspin.models.pyramid.interpolation import Interpolator, standardize
+from xspin.models.pyramid.levels import Pyramid, full_depth
+from xspin.models.pyramid.pull_push import PullPush
+from xspin.models.soft.fitting import fit_couplings, model_variance
+from xspin.models.soft.forces import Stream
+from xspin.models.soft.holes import Holes
+from xspin.models.soft.sample import Sample
+from xspin.models.soft.seams import CoarseSolution, Problem
 from xspin.models.soft.solver import Noise, relax
 from xspin.models.soft.variance import Variance
-from xspin.models.survey import CELL, Survey
+from xspin.models.survey import Survey
 from xspin.models.tile import TILE, Array, Box, Slice, Tile, is_observed
+
+_FEW_CELLS = 4 * CELL
+"""The coarse grid of a slice this narrow says nothing that its pixels do not."""
+
+_CENTRING_ROUNDS = 2
+"""How often the coarse solution is corrected for cells that are partly observed."""
 
 
 class Surface:
-    """Fields are standardized: a value is ``centre + scale * field``.
+    """The soft-spin model of one slice.
 
-    ``keys`` are the streams of the members whose noise will be asked for, and
-    ``steps`` limit the solver where a sketch will do.
+    Its fields are standardized: a value is ``centre + scale * field``. ``scale`` is 0
+    for a constant slice.
+
+    Parameters
+    ----------
+    errors
+        Whether to prepare ``variance``. The estimate does not depend on this.
+    streams
+        Those of the members whose noise will be asked for.
+    steps
+        A limit on the solver's iterations, where a rough answer is enough.
     """
 
     def __init__(
@@ -32,83 +53,105 @@ class Surface:
         survey: Survey,
         slice: Slice,
         errors: bool,
-        keys: tuple[int, ...] = (),
+        streams: tuple[Stream, ...] = (),
         steps: int | None = None,
     ) -> None:
-        cells = CoarseSums(survey, slice)
-        self.couplings = couplings = fit(survey, cells)
-        guide = Interpolator(cells, couplings.j, couplings.scale or 1.0)
-        window = survey.sample_patches[0].data
-        self.scale = float(couplings.scale)
-        # A constant slice gets its very value, and not a rounded mean.
-        self.centre = float(
-            guide.centre if self.scale else window[is_observed(window)][0]
-        )
-        self.variance = Variance(cells, couplings) if errors else None
-        empty = (cells.linked_sums[0] == 0).astype(np.float32)
-        seams = slice.periodic or max(slice.height, slice.width) > TILE
-        deep = seams and bool(empty.any())
-        coarse = self._coarse_estimate(cells, guide) if deep else None
-        known = guide.standardize, guide.across_land
+        sample = Sample(survey)
+        self.couplings = fit_couplings(sample.differences)
+        self.centre = sample.centre
+        self.scale = sample.span * (self.couplings.scale or sample.spread())
+        self.variance: Variance | None = None
+        if not self.scale:
+            self.variance = Variance(sample, slice, None, 1.0) if errors else None
+            return
+        side = max(slice.height, slice.width)
+        has_seams = slice.periodic or side > TILE
+        needs_cells = has_seams or (errors and side > _FEW_CELLS)
+        cells = CoarseSums(survey, slice) if needs_cells else None
+        if errors:
+            self.variance = Variance(sample, slice, cells, self.scale)
+
+        known = partial(standardize, centre=self.centre, scale=self.scale)
+        self._interpolator, coarse = None, None
+        if cells and has_seams:
+            self._interpolator = Interpolator(cells, self.couplings.j, self.scale)
+            coarse = self._coarse_estimate(cells)
         self._estimate = Problem(
-            couplings, cells.grid, coarse, empty, *known, steps=steps
+            self.couplings, known, self._across_mask, coarse, steps=steps
         )
-        self._noises = {}
-        for key in keys:
-            noise = Noise(stream(key, "coarse"), 0, 0, empty.shape[1])
-            self._noises[key] = replace(
-                self._estimate,
-                coarse=self._coarse(cells, 0 * empty, noise) if deep else None,
-                known=_zeros,
-                stranded=_Offset(key, *couplings.bands(4)),
-                key=key,
-            )
+        self._noises = {
+            stream: self._noise_problem(stream, cells) for stream in streams
+        }
 
     def estimate(self, tile: Tile, reach: int = 0) -> Array:
+        """Return the likeliest field on the tile's core and ``reach`` pixels round it."""
         if not self.scale:
             return np.zeros(tile.around(reach).shape, np.float32)
         return self._estimate.solve(tile, reach)
 
-    def noise(self, tile: Tile, key: int) -> Array:
-        """What a member adds to the estimate, at the slice's mean temperature."""
-        return self._noises[key].solve(tile)
+    def noise(self, tile: Tile, stream: Stream) -> Array:
+        """Return a draw from the Boltzmann distribution, less the estimate."""
+        return self._noises[stream].solve(tile)
 
-    def _coarse_estimate(self, cells: CoarseSums, guide: Interpolator) -> Array:
+    def _across_mask(self, data: Array, box: Box) -> Array:
+        """Interpolate as if there were no mask, for its parts without observations."""
+        if self._interpolator:
+            shift = np.float32((self._interpolator.centre - self.centre) / self.scale)
+            return np.asarray(self._interpolator.ignoring_mask(data, box)[0] + shift)
+        pyramid = Pyramid.unmasked(box.shape, full_depth(box.shape))
+        pull_push = PullPush(pyramid, is_observed(data), self.couplings.j)
+        return pull_push(standardize(data, self.centre, self.scale))
+
+    def _coarse_estimate(self, cells: CoarseSums) -> CoarseSolution | None:
+        """Solve the whole slice on its coarse cells, if any has no observation."""
         counts, totals = cells.linked_sums
-        centre, scale = float(guide.centre), float(guide.scale)
-        means = (totals / np.maximum(counts, 1) - centre) / scale
-        means = (means * (counts > 0)).astype(np.float32)
-        field = self._coarse(cells, means)
-        # The mean of a cell that is partly observed lies beside its centre.
-        for _ in range(2 if cells.moments.any() else 0):
-            shift = sum(
-                moment * np.nan_to_num(np.gradient(field, axis=axis))
-                for axis, moment in enumerate(cells.moments)
-                if field.shape[axis] > 1
-            )
-            shift *= cells.grid.whole / np.maximum(CELL * counts, 1).astype(np.float32)
-            field = self._coarse(cells, means - shift * (counts > 0))
-        return field
+        observed, counts = counts > 0, np.maximum(counts, 1)
+        if observed.all():
+            return None
+        means = (totals / counts.astype(float) - self.centre) * observed / self.scale
+        field = self._solve_cells(cells, means)
+        # The observations of a partly observed cell lie beside its centre, so on a
+        # slope their mean is not the value at the centre.
+        for _ in range(_CENTRING_ROUNDS if cells.moments.any() else 0):
+            shift = np.zeros(field.shape)
+            for axis, moment in enumerate(cells.moments):
+                if field.shape[axis] > 1:
+                    shift += moment * np.nan_to_num(np.gradient(field, axis=axis))
+            shift *= (cells.grid.unsplit & observed) / (CELL * counts)
+            field = self._solve_cells(cells, means - shift)
+        holes = Holes(cells.grid, field, ~observed)
+        return CoarseSolution(cells.grid, field, (~observed).astype(np.float32), holes)
 
-    def _coarse(
+    def _noise_problem(self, stream: Stream, cells: CoarseSums | None) -> Problem:
+        coarse = self._estimate.coarse
+        if coarse and cells:
+            noise = Noise(*stream.for_purpose("coarse"), 0, 0, coarse.empty.shape[1])
+            values = self._solve_cells(cells, np.zeros_like(coarse.empty), noise)
+            coarse = CoarseSolution(coarse.grid, values, coarse.empty)
+        # A part of the mask without observations gets one draw for all its pixels,
+        # as large as the noise half a cell away from observations.
+        variance = model_variance(self.couplings, np.array([(2 / CELL) ** 2]))
+        draw = stream.for_purpose("offset").normals(np.arange(1))
+        offset = partial(_constant, float((np.sqrt(variance) * draw)[0]))
+        return replace(
+            self._estimate, known=_zeros, unreached=offset, coarse=coarse, stream=stream
+        )
+
+    def _solve_cells(
         self, cells: CoarseSums, means: Array, noise: Noise | None = None
     ) -> Array:
-        grid, (j, kappa, *_) = cells.grid, self.couplings
-        pinned = grid.unroll(cells.linked_sums[0] > 0)
-        system = grid.pyramid(linked=True), grid.unroll(means), pinned
-        return grid.roll(relax(*system, j, kappa / CELL**2, noise))
+        grid, (j, kappa, _) = cells.grid, self.couplings
+        pyramid, pinned = (
+            grid.pyramid(linked=True),
+            grid.unroll(cells.linked_sums[0] > 0),
+        )
+        field = relax(pyramid, grid.unroll(means), pinned, j, kappa / CELL**2, noise)
+        return grid.roll(field)
 
 
 def _zeros(data: Array) -> Array:
     return np.zeros(data.shape, np.float32)
 
 
-class _Offset:
-    """A member's noise in water without observations: one draw for all of it."""
-
-    def __init__(self, key: int, floor: float, bands: Array) -> None:
-        deviation = np.sqrt(floor * np.prod(1 + bands, dtype=np.float64))
-        self._value = float(np.random.default_rng(key).normal(0, deviation))
-
-    def __call__(self, data: Array, box: Box) -> float:
-        return self._value
+def _constant(value: float, data: Array, box: Box) -> float:
+    return value

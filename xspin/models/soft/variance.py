@@ -1,137 +1,245 @@
-"""How wrong a smooth fill is likely to be, without an ensemble.
+"""The standard error of a fill, without running an ensemble.
 
-The variance is a product over scales. A pixel whose neighbours are all known has
-the model's conditional variance. Each coarser band of the spectrum multiplies that
-by a gain, which observations within the band's reach push towards 1. A local
-temperature then scales it: the bond energy nearby over that of the slice.
+Three things decide it.
+
+- The *depth* of a gap: about the base-2 logarithm of its distance from observations.
+  It is the number of pyramid levels that a search climbs before it finds one.
+- The slice's madogram at that distance: how much the field varies over it.
+- The local *roughness*: the mean step between adjacent observations nearby, over that
+  of the whole slice. It counts for less, the deeper the gap is. It is raised along
+  the edge of the mask, where the surface is forced to be flat and real fields are not.
 """
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import dense, load, store
-from xspin.models.pyramid.coarse import CoarseSums, in_halo
+from xspin.models.pyramid import splines
+from xspin.models.pyramid.cells import LEVELS, sum_steps
+from xspin.models.pyramid.coarse import CoarseSums, solve_with_halo
 from xspin.models.pyramid.levels import (
     BILINEAR,
     WIDTH,
     Pyramid,
-    Weights,
+    full_depth,
     geometry,
     inherited,
     laplacian,
-    weights,
 )
-from xspin.models.soft.fitting import Couplings
-from xspin.models.survey import LEVELS
-from xspin.models.tile import Array, Box, Tile, is_observed, limits
+from xspin.models.soft.constants import DEPTHS, FITTED, ErrorConstants
+from xspin.models.soft.madogram import OCTAVES, estimate_madogram
+from xspin.models.soft.sample import Sample
+from xspin.models.tile import Array, Box, Slice, Tile, is_observed, is_outside
 
-_SCREENING = 8.0
-"""What one observation within reach is worth, against the finer bands' variance."""
+_ENTRIES_PER_UNIT = 16
+TABLE_DEPTHS = np.arange(16 * _ENTRIES_PER_UNIT) / _ENTRIES_PER_UNIT
+"""The depths for which a table of :func:`look_up` has entries."""
 
-_SHRINKAGE = 2.0
-"""The bonds that the next coarser temperature counts for; thrice as many per level."""
+_ROUGHNESS_LEVEL = 2
+"""The finest level on which roughness is measured. Smaller cells hold too few pairs,
+and would put a bright spot round every outlier."""
+
+_MAX_LOCAL_SHARE = 0.97
+"""Even where all observations nearby are equal, a gap may hide something."""
+
+_COAST_PRIORS = np.array([1.0, 4.0, 16.0, 32.0])
+"""About the areas of cells on the lowest levels. With these priors each level has half
+the weight of the one below, so nearness to a coast fades within some ten pixels."""
+
+_MIN_BAND = 0.3
+"""With this, the ``bands`` add up to the variance of a gap in a calm area too."""
 
 
 class Variance:
-    """The error variance of a slice, in units of ``couplings.scale`` squared."""
+    """The errors of one slice, in units of ``scale``.
 
-    def __init__(self, cells: CoarseSums, couplings: Couplings) -> None:
-        self._grid = grid = cells.grid
-        pyramid = grid.pyramid(linked=False)
-        self._floor, self.bands = couplings.bands(LEVELS + pyramid.depth + 1)
-        # An isotropic blur would miss that a neighbour along the grain tells more.
-        self._blur = weights((BILINEAR + 0.375 * couplings.j) / 2)
-        bonds, energy = cells.roughness
-        self._energy = cells.energy
-        top = np.ones((1, 1), np.float32)
-        counts = grid.unroll(cells.sums[0])
-        self._gain = grid.roll(self._gains(pyramid, LEVELS, counts, top))
-        heat = grid.unroll((energy / (self._energy or 1)).astype(np.float32))
-        self._temperature = grid.roll(
-            self._temperatures(pyramid, LEVELS, grid.unroll(bonds), heat, top)
+    ``cells`` are None for a small slice that is solved without the coarse grid.
+
+    Attributes
+    ----------
+    tails
+        The shape of the errors' distribution; see ``xspin.models.distribution``.
+    table
+        The standard error at ``TABLE_DEPTHS``, as two rows: a constant part, and a
+        part that is multiplied by the roughness.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        slice: Slice,
+        cells: CoarseSums | None,
+        scale: float,
+    ) -> None:
+        self._grid = cells.grid if cells else None
+        self._mean_step, excess = _mean_step(sample, cells)
+        self._madogram = estimate_madogram(sample, slice, cells, excess)
+        self._unevenness = min(sample.differences.unevenness(), 2.0)
+        self._unit = sample.span / scale
+        self.calibrate(FITTED, cells)
+
+    def calibrate(self, constants: ErrorConstants, cells: CoarseSums | None) -> None:
+        """Work out all that depends on the constants."""
+        self._constants = constants
+        at_depths = partial(np.interp, TABLE_DEPTHS, DEPTHS)
+        octaves = TABLE_DEPTHS + at_depths(constants.octave)
+        first, second, uncertainty = (
+            np.interp(octaves, OCTAVES, curve) for curve in self._madogram
         )
+        logarithm = first + at_depths(constants.interpolation) * (second - first)
+        logarithm += at_depths(constants.level)
+        logarithm += at_depths(constants.unevenness) * self._unevenness
+        logarithm += constants.caution[0] * uncertainty.clip(max=1)
+        errors = np.maximum.accumulate(np.exp(logarithm) * self._unit)
+        local = errors * at_depths(constants.local_share).clip(0, _MAX_LOCAL_SHARE)
+        self.table = np.array([errors - local, local], np.float32)
+        self.tails = min(
+            constants.tails[0] + constants.tails[1] * self._unevenness, 1.0
+        )
+        if cells:
+            grid = cells.grid
+            pyramid, unroll = grid.pyramid(linked=False), grid.unroll
+            depth = self._depth(pyramid, LEVELS, unroll(cells.sums[0]), top=0.0)
+            roughness = self._roughness(pyramid, LEVELS, unroll(cells.roughness), 1.0)
+            self._coarse_depth = grid.roll(depth)
+            self._coarse_roughness = grid.roll(roughness)
 
-    def gain(self, tile: Tile, box: Box) -> Array:
-        """The variance over that of a lone gap, from the pattern of gaps alone."""
+    def standard_error(self, tile: Tile, box: Box) -> Array:
+        """Return the standard error of each pixel of a box near the tile's core."""
+        return look_up(self.table, self.depth(tile, box), self.roughness(tile, box))
 
-        def solve(window: Box) -> Array:
-            pyramid = Pyramid.open(window.shape, LEVELS)
-            top = self._grid.over(self._gain, window, linked=False)
-            return self._gains(pyramid, 0, is_observed(tile.read(window)), top)
+    @property
+    def bands(self) -> Array:
+        """The factor, less 1, by which each further octave raises the variance."""
+        variances = np.square(self.table.sum(axis=0)[::_ENTRIES_PER_UNIT], dtype=float)
+        growth = variances[1:] / np.maximum(variances[:-1], 1e-300) - 1
+        return np.asarray(growth.clip(_MIN_BAND), np.float32)
 
-        return in_halo(tile, box, solve)
+    def gain_and_unit(self, tile: Tile, box: Box) -> tuple[Array, Array]:
+        """Return the variance as a product, whose second factor is that at depth 0."""
+        roughness = self.roughness(tile, box)
+        error = look_up(self.table, self.depth(tile, box), roughness)
+        shallowest = roughness * self.table[1, 0] + max(
+            self.table[0, 0], np.float32(1e-15)
+        )
+        error /= shallowest
+        return np.square(error, out=error), np.square(shallowest, out=shallowest)
 
-    def unit(self, tile: Tile, box: Box) -> Array:
-        """The variance of a lone gap at the local temperature."""
-        return self.temperature(tile, box) * np.float32(self._floor)
+    def depth(self, tile: Tile, box: Box) -> Array:
+        """Return the depth of each pixel of a box near the tile's core."""
 
-    def temperature(self, tile: Tile, box: Box) -> Array:
-        def solve(window: Box) -> Array:
-            pyramid = Pyramid.open(window.shape, LEVELS)
-            top = self._grid.over(self._temperature, window, linked=False)
-            data = tile.read(window)
-            bonds, heat = np.zeros((2, *data.shape), np.float32)
-            _add_bonds(data, limits(data), 1 / self._energy, bonds, heat)
-            return self._temperatures(pyramid, 0, bonds, heat, top)
+        def solve(region: Box) -> Array:
+            top: Array | float = 0.0
+            levels = LEVELS if self._grid else full_depth(region.shape) + 1
+            if self._grid:
+                top = self._grid.top_level(self._coarse_depth, region, linked=False)
+            pyramid = Pyramid.unmasked(region.shape, levels)
+            return self._depth(pyramid, 0, is_observed(tile.read(region)), top)
 
-        if not self._energy:
-            return np.ones(box.shape, np.float32)
-        return in_halo(tile, box, solve)
+        return solve_with_halo(tile, box, solve)
 
-    def _gains(self, pyramid: Pyramid, base: int, counts: Array, top: Array) -> Array:
-        factor = _blurred(pyramid, counts, self._blur)
-        for level in range(pyramid.depth):
-            seen, band = pyramid.view(factor, level), self.bands[base + level]
-            seen[...] = 1 + band / (1 + band * np.float32(_SCREENING) * seen)
-        return _hand_down(pyramid, top, pyramid.new(), factor)
+    def roughness(self, tile: Tile, box: Box) -> Array:
+        """Return the roughness at each pixel of a box near the tile's core."""
 
-    def _temperatures(
-        self, pyramid: Pyramid, base: int, bonds: Array, heat: Array, top: Array
+        def solve(region: Box) -> Array:
+            steps = sum_steps(tile.read(region), _ROUGHNESS_LEVEL)
+            shape = steps.shape[1], steps.shape[2]
+            top: Array | float = 1.0
+            levels = LEVELS - _ROUGHNESS_LEVEL if self._grid else full_depth(shape) + 1
+            if self._grid:
+                top = self._grid.top_level(self._coarse_roughness, region, linked=False)
+            pyramid = Pyramid.unmasked(shape, levels)
+            cells = self._roughness(pyramid, _ROUGHNESS_LEVEL, steps, top)
+            roughness = splines.enlarge(cells, 2**_ROUGHNESS_LEVEL, region.shape)
+            outside = is_outside(tile.read(region))
+            if outside.any():
+                even, uneven = self._constants.coast
+                gain = np.float32(max(even + uneven * self._unevenness, 0))
+                roughness *= 1 + gain * _nearness(outside)
+            return roughness
+
+        return solve_with_halo(tile, box, solve)
+
+    def _depth(
+        self, pyramid: Pyramid, first_level: int, counts: Array, top: Array | float
     ) -> Array:
-        factor = _blurred(pyramid, bonds, BILINEAR)
-        term = _blurred(pyramid, heat, BILINEAR)
-        for level in range(pyramid.depth):
-            seen, warmth = pyramid.view(factor, level), pyramid.view(term, level)
-            if base + level == 0:
-                seen[...], warmth[...] = 1, 0
-            else:
-                prior = np.float32(_SHRINKAGE * 3 ** (base + level - 1))
-                warmth /= seen + prior
-                seen[...] = prior / (seen + prior)
-        return _hand_down(pyramid, top, term, factor)
+        """Return the depth on the lowest level of a pyramid, given that on its top."""
+        on_pixels, on_cells, change = self._constants.reach
+        levels = first_level + np.arange(pyramid.depth)
+        reach = np.where(levels == 0, on_pixels, on_cells + change * (levels - 1))
+        sums = pyramid.summed(counts)
+        return _hand_down(pyramid, sums, sums[:0], np.exp(-reach), top)
+
+    def _roughness(
+        self, pyramid: Pyramid, first_level: int, steps: Array, top: Array | float
+    ) -> Array:
+        """Return the roughness on the lowest level of a pyramid, given that on its top."""
+        pairs, sizes = steps
+        sizes = sizes / self._mean_step if self._mean_step else pairs
+        finest, change = self._constants.shrinkage
+        levels = first_level + np.arange(pyramid.depth)
+        priors = np.exp(finest + change * (levels - _ROUGHNESS_LEVEL))
+        sums = pyramid.summed(pairs), pyramid.summed(sizes)
+        return _hand_down(pyramid, *sums, priors, top)
 
 
-def _blurred(pyramid: Pyramid, pixels: Array, couplings: Weights) -> Array:
-    """The sums of every level, each blurred over its neighbouring cells."""
-    blurred = pyramid.new()
-    _blur_all(pyramid.layout, pyramid.links, pyramid.summed(pixels), couplings, blurred)
-    return blurred
+def look_up(table: Array, depth: Array, roughness: Array) -> Array:
+    """Interpolate ``table[0] + roughness * table[1]`` at each pixel's ``depth``."""
+    result = np.empty(depth.shape, np.float32)
+    _look_up(table[0], table[1], depth, roughness, result)
+    return result
 
 
-def _hand_down(pyramid: Pyramid, top: Array, term: Array, factor: Array) -> Array:
-    """Level by level, ``term + factor * (the level above, interpolated)``."""
-    pyramid.view(term, pyramid.depth)[...] = top
-    _descend(pyramid.layout, pyramid.links, pyramid.member, term, factor, pyramid.new())
-    return pyramid.view(term)
+def _mean_step(sample: Sample, cells: CoarseSums | None) -> tuple[float, float]:
+    """Return the mean step between adjacent observations, and its ratio to the sample's."""
+    pairs, sizes, _ = (sums[0, :2, 0].sum() for sums in sample.differences)
+    in_sample = sample.span * sizes / max(pairs, 1)
+    if cells is None or not sample.is_mosaic:
+        return in_sample, 1.0
+    pairs, sizes = cells.roughness.sum(axis=(1, 2))
+    in_slice = sizes / max(pairs, 1)
+    return in_slice, in_slice / in_sample if in_slice and in_sample else 1.0
 
 
-@kernel
-def _blur_all(
-    layout: Array, links: Array, sums: Array, couplings: Weights, blurred: Array
-) -> None:
-    for level in range(len(layout)):
-        start, height, _, stride = geometry(layout, level)
-        for i in range(start, start + height * stride, WIDTH):
-            bent = laplacian(sums, links, i, stride, couplings)
-            store(blurred, i, load(sums, i, WIDTH) - bent)
+def _nearness(outside: Array) -> Array:
+    """Return the share of pixels outside the mask, averaged over a few short reaches."""
+    pyramid = Pyramid.unmasked(outside.shape, len(_COAST_PRIORS))
+    return _hand_down(
+        pyramid, pyramid.area, pyramid.summed(outside), _COAST_PRIORS, 0.0
+    )
+
+
+def _hand_down(
+    pyramid: Pyramid, counts: Array, totals: Array, priors: Array, top: Array | float
+) -> Array:
+    field = pyramid.scratch()
+    pyramid.view(field, pyramid.depth)[...] = top
+    structure = pyramid.layout, pyramid.links, pyramid.member
+    _descend(*structure, counts, totals, priors, field, pyramid.scratch())
+    return pyramid.view(field)
 
 
 @kernel
 def _descend(
-    layout: Array, links: Array, member: Array, term: Array, factor: Array, spare: Array
+    layout: Array,
+    links: Array,
+    member: Array,
+    counts: Array,
+    totals: Array,
+    priors: Array,
+    field: Array,
+    spare: Array,
 ) -> None:
+    """Derive each level of ``field`` from the one above and the nearby ``counts``.
+
+    With ``totals`` it is their mean, in which the level above counts ``priors`` times.
+    Without, it is a depth: one more than above, times the chance that the search has
+    to go on.
+    """
     for level in range(len(layout) - 2, -1, -1):
         start, height, _, stride = geometry(layout, level)
         coarse, _, _, coarse_stride = geometry(layout, level + 1)
@@ -139,26 +247,37 @@ def _descend(
             for column in range(0, stride, WIDTH):
                 i = start + row * stride + column
                 parent = coarse + row // 2 * coarse_stride + column // 2
-                store(spare, i, inherited(term, member, i, parent, 0.0))
+                store(spare, i, inherited(field, member, i, parent, 0.0))
+        prior = priors[level]
         for i in range(start, start + height * stride, WIDTH):
             above = load(spare, i, WIDTH) - laplacian(spare, links, i, stride, BILINEAR)
-            store(term, i, load(term, i, WIDTH) + load(factor, i, WIDTH) * above)
+            near = load(counts, i, WIDTH) - laplacian(
+                counts, links, i, stride, BILINEAR
+            )
+            trust = prior / (near + prior)
+            if len(totals):
+                sums = load(totals, i, WIDTH)
+                sums -= laplacian(totals, links, i, stride, BILINEAR)
+                store(field, i, trust * (above + sums / prior))
+            else:
+                store(field, i, trust * trust * (above + 1))
 
 
 @kernel
-def _add_bonds(
-    data: Array, limits: Array, scale: float, bonds: Array, heat: Array
+def _look_up(
+    constant: Array, local: Array, depth: Array, roughness: Array, result: Array
 ) -> None:
-    """Count each pixel's observed bonds east and south, and sum their energies."""
-    low, high = limits[0], limits[1]
-    for row in range(len(data)):
-        counts, energies = dense(bonds[row]), dense(heat[row])
-        for down in range(2 if row + 1 < len(data) else 1):
-            line, other = dense(data[row]), dense(data[row + down, 1 - down :])
-            for column in range(len(other)):
-                a, b = line[column], other[column]
-                seen = (a > low) & (a < high) & (b > low) & (b < high)
-                change = np.float64(a) - np.float64(b)
-                energy = np.float32(change * change * scale)
-                counts[column] += np.float32(seen)
-                energies[column] += energy if seen else np.float32(0)
+    last = np.float32(len(constant) - 2)
+    for row in range(len(depth)):
+        depths, factors, out = (
+            dense(depth[row]),
+            dense(roughness[row]),
+            dense(result[row]),
+        )
+        for column in range(len(depths)):
+            position = min(depths[column] * np.float32(_ENTRIES_PER_UNIT), last)
+            entry, factor = np.uint32(position), factors[column]
+            following = np.uint32(position + np.float32(1))
+            here = constant[entry] + factor * local[entry]
+            there = constant[following] + factor * local[following]
+            out[column] = here + (position - np.float32(entry)) * (there - here)

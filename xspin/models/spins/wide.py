@@ -80,7 +80,7 @@ class _OrderedGaps:
         self, surface: Surface, classes: int, bits: int, lattice: Lattice
     ) -> None:
         self._lattice, self._classes = lattice, classes
-        self._variance, self._tails = surface.variance, surface.couplings.tails
+        self._variance = surface.variance
         tile, box, step = lattice.tile, lattice.box, 2.0**-bits
         self._mean = surface.estimate(tile, LATTICE_HALO) * np.float32(
             surface.scale * step
@@ -90,9 +90,9 @@ class _OrderedGaps:
         with np.errstate(invalid="ignore"):
             self.hints = _hints(lattice, self._mean.clip(1, classes))
         if self._variance is not None:
-            self._gain = self._variance.gain(tile, box)
-            scale = np.float32((surface.scale * step) ** 2)
-            self._unit = self._variance.unit(tile, box) * scale
+            self._tails = self._variance.tails
+            self._gain, self._unit = self._variance.gain_and_unit(tile, box)
+            self._unit *= np.float32((surface.scale * step) ** 2)
 
     def draw(self, state: Array, key: int) -> None:
         if self._variance is not None:

@@ -1,0 +1,59 @@
+"""The inside of wide holes, where the estimate is the coarse solution made smooth.
+
+Far from observations the field is so flat that the slightest disagreement between two
+tiles would show as a crease. There every tile takes the same spline through the coarse
+solution, and the solution on pixels fades into it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xspin.models.pyramid import splines
+from xspin.models.pyramid.coarse import CoarseGrid
+from xspin.models.pyramid.levels import EAST, SOUTH
+from xspin.models.tile import Array, Box
+
+
+class Holes:
+    """The cells that lie deep in holes, and the ``coarse`` solution in them."""
+
+    def __init__(self, grid: CoarseGrid, coarse: Array, empty: Array) -> None:
+        periodic = grid.slice.periodic
+        # The spline spans 3×3 cells, and must not reach across a barrier.
+        east, south = grid.links & EAST > 0, grid.links & SOUTH > 0
+        east[:, -1] |= not periodic
+        south[-1] = True
+        clear = east & south & grid.unsplit & ~np.isnan(coarse)
+        self._deep = _erode(empty & _erode(clear, periodic), periodic)
+        self._grid, self._coarse = grid, np.nan_to_num(coarse)
+        self._any = bool(self._deep.any())
+
+    def on(self, box: Box) -> tuple[Array, Array] | None:
+        """Return the spline's weight and its values in a box, unless the weight is 0.
+
+        The weight rises smoothly, and is 1 from two cells away from any observation.
+        """
+        if not self._any:
+            return None
+        pixels = np.arange(box.top, box.bottom), np.arange(box.left, box.right)
+        rows, columns = map(splines.taps_at, self._grid.positions(*pixels))
+        height, width = self._deep.shape
+        rows.nodes[...] = rows.nodes.clip(0, height - 1)
+        if self._grid.slice.periodic:
+            columns.nodes[...] %= width
+        columns.nodes[...] = columns.nodes.clip(0, width - 1)
+        band = self._deep[rows.nodes.min() : rows.nodes.max() + 1]
+        if not band[:, np.unique(columns.nodes)].any():
+            return None
+        # The spline of the other cells is exactly 0 where the weight must be exactly 1.
+        weight = np.square(1 - splines.evaluate(~self._deep, rows, columns))
+        return weight, splines.evaluate(self._coarse, rows, columns)
+
+
+def _erode(cells: Array, periodic: bool) -> Array:
+    """Keep the cells whose eight neighbours are set too, as far as they exist."""
+    padded = np.pad(cells, ((1, 1), (0, 0)), "edge")
+    cells = padded[:-2] & padded[1:-1] & padded[2:]
+    padded = np.pad(cells, ((0, 0), (1, 1)), "wrap" if periodic else "edge")
+    return np.asarray(padded[:, :-2] & padded[:, 1:-1] & padded[:, 2:])
