@@ -167,3 +167,34 @@ def test_bad_factor(factor):
 def test_text_along_a_spatial_dimension():
     with pytest.raises(TypeError, match="drop_vars"):
         field(x=list("abcdef")).spin.refine(2)
+
+
+def test_the_verbs_use_the_mask_that_refine_attached():
+    sea = xr.DataArray(np.arange(6) < 4, dims="x")
+    fine = field().spin.refine(2, mask=sea)
+    assert_array_equal(fine.spin.fill().notnull().all("y"), np.arange(11) < 7)
+    assert_array_equal(fine.spin.classify(members=1).status[0] == 3, ~fine.mask)
+    assert_array_equal(fine.spin.refine(2).mask, np.arange(21) < 13)
+    assert fine.spin.fill(mask=xr.ones_like(fine.mask)).notnull().all()
+    foreign = fine.assign_coords(mask=("x", fine.mask.values))
+    assert foreign.spin.fill().notnull().all()
+
+
+@pytest.mark.parametrize(
+    ("da", "factor", "limit"),
+    [
+        (field(), 10**6, "limit of 4096"),
+        (field().chunk(), 10**30, "limit of 4096"),
+        (field(300, 300).chunk(), 1000, "limit of 68,719,476,736"),
+    ],
+)
+def test_an_impossible_size_is_refused(da, factor, limit):
+    with dask.config.set(scheduler=refuse), pytest.raises(ValueError, match=limit):
+        da.spin.refine(factor)
+
+
+def test_a_result_beyond_memory_is_refused_unless_it_is_lazy(monkeypatch):
+    monkeypatch.setattr("xspin.api.refine._physical_memory", lambda: 1e9)
+    with pytest.raises(ValueError, match=r"limit of 1\.0 GB"):
+        field().spin.refine(4000)
+    assert field().chunk().spin.refine(4000).data.npartitions == 30

@@ -180,6 +180,8 @@ class _Review:
 
     def _if_none(self, kind: str, slip: Callable[[bool], Slip]) -> Slip | None:
         """The slip, if the whole array lacks what the sample lacks inside the mask."""
+        if "xspin_slice_numbers" in self.da.encoding:  # One batch of the command's.
+            return None
         whole = self._input.whole
         mask = self.mask.whole if self.mask else xr.Variable((), True)
         if whole is None or mask is None:

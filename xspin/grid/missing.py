@@ -258,24 +258,30 @@ def _unpacked_dtype(da: xr.DataArray) -> np.dtype[Any]:
 def _sentinels(da: xr.DataArray) -> list[Any]:
     """The declared values that mark a gap, in the units that ``da`` has now."""
     unpacked = declared.was_unpacked(da)
-    # xarray has masked those in the encoding, unless it mistook their sign.
-    settled = unpacked and "_Unsigned" not in da.encoding
+    # xarray has masked those in the encoding, unless it changed their sign or type.
+    integers = declared.dtype_on_disk(da).kind != "f"
+    settled = unpacked and integers and "_Unsigned" not in da.encoding
     sources = [da.attrs] if settled else [da.attrs, da.encoding]
     listed = [declared.numbers(source, key) for source in sources for key in SENTINELS]
     listed.append(np.array(declared.default_fill(da)))
     found = [number for one in listed for number in declared.stored_numbers(da, one)]
+    if declared.is_packed(da) and declared.dtype_on_disk(da).kind == "f":
+        found.append(UNWRITTEN)  # Once it is scaled, nothing else recognises it.
     if declared.flags_mark_gaps(da):
         found.extend(declared.flags(da))
-    if not unpacked:
-        return found
+    return list(_as_unpacked(da, found)) if unpacked else found
+
+
+def _as_unpacked(da: xr.DataArray, packed: Any) -> Array:
+    """Numbers in packed units, with the very bits that the reader would give them."""
     scale, offset = declared.packing(da.encoding)
     with np.errstate(over="ignore"):
-        values = np.array(found, da.dtype)
-        if "rasterio_dtype" in da.encoding:  # rioxarray rounds once, xarray twice.
-            return list((values * float(scale) + float(offset)).astype(da.dtype))
+        values = np.array(packed, da.dtype)
+        if "rasterio_dtype" in da.encoding:
+            return (values * float(scale) + float(offset)).astype(da.dtype)
         values *= scale
         values += offset
-    return list(values)
+    return values
 
 
 def _gdal_nodata(da: xr.DataArray, nodata: float | None) -> list[Any]:
@@ -319,11 +325,12 @@ def _limits(da: xr.DataArray) -> tuple[float, float]:
         return NO_LIMITS
     if declared.was_unpacked(da):
         scale, offset = declared.packing(da.encoding)
-        integers = declared.dtype_on_disk(da).kind != "f"
-        if _in_packed_units(da, limits, kind, scale, offset):
+        packed = _in_packed_units(da, limits, kind, scale, offset)
+        if packed and declared.dtype_on_disk(da).kind == "f":
+            limits = np.sort(_as_unpacked(da, limits))
+        elif packed:
             # Half a step of room keeps values at the limits, however they were rounded.
-            room = np.array([-0.5, 0.5]) if integers else 0
-            limits = np.sort((limits + room) * scale + offset)
+            limits = np.sort((limits + np.array([-0.5, 0.5])) * scale + offset)
     elif (packing := declared.packing(da.attrs)) != NOT_PACKED:
         scale, offset = packing
         if not _in_packed_units(da, limits, kind, scale, offset):

@@ -1,0 +1,250 @@
+"""Gaps and values, on generated files, against netCDF4 and GDAL."""
+
+import warnings
+
+import netCDF4
+import numpy as np
+import pytest
+import rasterio
+import rioxarray
+import xarray as xr
+from fields import gaps, grid, no_computing, smooth
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from xspin.cli.source import Source
+from xspin.grid.field import Field
+from xspin.grid.warn import MissingValueWarning
+
+SHAPE = 6, 8
+PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}
+
+
+def seen(da, nodata=None):
+    """The values that every verb starts from."""
+    return Field.of(da, nodata=nodata).decoded().values
+
+
+def seen_by_the_command(path):
+    with Source({"inputs": [str(path)]}) as source:
+        return seen(source.only)
+
+
+def assert_reads_as(found, reference):
+    assert_array_equal(np.isnan(found), np.ma.getmaskarray(reference))
+    assert_allclose(found, reference.astype(float).filled(np.nan), 1e-6, 1e-4)
+
+
+def stored_values(dtype, rng, special):
+    """Values over the type's range, among which each of ``special`` occurs."""
+    low, high = -1000, 1000
+    if dtype.kind != "f":
+        low, high = max(np.iinfo(dtype).min, -(2**20)), min(np.iinfo(dtype).max, 2**20)
+    values = rng.uniform(low, high, SHAPE).astype(dtype)
+    values.flat[: len(special)] = special
+    return values
+
+
+@pytest.mark.filterwarnings("ignore::xspin.exceptions.InputWarning")
+@pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
+@settings(max_examples=80)
+@given(
+    dtype=st.sampled_from(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"]),
+    declared=st.sets(
+        st.sampled_from(["_FillValue", "missing_value", "_Unsigned", "add_offset"])
+    ),
+    limits=st.sets(st.sampled_from(["valid_range", "valid_min", "valid_max"])),
+    scale=st.sampled_from([None, np.float32(0.01), 0.5, -0.25]),
+    seed=st.integers(0, 99),
+)
+def test_netcdf_is_read_as_by_netcdf4(
+    dtype, declared, limits, scale, seed, tmp_path_factory
+):
+    dtype, rng = np.dtype(dtype), np.random.default_rng(seed)
+    path = tmp_path_factory.mktemp("netcdf") / "in.nc"
+    values = stored_values(dtype, rng, [netCDF4.default_fillvals[dtype.str[1:]]])
+    unsigned = "_Unsigned" in declared and dtype.kind == "i"
+    ranked = np.sort(values.flat[1:].view(f"u{dtype.itemsize}" if unsigned else dtype))
+    ranked = ranked.view(dtype)
+    attrs = {
+        "missing_value": ranked[[20, 25]],
+        "add_offset": np.float32(7),
+        "valid_range": ranked[[2, -3]],
+        "valid_min": ranked[5],
+        "valid_max": ranked[-6],
+    }
+    attrs = {name: attrs[name] for name in attrs if name in declared | limits}
+    attrs |= {"_Unsigned": "true"} if unsigned else {}
+    attrs |= {"scale_factor": scale} if scale else {}
+    if dtype.kind == "f" and "_FillValue" in declared:
+        values.flat[0] = 0  # The default fill of floats is a gap in any case.
+    with netCDF4.Dataset(path, "w") as file:
+        for dim, size in zip("yx", SHAPE, strict=True):
+            file.createDimension(dim, size)
+        fill = ranked[10] if "_FillValue" in declared else None
+        variable = file.createVariable("v", dtype, ("y", "x"), fill_value=fill)
+        variable.set_auto_maskandscale(False)
+        variable[:] = values
+        variable.setncatts(attrs)
+    with netCDF4.Dataset(path) as file:
+        reference = file["v"][:]
+
+    assert_reads_as(seen_by_the_command(path), reference)
+    for decoding in False, True:
+        with xr.open_dataset(path, mask_and_scale=decoding) as ds:
+            assert_reads_as(seen(ds.v), reference)
+
+
+@settings(max_examples=60)
+@given(
+    dtype=st.sampled_from(["u1", "i2", "u2", "i4", "f4", "f8"]),
+    marking=st.sampled_from(["nodata", "lowest", "mask", "sidecar", "alpha", None]),
+    scales=st.sampled_from([(1, 1, 1), (0.5, 0.5, 0.5), (0.01, 1, -2)]),
+    offsets=st.sampled_from([(0, 0, 0), (3, 3, 3), (0, 10, -5)]),
+    seed=st.integers(0, 99),
+)
+def test_geotiff_is_read_as_by_gdal(
+    dtype, marking, scales, offsets, seed, tmp_path_factory
+):
+    dtype, rng = np.dtype(dtype), np.random.default_rng(seed)
+    path = tmp_path_factory.mktemp("geotiff") / "in.tif"
+    options, special, valid = {}, [], rng.random(SHAPE) > 0.3
+    if marking == "lowest" and dtype.kind == "f":
+        options, special = {"nodata": -3.40282e38}, [np.finfo("f4").min, -3.40282e38]
+    elif marking in ("nodata", "lowest"):
+        options, special = {"nodata": 99}, [99, 99 * (1 + 2e-7), 99 * (1 + 9e-7), 100]
+    bands = np.stack([stored_values(dtype, rng, special) for _ in scales])
+    if marking == "alpha" and dtype in ("u1", "u2"):
+        bands = np.concatenate([bands, (valid * np.iinfo(dtype).max)[None]]).astype(
+            dtype
+        )
+        options = {"photometric": "RGB", "alpha": "YES"}
+        scales, offsets = (*scales, 1), (*offsets, 0)
+    with (
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=marking == "mask"),
+        rasterio.open(
+            path, "w", "GTiff", *SHAPE[::-1], len(bands), dtype=dtype, **PLACE | options
+        ) as file,
+    ):
+        file.write(bands)
+        file.scales, file.offsets = scales, offsets
+        if marking in ("mask", "sidecar"):
+            file.write_mask(valid)
+    with rasterio.open(path) as file:
+        reference = file.read(masked=True).astype(float)
+    reference = (
+        reference * np.c_[list(scales)][..., None] + np.c_[list(offsets)][..., None]
+    )
+
+    assert_reads_as(seen_by_the_command(path), reference)
+    ways = [{"masked": True}, {"mask_and_scale": True}]
+    for way in ways + ([{}] if "nodata" in options else []):
+        with (
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+            rioxarray.open_rasterio(path, **way) as da,
+        ):
+            assert_reads_as(seen(da), reference)
+            assert_reads_as(seen(da.sel(band=3)), reference[2])
+
+
+@pytest.mark.parametrize("text", ["7500, 65535", "7500 65535", "{7500,65535}"])
+@pytest.mark.parametrize("way", [{}, {"masked": True}, {"mask_and_scale": True}])
+def test_a_packed_range_written_as_text(text, way, tmp_path):
+    counts = np.array([[[0, 7499, 7500, 15000, 65535]] * 2], "u2")
+    path = tmp_path / "in.tif"
+    with rasterio.open(
+        path, "w", "GTiff", 5, 2, 1, dtype="uint16", nodata=0, **PLACE
+    ) as f:
+        f.write(counts)
+        f.scales = (0.02,)
+        f.update_tags(valid_range=text)
+    with rioxarray.open_rasterio(path, **way) as da:
+        assert_allclose(seen(da)[0, 0], [np.nan, np.nan, 150, 300, 1310.7], rtol=1e-6)
+
+
+def test_each_band_has_its_own_valid_range(tmp_path):
+    path = tmp_path / "in.tif"
+    with rasterio.open(path, "w", "GTiff", 2, 2, 2, dtype="int16", **PLACE) as file:
+        file.write(np.full((2, 2, 2), [50, 500], "i2"))
+        file.update_tags(1, valid_range="0, 100")
+        file.update_tags(2, valid_range="100, 1000")
+    assert_array_equal(seen_by_the_command(path)[:, 0], [[50, np.nan], [np.nan, 500]])
+
+
+def test_the_largest_integer_is_data_outside_netcdf():
+    assert_array_equal(seen(grid(np.array([[1, 65535]], "u2"))), [[1, 65535]])
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"valid_range": np.array([0, 100], "u1")},
+        {"valid_max": np.uint8(100), "scale_factor": np.float32(0.5)},
+        {"scale_factor": np.float32(0.5)},
+    ],
+)
+def test_flags_beside_values_are_gaps(attrs):
+    flags = {"flag_values": np.array([251, 254], "u1"), "flag_meanings": "hole land"}
+    raw = grid(np.array([[40, 251, 40, 254, 40]], "u1"), name="v", attrs=attrs | flags)
+    for da in raw, xr.decode_cf(raw.to_dataset()).v:
+        filled = da.spin.fill()
+        assert_array_equal(filled, np.full((1, 5), 40 * attrs.get("scale_factor", 1)))
+        assert "flag_values" not in filled.attrs
+
+
+@pytest.mark.parametrize(
+    ("dtype", "sign", "codes"), [("i1", "true", [10, 130]), ("u1", "false", [-20, 10])]
+)
+def test_categories_follow_the_declared_sign(dtype, sign, codes):
+    stored = np.array(codes).astype(dtype)
+    attrs = {
+        "_Unsigned": sign,
+        "flag_values": stored,
+        "_FillValue": stored.dtype.type(7),
+    }
+    raw = grid(np.array([[*stored[[0, 1, 1]], 7]], dtype), name="v", attrs=attrs)
+    for da in raw, xr.decode_cf(raw.to_dataset()).v:
+        assert_array_equal(da.spin.discretize()[0, :3], np.take(codes, [0, 1, 1]))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        np.log10,
+        lambda da: da - da.mean(),
+        lambda da: da * 1000,
+        lambda da: da.copy(data=da.values - 273.15),
+        lambda da: da.where(da != da.max(), 100.5),
+    ],
+)
+def test_a_stale_range_removes_nothing_in_silence(change, tmp_path):
+    values = np.where(gaps((30, 40)), np.nan, 10 ** (smooth((30, 40)) / 3))
+    da = grid(values, name="v", attrs={"valid_min": 0.001, "valid_max": 100.0})
+    da.to_netcdf(tmp_path / "in.nc")
+    changed = change(xr.load_dataset(tmp_path / "in.nc").v)
+    with no_computing():
+        lazy = changed.chunk(10).spin.discretize(thresholds=[1])
+    for work in lambda: seen(changed), lazy.compute:
+        with pytest.warns(MissingValueWarning, match="valid range") as caught:
+            work()
+        assert len(caught) == 1
+
+
+def test_a_stale_range_in_a_file_is_noticed(tmp_path):
+    grid(smooth((30, 40)), name="v", attrs={"valid_min": 0.001}).to_netcdf(
+        tmp_path / "log.nc"
+    )
+    with pytest.warns(MissingValueWarning, match="valid range"):
+        seen_by_the_command(tmp_path / "log.nc")
+
+
+def test_a_range_that_removes_codes_is_quiet():
+    hidden = gaps((30, 40))
+    da = grid(np.where(hidden, -999, smooth((30, 40))), attrs={"valid_min": -50.0})
+    assert_array_equal(np.isnan(seen(da)), hidden)
+
+
+def test_nodata_may_be_a_rounded_lowest_float():
+    da = grid(np.array([[1, np.finfo("f4").min]], "f4"))
+    assert_array_equal(seen(da, nodata=-3.4e38), [[1, np.nan]])
