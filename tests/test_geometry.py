@@ -9,10 +9,10 @@ from affine import Affine
 from fields import gaps, no_computing, sample, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 
+from xspin.exceptions import GeometryWarning
 from xspin.grid.axes import find_dims
 from xspin.grid.field import Field
 from xspin.grid.globe import columns_per_turn
-from xspin.grid.warn import GeometryWarning
 
 TURN = np.arange(0, 360, 10.0)
 EQUATOR = 2 * np.pi * 6378137

@@ -34,6 +34,7 @@ def test_empty_lone_constant_and_normal_slices(model):
 
 @pytest.mark.parametrize("binning", ["width", "quantile"])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.filterwarnings("ignore:.*so nothing is filled")
 def test_arrays_that_are_all_gaps_all_alike_or_complete(model, binning):
     options = {"model": model, "binning": binning}
     assert (grid(np.full((5, 6), np.nan)).spin.classify(**options).status == 2).all()
@@ -113,6 +114,7 @@ def test_a_packed_range_without_its_scale_is_not_guessed_at():
         assert_array_equal(da.spin.classify().status, HIDDEN)
 
 
+@pytest.mark.filterwarnings("ignore:.*so nothing is filled")
 def test_unsigned_bytes_and_truth_values():
     attrs = {"_Unsigned": "true", "_FillValue": np.int8(-1)}
     filled = grid(np.array([[200, 255, 200]], "u1").view("i1"), attrs=attrs).spin.fill()

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xspin.cli.source import Source
+from xspin.exceptions import MissingValueWarning
 from xspin.grid.field import Field
-from xspin.grid.warn import MissingValueWarning
 
 SHAPE = 6, 8
 PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}

@@ -1,12 +1,21 @@
 """Scores against plain sums over the pixels that were hidden."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import reference
 import xarray as xr
 from fields import gaps, grid, no_computing, sample, smooth
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
+from scipy.ndimage import distance_transform_edt
+
+import xspin
+from xspin.models.registry import MODELS
+from xspin.validation import trial
+from xspin.validation.distances import EDGES, distance_bins
+from xspin.validation.holdout import RealGaps
 
 TRUTH = grid(smooth((40, 50)))
 HIDDEN = grid(gaps((40, 50)))
@@ -109,14 +118,15 @@ def test_knn_takes_its_best_k():
     assert best.misclassification.item() == min(each.values())
 
 
-def test_categories_and_progress(capsys):
+def test_categories_and_progress(capsys, monkeypatch):
+    monkeypatch.setattr("xspin.tiling.progress.QUIET_SECONDS", 0)
     codes, options = np.round(TRUTH), {"categories": range(-4, 5), "k": 3}
     scores = codes.spin.validate(pattern=HIDDEN, repeats=1, progress=True, **options)
     assert list(scores.model) == ["potts", "knn"]
     for model, score in zip(scores.model.values, scores.misclassification, strict=True):
         label = codes.where(~HIDDEN).spin.classify(model=model, **options).label
         assert score.item() == pytest.approx((label != codes).values[HIDDEN].mean())
-    assert "2/2" in capsys.readouterr().err
+    assert "validate: 100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -129,6 +139,9 @@ def test_categories_and_progress(capsys):
         ({"pattern": HIDDEN[:3]}, "pattern has the sizes"),
         ({"repeats": 0}, "repeats=0"),
         ({"k": [0]}, "k=0"),
+        ({"compare": True}, "none of these is given"),
+        ({"models": "knn", "covariates": TRUTH}, "cannot use along or covariates"),
+        ({"along": "x"}, "along='x'"),
         ({"max_stencil": 4}, "even"),
         ({"categories": [1, 2], "spread": True}, "spread=True"),
     ],
@@ -143,3 +156,135 @@ def test_patterns_that_cannot_be_scored():
         TRUTH.spin.validate(pattern="gaps")
     with pytest.raises(ValueError, match="hides all"):
         TRUTH.spin.validate(pattern=TRUTH < 99)
+
+
+def test_one_member_gives_no_scores_of_confidence():
+    scores = TRUTH.spin.validate(members=1, repeats=1, k=3)
+    assert "brier" not in scores
+    assert 0.8 < scores.coverage.sel(model="soft").item() <= 1
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("chunks", [None, {"y": 70, "x": 90}, {"y": 30}])
+def test_bins_of_distance(periodic, chunks):
+    observed = grid(~gaps((150, 260), share=0.3))
+    hidden = grid(gaps((150, 260), "clouds"))
+    hidden[:145, :100] = hidden[:145, -50:] = True
+    hidden &= observed
+    left = np.tile(observed & ~hidden, 3 if periodic else 1)
+    distance = distance_transform_edt(~left)[:, 260 * periodic :][:, :260]
+    expected = np.where(hidden, 1 + np.searchsorted(EDGES, distance), 0)
+    given = (one.chunk(chunks) if chunks else one for one in (observed, hidden))
+    bins = distance_bins(*(one.variable for one in given), ("y", "x"), periodic)
+    assert_array_equal(bins, expected)
+    assert set(expected.flat) == set(range(9))
+
+
+def test_scores_by_distance():
+    hidden = grid(gaps((40, 50), "clouds"))
+    scores = TRUTH.spin.validate(models="soft", pattern=hidden, repeats=1, **NAMING)
+    scores = scores.squeeze().sel(distance=4)
+    result = TRUTH.where(~hidden).spin.predict(interval=0.95)
+    label = TRUTH.where(~hidden).spin.classify(model="soft", **NAMING).label
+    distance = distance_transform_edt(hidden)
+    ring = (distance > 2) & (distance <= 4)
+    error = result.estimate - TRUTH
+    means = {
+        "misclassification": label != TRUTH.spin.discretize(**NAMING),
+        "coverage": abs(error) <= 1.959964 * result.standard_error,
+        "interval_coverage": (result.lower <= TRUTH) & (result.upper >= TRUTH),
+    }
+    expected = {name: one.values[ring].mean() for name, one in means.items()}
+    expected["pixels"] = ring.sum()
+    for name, one in ("rmse", error), ("standard_error", result.standard_error):
+        expected[name] = np.sqrt(np.mean(one.values[ring] ** 2))
+    for name, value in expected.items():
+        assert scores[f"{name}_by_distance"].item() == pytest.approx(value, 1e-5), name
+
+
+def hide(missing, inside=True, share=0.33, seed=0):
+    observed, absent = (grid(one & inside).variable for one in (~missing, missing))
+    hider = RealGaps(observed, absent, ("y", "x"), share)
+    return hider.hide(np.random.default_rng(seed)).values
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_slices_borrow_the_whole_gaps_of_others(seed):
+    missing = gaps((8, 60, 60), "clouds", 0.5)
+    missing[3] = True
+    hidden = hide(missing, seed=seed)
+    assert 0.16 < hidden.sum() / (~missing).sum() <= 0.33
+    for day in np.flatnonzero(hidden.any(axis=(1, 2))):
+        donors = np.delete(missing, [day, 3], axis=0)
+        assert any((hidden[day] == (donor & ~missing[day])).all() for donor in donors)
+
+
+def test_gaps_that_all_slices_share_are_hidden_in_all():
+    hidden = hide(np.stack([gaps((60, 60), "stripes", 0.2)] * 3))
+    assert hidden.mean() > 0.05
+    assert (hidden == hidden[0]).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_enough_is_hidden_in_a_narrow_sea(seed):
+    sea = abs(np.subtract.outer(np.arange(120), np.arange(120))) < 20
+    missing = gaps((120, 120), "clouds", 0.3)
+    assert hide(missing, sea, seed=seed).sum() > 0.12 * (sea & ~missing).sum()
+
+
+def test_too_few_hidden_pixels_are_pointed_out():
+    with pytest.warns(xspin.ValidationWarning, match="as few as 3 pixels"):
+        TRUTH.spin.validate(models="soft", pattern=np.sort(TRUTH, None)[-4] < TRUTH)
+
+
+def test_a_second_model_of_values_has_its_own_scores(monkeypatch):
+    class Capped(MODELS["soft"]):
+        def __init__(self, settings):
+            super().__init__(dataclasses.replace(settings, bounds=(-0.1, 0.1)))
+
+    monkeypatch.setitem(MODELS, "capped", Capped)
+    scores = TRUTH.spin.validate(models=["soft", "capped"], pattern=HIDDEN, repeats=1)
+    for model in "soft", "capped":
+        error = TRUTH.where(~HIDDEN).spin.fill(model=model) - TRUTH
+        rmse = np.sqrt(np.mean(error.values[HIDDEN] ** 2))
+        assert scores.rmse.sel(model=model).item() == pytest.approx(rmse, 1e-5)
+    assert scores.rmse[1] > 2 * scores.rmse[0]
+
+
+def test_compare_adds_the_plain_call_on_the_same_pixels():
+    skewed, options = np.exp(TRUTH), {"models": "soft", "repeats": 2, "thresholds": [1]}
+    both = skewed.spin.validate(transform="log", compare=True, **options)
+    assert list(both.model) == ["soft", "soft plain"]
+    assert_array_equal(both.rmse[1], skewed.spin.validate(**options).rmse[0])
+    assert (both.rmse[0] != both.rmse[1]).all()
+    assert_array_equal(both.pixels[0], both.pixels[1])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_hidden_values_reach_no_model(lazy, monkeypatch):
+    da = sample((4, 30, 40), "clouds").assign_coords(time=np.arange(4))
+    hidden = grid(gaps(da.shape, seed=5))
+    results = []
+    for verb in "classify", "predict":
+        real = getattr(trial, verb)
+
+        def noting(*args, real=real, **options):
+            result = real(*args, **options)
+            results.append(result.compute())
+            return result
+
+        monkeypatch.setattr(trial, verb, noting)
+    for field in da, da.where(~hidden, -da):
+        field = field.chunk(time=2) if lazy else field
+        field.spin.validate(
+            models=["soft", "ising"],
+            pattern=hidden,
+            repeats=1,
+            members=2,
+            along="time",
+            covariates=[2 * field, grid(smooth((30, 40), seed=7))],
+            **NAMING,
+        )
+    assert len(results) == 6
+    for before, after in zip(results[:3], results[3:], strict=True):
+        xr.testing.assert_identical(before, after)

@@ -134,12 +134,16 @@ _PARAMETERS = {
     "holdout": """float
         The share of the observations to hide; for ``pattern="gaps"``, the largest.""",
     "pattern": """{"random", "gaps"} or xarray.DataArray
-        What to hide: single pixels, or gaps like the field's own, or the pixels where
-        this array is true.""",
+        What to hide: single pixels, or gaps like the field's own (those of other slices
+        if possible), or the pixels where this array is true.""",
     "repeats": """int
         How often to hide and score, each time with other pixels and another seed.""",
     "validate.k": """int or sequence of int
         The numbers of neighbours, of which k-NN takes the best in each repeat.""",
+    "compare": """bool
+        Whether to score each model a second time, on the same hidden pixels, without
+        ``along``, ``covariates`` and ``transform``. Those scores have names such as
+        "soft plain".""",
     "spread": """bool
         Whether to return the labels' standard deviation over the repeats, as a map.""",
 }

@@ -296,6 +296,12 @@ class SpinDataArrayAccessor:
         max_distance: float | None = None,
         bounds: Bounds | None = None,
         max_lag: int = 16,
+        max_gap: float | None = None,
+        along: Hashable | None = None,
+        window: Window = 8,
+        covariates: Covariates | None = None,
+        transform: TransformName | None = None,
+        compare: bool = False,
     ) -> xr.Dataset:
         """Hide observed pixels, fill them with each model, and score the outcome.
 

@@ -308,6 +308,12 @@ class SpinDatasetAccessor:
         max_distance: float | None = None,
         bounds: Bounds | None = None,
         max_lag: int = 16,
+        max_gap: float | None = None,
+        along: Hashable | None = None,
+        window: Window = 8,
+        covariates: NamedCovariates | None = None,
+        transform: TransformName | None = None,
+        compare: bool = False,
     ) -> xr.Dataset:
         """Hide observed pixels, fill them with each model, and score the outcome.
 

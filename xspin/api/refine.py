@@ -13,6 +13,7 @@ import xarray as xr
 from xspin.grid.field import Field
 from xspin.grid.mask import align_mask, mask_or_carried
 from xspin.grid.refinement import Axis, fine_attrs, fine_coordinates, fine_mask
+from xspin.keywords import documented
 
 MAX_FACTOR = 4096
 """The gaps after one old node then fill a chunk of 16 million pixels."""
@@ -23,6 +24,7 @@ MAX_PIXELS = 2**36
 _FLOAT64_BYTES = 8
 
 
+@documented
 def refine(
     da: xr.DataArray,
     factor: int | tuple[int, int],
@@ -35,24 +37,11 @@ def refine(
     """Insert gaps between the pixels, ready for ``classify`` or ``fill``.
 
     Every observation stays at its own coordinate, so ``n`` nodes become
-    ``(n - 1) * factor + 1``, or ``n * factor`` along a periodic dimension.
+    ``(n - 1) * factor + 1``, or ``n * factor`` along a periodic dimension. The factor
+    may be up to 4096, and a slice may get up to 2**36 pixels. A result that is not
+    lazy must also fit in memory.
 
-    Parameters
-    ----------
-    da : xarray.DataArray
-        The field. A Dask-backed one gives a lazy result.
-    factor : int or (int, int)
-        How many times finer the grid becomes; a pair is for y and x. The limits are
-        4096, and 2**36 pixels in a slice. A result that is not lazy must fit in memory.
-    mask : xarray.DataArray, optional
-        True where the field exists. It is refined too, and returned as the
-        coordinate ``mask``, which the other verbs use unless they are given another.
-    dims : (hashable, hashable), optional
-        The two spatial dimensions. By default they are found from the coordinates.
-    periodic : bool, optional
-        Whether x wraps. By default it does if the longitudes go round the globe.
-    nodata : float, optional
-        A value that marks gaps without being declared in the attributes.
+    {parameters}
 
     Returns
     -------
@@ -90,7 +79,8 @@ def refine(
     attrs = fine_attrs(coarse.attrs, da, y, x)
     if "flag_values" in attrs:  # CF wants them in the variable's own type
         attrs["flag_values"] = np.asarray(attrs["flag_values"], values.dtype)
-    fine = xr.DataArray(values.data, coords, values.dims, da.name, attrs)
+    fine = xr.DataArray(values.data, coords, values.dims, attrs=attrs)
+    fine.name = da.name  # The constructor would take a Dask array's name for None.
     if "grid_mapping" in da.encoding:
         fine.encoding["grid_mapping"] = da.encoding["grid_mapping"]
     return fine

@@ -10,7 +10,7 @@ from typing import Any, Literal, cast
 import numpy as np
 import xarray as xr
 
-from xspin.grid import slips
+from xspin.grid import batch, slips
 from xspin.grid.axes import find_dims
 from xspin.grid.classes import DEFAULT_CLASSES
 from xspin.grid.declared import with_plain_flags
@@ -120,7 +120,8 @@ class _Review:
         unnamed = numeric and self._arguments.get("thresholds") is None
         if unnamed:
             yield slips.declared_categories(self.da)
-        if everywhere is None:
+        # A stale valid range has its own warning, and explains all that follows.
+        if everywhere is None or self._decoder.doubts_range:
             return
 
         inside = np.broadcast_to(
@@ -180,7 +181,7 @@ class _Review:
 
     def _if_none(self, kind: str, slip: Callable[[bool], Slip]) -> Slip | None:
         """The slip, if the whole array lacks what the sample lacks inside the mask."""
-        if "xspin_slice_numbers" in self.da.encoding:  # One batch of the command's.
+        if batch.SLICE_NUMBERS in self.da.encoding:  # The array is one batch of many.
             return None
         whole = self._input.whole
         mask = self.mask.whole if self.mask else xr.Variable((), True)

@@ -7,7 +7,8 @@ from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
-from xspin.grid.warn import GeometryWarning, warn
+from xspin.exceptions import GeometryWarning
+from xspin.grid.warn import warn
 
 _STANDARD_NAMES = {
     "y": {"latitude", "grid_latitude", "projection_y_coordinate"},

@@ -15,13 +15,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import xarray as xr
 
+from xspin.exceptions import GeometryWarning
 from xspin.grid.axes import find_dims
 from xspin.grid.globe import columns_per_turn
 from xspin.grid.mask import align_mask, mask_or_carried
 from xspin.grid.missing import decode
-from xspin.grid.warn import GeometryWarning, WarnOnce
+from xspin.grid.warn import WarnOnce
 from xspin.models.tile import Array
-from xspin.operations.jobs import FILLED, OBSERVED, OUTSIDE
+from xspin.operations.status import FILLED, OBSERVED, OUTSIDE
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 
@@ -118,7 +119,9 @@ class _Overlap:
             return xr.Dataset(maps, coords, result.attrs)
         name = "label" if "unlabelled" in result.attrs else "estimate"
         wide = self._widened(name, result.variable)
-        return xr.DataArray(wide.data, coords, wide.dims, result.name, result.attrs)
+        widened = xr.DataArray(wide, coords, attrs=result.attrs)
+        widened.name = result.name  # The constructor would take a Dask array's name.
+        return widened
 
     def _cut(self, value: Any) -> Any:
         width = self.da.sizes[self.x]

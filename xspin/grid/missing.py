@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspin.exceptions import MissingValueWarning
 from xspin.grid import declared
 from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINELS
-from xspin.grid.warn import MissingValueWarning, WarnOnce, warn
+from xspin.grid.warn import WarnOnce, warn
 from xspin.models.tile import UNWRITTEN, Array, is_valid
 
 _BAND_PACKING = {"scales": "scale_factor", "offsets": "add_offset"}
@@ -102,6 +103,11 @@ class Decoder:
         low, high = sorted(limit * self.scale + self.offset for limit in self.limits)
         return float(low), float(high)
 
+    @property
+    def doubts_range(self) -> bool:
+        """Whether the valid range has removed what looked like measurements."""
+        return self._warn.done
+
     def __call__(self, block: Array) -> Array:
         block = np.asarray(block).astype(self.stored, copy=False)
         marked = [block == sentinel for sentinel in self.sentinels]
@@ -110,7 +116,7 @@ class Decoder:
             low, high = self.limits
             with np.errstate(over="ignore"):  # A limit may be too large for float32.
                 outside = (block < low) | (block > high)
-            if not self._warn.done and outside.any():
+            if not self.doubts_range and outside.any():
                 self._check_range(block, outside, marked)
             marked.append(outside)
         values = self.unpack(block)

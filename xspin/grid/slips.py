@@ -16,15 +16,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xspin.exceptions import InputWarning
-from xspin.grid import declared
-from xspin.grid.axes import text_of
-from xspin.grid.warn import (
+from xspin.exceptions import (
     ClassesWarning,
+    InputWarning,
     MaskWarning,
     MissingValueWarning,
     ValuesWarning,
 )
+from xspin.grid import declared
+from xspin.grid.axes import text_of
 from xspin.models.tile import Array
 
 _MIN_PIXELS = 20

@@ -1,4 +1,4 @@
-"""Warnings about the input: their categories, and how they reach the user."""
+"""Give warnings about the input once, and at the line of the user's call."""
 
 from __future__ import annotations
 
@@ -10,28 +10,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from xspin.exceptions import (
-    ClassesWarning,
-    GeometryWarning,
-    InputWarning,
-    MaskWarning,
-    MissingValueWarning,
-    ValidationWarning,
-    ValuesWarning,
-)
-
-__all__ = [
-    "ClassesWarning",
-    "GeometryWarning",
-    "MaskWarning",
-    "MissingValueWarning",
-    "ValidationWarning",
-    "ValuesWarning",
-    "WarnOnce",
-    "is_quiet",
-    "quiet",
-    "warn",
-]
+from xspin.exceptions import InputWarning
 
 _LOCK = threading.Lock()
 _QUIET = ContextVar("quiet", default=False)

@@ -2,32 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Hashable
 from functools import partial, reduce
 from operator import xor
 
+import dask
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from xspin.compiler.hashing import draw
 from xspin.models.tile import Array
-from xspin.tiling.graph import Chunks, Index, edges
-from xspin.tiling.reread import reread as reread_array
+from xspin.validation.blocks import read_again, select
 
-# A regular pattern, such as stripes, may land on itself and hide nothing.
-_SHIFTS_TRIED = 16
+_MAX_SHIFTS = 8
+"""How many shifted copies of the gaps may be laid over the field."""
 
+_MAX_TRIES = 16
+"""A regular pattern, such as stripes, may land on itself and hide nothing."""
 
-def reread(pixels: xr.Variable, after: xr.Variable | None = None) -> xr.Variable:
-    """The same pixels from tasks of their own, each block once ``after`` has it.
+_MAX_DONOR_TRIES = 3
+"""If so many pairings of slices hide too little, their gaps are in the same places."""
 
-    Two passes that share their input keep all of it in memory between them.
-    """
-    if pixels.chunks is None:
-        return pixels
-    gates = None if after is None else after.transpose(*pixels.dims).data
-    return xr.Variable(pixels.dims, reread_array(pixels.data, "again", gates))
+_SHIFT_RANGE = 0.2, 0.8
+"""Gaps are shifted by this share of the grid, so that they leave their own place."""
+
+_MIN_TARGET = 0.1
+"""The share of the observations to aim at, even if the field has fewer gaps."""
+
+_ENOUGH = 0.5
+"""A pattern will do once it hides this part of the share that is aimed at."""
+
+_MIN_LEFT = 0.01
+"""A slice must keep this share of its observations to take part."""
 
 
 def at_random(
@@ -42,72 +49,114 @@ def at_random(
         dim: rng.integers(2**62, size=observed.sizes[dim])
         for dim in sorted(observed.dims, key=str)
     }
-    return _with_lines(partial(_draw, share), observed, keys)
+    return select(partial(_draw, share), observed, keys)
 
 
-def under_moved_gaps(
-    observed: xr.Variable,
-    gaps: xr.Variable,
-    dims: tuple[Hashable, Hashable],
-    share: float,
-    rng: np.random.Generator,
-) -> xr.Variable:
-    """Hide what the gaps cover once they are shifted round the grid.
+class RealGaps:
+    """Hides observations under gaps of the sizes and shapes that the field has.
 
-    Where that is more than ``share`` of the observations, only a band across the
-    grid is hidden, which leaves all but a few shapes whole.
+    A slice borrows the gaps of another, where they are. If there is no other, or all
+    have their gaps in the same places, the gaps are shifted round the grid instead.
     """
-    along = max(dims, key=lambda dim: observed.sizes[dim])
-    across = [dim for dim in observed.dims if dim != along]
-    limit = share * int(observed.sum())
-    for _ in range(_SHIFTS_TRIED):
-        shifts = {dim: round(rng.uniform(0.2, 0.8) * gaps.sizes[dim]) for dim in dims}
-        hidden: xr.Variable = observed & reread(gaps).roll(shifts)
-        counts = hidden.sum(across).values
-        if counts.any():
-            band = _band(counts, limit, start=int(rng.integers(counts.size)))
-            return _with_lines(np.logical_and, hidden, {along: band})
-    raise ValueError(
-        "pattern='gaps' found no gaps that cover an observed pixel when moved; "
-        "use pattern='random', or pass a mask of the pixels to hide"
-    )
+
+    def __init__(
+        self,
+        observed: xr.Variable,
+        gaps: xr.Variable,
+        dims: tuple[Hashable, Hashable],
+        largest_share: float,
+    ) -> None:
+        self._observed, self._gaps, self._dims = observed, gaps, dims
+        self._slice_dims = [dim for dim in observed.dims if dim not in dims]
+        self._longer = max(dims, key=lambda dim: observed.sizes[dim])
+        self._counts, gap_counts = dask.compute(
+            observed.sum(dims).data, gaps.sum(dims).data
+        )
+        total = int(self._counts.sum())
+        # A slice without observations says nothing of the sizes of gaps.
+        missing = int((gap_counts * (self._counts > 0)).sum())
+        target = min(largest_share, max(missing / max(missing + total, 1), _MIN_TARGET))
+        self._enough, self._limit = _ENOUGH * target * total, largest_share * total
+
+    def hide(self, rng: np.random.Generator) -> xr.Variable:
+        """The pixels to hide in one repeat."""
+        for _ in range(_MAX_DONOR_TRIES if self._counts.size > 1 else 0):
+            if (hidden := self._borrowed(rng)) is not None:
+                return hidden
+        return self._shifted(rng)
+
+    def _borrowed(self, rng: np.random.Generator) -> xr.Variable | None:
+        """Lay each slice's gaps over another slice, or None if that hides little."""
+        shape = self._counts.shape
+        steps = np.unravel_index(rng.integers(1, math.prod(shape)), shape)
+        shifts = dict(zip(self._slice_dims, map(int, steps), strict=True))
+        hidden: xr.Variable = self._observed & read_again(self._gaps).roll(shifts)
+        counts = hidden.sum(self._dims).values
+        counts = np.where(counts <= (1 - _MIN_LEFT) * self._counts, counts, 0)
+        if not counts.any() or counts.sum() < self._enough:
+            return None
+
+        # Whole slices are taken up to the limit, so that the gaps keep their sizes.
+        order = rng.permutation(np.flatnonzero(counts))
+        reached = np.cumsum(counts.flat[order])
+        whole = np.zeros(shape, bool)
+        whole.flat[order[reached <= self._limit]] = True
+        last, band = -1, np.zeros(hidden.sizes[self._longer], bool)
+        # One more is cut to fit, but only if too little is hidden without it.
+        if (taken := counts[whole].sum()) < self._enough:
+            last = order[np.count_nonzero(whole)]
+            index = np.unravel_index(last, shape)
+            part = hidden.isel(dict(zip(self._slice_dims, index, strict=True)))
+            band = _band(self._line_counts(part), self._limit - taken, rng)
+        indices = {dim: np.arange(hidden.sizes[dim]) for dim in self._slice_dims}
+        keep = partial(_in_slices, whole, last)
+        return select(keep, hidden, {self._longer: band} | indices)
+
+    def _shifted(self, rng: np.random.Generator) -> xr.Variable:
+        """Hide what the gaps cover when they are shifted, several times if need be."""
+        covered: xr.Variable | None = None
+        counts, used = np.zeros(1, int), 0
+        for _ in range(_MAX_TRIES):
+            shifts = {
+                dim: round(rng.uniform(*_SHIFT_RANGE) * self._gaps.sizes[dim])
+                for dim in self._dims
+            }
+            moved = read_again(self._gaps).roll(shifts)
+            more = moved if covered is None else covered | moved
+            new_counts = self._line_counts(self._observed & more)
+            if new_counts.sum() > counts.sum():
+                covered, counts, used = more, new_counts, used + 1
+            if used == _MAX_SHIFTS or counts.sum() >= self._enough:
+                break
+        if covered is None:
+            raise ValueError(
+                "pattern='gaps' found no gaps that cover an observed pixel when moved; "
+                "use pattern='random', or pass a mask of the pixels to hide"
+            )
+        # A band across the grid keeps to the limit, and leaves most shapes whole.
+        band = _band(counts, self._limit, rng)
+        return select(np.logical_and, self._observed & covered, {self._longer: band})
+
+    def _line_counts(self, hidden: xr.Variable) -> Array:
+        """The hidden pixels at each index along the longer spatial dimension."""
+        return hidden.sum([dim for dim in hidden.dims if dim != self._longer]).values
 
 
 def _draw(share: float, observed: Array, *keys: Array) -> Array:
     return np.asarray(observed & (draw(0, reduce(xor, keys)) < share * 2**63))
 
 
-def _band(counts: NDArray[np.int64], limit: float, start: int) -> NDArray[np.bool_]:
-    """Lines from ``start`` on, wrapping round, until their counts reach ``limit``."""
+def _band(counts: Array, limit: float, rng: np.random.Generator) -> Array:
+    """Lines from a random one on, wrapping round, until ``counts`` reach ``limit``."""
+    start = int(rng.integers(counts.size))
     counts = np.roll(counts, -start)
-    return np.roll(np.cumsum(counts) - counts < limit, start)
+    before = np.cumsum(counts) - counts
+    return np.roll(before < limit, start)
 
 
-def _with_lines(
-    function: Callable[..., Array], pixels: xr.Variable, lines: dict[Hashable, Array]
-) -> xr.Variable:
-    """``function(pixels, *lines)``, for lines that lie along some of the dimensions.
-
-    They are no Dask arrays: all blocks would wait for the tasks that shape those.
-    """
-    along = {pixels.dims.index(dim): line for dim, line in lines.items()}
-    chunks = pixels.chunks or tuple((size,) for size in pixels.shape)
-    task = partial(_on_block, function, chunks, along)
-    if pixels.chunks is None:
-        return xr.Variable(pixels.dims, task(pixels.data, (0,) * pixels.ndim))
-    meta = np.empty((0,) * pixels.ndim, bool)
-    return xr.Variable(pixels.dims, pixels.data.map_blocks(task, meta=meta))
-
-
-def _on_block(
-    function: Callable[..., Array],
-    chunks: Chunks,
-    lines: dict[int, Array],
-    block: Array,
-    block_id: Index,
+def _in_slices(
+    whole: Array, last: int, hidden: Array, band: Array, *indices: Array
 ) -> Array:
-    parts = []
-    for axis, line in lines.items():
-        start, stop = edges(chunks[axis])[block_id[axis] :][:2]
-        parts.append(line[start:stop].reshape(-1, *[1] * (block.ndim - axis - 1)))
-    return function(block, *parts)
+    """Keep what is hidden in the ``whole`` slices, and in the band of the ``last``."""
+    numbers = np.ravel_multi_index(np.broadcast_arrays(*indices), whole.shape)
+    return np.asarray(hidden & (whole.ravel()[numbers] | ((numbers == last) & band)))

@@ -1,11 +1,11 @@
-"""One model on one set of hidden pixels: the step that ``validate`` repeats."""
+"""Fill one set of hidden pixels with one model: the step that ``validate`` repeats."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -17,132 +17,214 @@ from xspin.api.predict import predict
 from xspin.api.variogram import variogram
 from xspin.grid.classes import Classes
 from xspin.grid.field import Field
-from xspin.grid.mask import align_mask, mask_or_carried
+from xspin.grid.mask import align
+from xspin.grid.missing import decode
+from xspin.grid.warn import quiet
 from xspin.models.registry import MODELS
-from xspin.tiling.graph import DaskArray
-from xspin.validation import holdout, scores
+from xspin.tiling.arrays import DaskArray
+from xspin.validation import scores
+from xspin.validation.blocks import read_again
+from xspin.validation.distances import distance_bins
+
+_CLASSIFY_ONLY = "dynamics", "max_stencil", "multiscale"
+
+_SHARED_GAPS = 0.95
+"""A covariate shares the field's gaps if it is missing in this share of them."""
 
 
-class Trial:
-    """A field with its classes fixed, and what the hidden pixels are compared with.
+class Candidate(NamedTuple):
+    """A model with the keywords to call it with, and its name in the result."""
 
-    ``shared`` options go to both ``classify`` and ``predict``; ``spins`` to the first.
+    name: str
+    model: str
+    keywords: Mapping[str, Any]
+
+
+class Run(NamedTuple):
+    """What a candidate made of one set of hidden pixels."""
+
+    scores: dict[str, Any]
+    label: xr.Variable
+
+
+class Truth:
+    """The field before anything is hidden, in values and in its fixed classes.
+
+    Attributes
+    ----------
+    observed, gaps
+        Where there is an observation, and where one is missing inside the mask.
+    variogram
+        That of the labels, over all slices, unless ``max_lag`` is 0.
     """
 
     def __init__(
-        self,
-        field: Field,
-        named: Classes,
-        mask: xr.DataArray | None,
-        shared: dict[str, Any],
-        spins: dict[str, Any],
-        max_lag: int,
+        self, field: Field, classes: Classes, inside: xr.Variable | None, max_lag: int
     ) -> None:
-        self._field, self._lags = field, max_lag
-        self._values = field.decoded().copy(deep=False)
-        self._values.attrs = field.value_attrs()
-        mask = mask_or_carried(field.array, mask)
-        self._inside = None if mask is None else align_mask(field.array, mask)
-        self._place: dict[str, Any] = {
+        self.field, self.max_lag = field, max_lag
+        self.values = field.decoded().copy(deep=False)
+        self.values.attrs = field.value_attrs()
+        self.place: dict[str, Any] = {
             "dims": (field.y, field.x),
             "periodic": field.periodic,
         }
-        self._shared: dict[str, Any] = shared | self._place | {"mask": mask}
-        naming = named.recorded(named.thresholds, "width")
-        self._options: dict[str, Any] = self._shared | spins | naming | {"max_lag": 0}
-        self._truth = discretize(self._values, **naming, **self._place)
-        self._observed = self._values.variable.notnull()
+        self.naming = classes.recorded(classes.thresholds, "width")
+        self.observed = self.values.variable.notnull()
+        self.gaps = ~self.observed if inside is None else ~self.observed & inside
+        with quiet():
+            self.labels = discretize(self.values, **self.naming, **self.place)
+        self.variogram = None
         if max_lag:
-            self._variogram = scores.pooled_variogram(
-                self._variogram_of(self._truth).compute()
-            )
+            found = self.variogram_of(self.labels).compute()
+            self.variogram = scores.pooled_variogram(found)
 
-    def references(self) -> dict[str, xr.Variable]:
-        """The truth's own statistics."""
-        if not self._lags:
-            return {}
-        return {"true_variogram": xr.Variable(("direction", "lag"), self._variogram)}
+    def variogram_of(self, labels: xr.DataArray) -> xr.DataArray:
+        return variogram(labels, self.max_lag, **self.place)
 
-    def hide(
-        self, pattern: str | xr.Variable, share: float, rng: np.random.Generator
-    ) -> xr.Variable:
-        observed, field = self._observed, self._field
-        if isinstance(pattern, xr.Variable):
-            hidden: xr.Variable = observed & pattern
-        elif pattern == "random":
-            hidden = holdout.at_random(observed, share, rng)
-        else:
-            gaps = ~observed if self._inside is None else ~observed & self._inside
-            hidden = holdout.under_moved_gaps(
-                observed, gaps, (field.y, field.x), share, rng
-            )
-        hides, leaves = dask.compute(hidden.data.any(), (observed & ~hidden).data.any())
-        if not (hides and leaves):
-            raise ValueError(
-                f"the pattern hides {'all' if hides else 'none'} of the observed "
-                "pixels, so nothing can be scored; change pattern or holdout"
-            )
-        return hidden
+    def with_same_gaps(self, covariate: xr.DataArray) -> xr.DataArray | None:
+        """The decoded covariate on the field's grid, if it shares the field's gaps.
 
-    def run(
-        self, model: str, hidden: xr.Variable, seed: int, ks: list[int]
+        Another band of the same scene does. It would be of no help in a real gap, so
+        it must not help under a hidden one.
+        """
+        if not set(self.values.dims) <= set(covariate.dims):
+            return None
+        extra = {d: n for d, n in covariate.sizes.items() if d not in self.values.dims}
+        aligned = decode(align(self.values.expand_dims(extra), covariate, "covariates"))
+        missing = aligned.variable.isnull()
+        shared, gaps = dask.compute(
+            (missing & self.gaps).data.sum(), self.gaps.data.sum()
+        )
+        layers = missing.size // self.gaps.size
+        return aligned if gaps and shared >= _SHARED_GAPS * gaps * layers else None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The truth with some of its observations hidden.
+
+    Attributes
+    ----------
+    sample
+        All that a model gets to see of the field.
+    covariates
+        All that it gets to see of the covariates.
+    bins
+        The bin of distance of each hidden pixel, and 0 elsewhere.
+    """
+
+    truth: Truth
+    sample: xr.DataArray
+    covariates: list[xr.DataArray]
+    bins: xr.Variable
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        truth: Truth,
+        hidden: xr.Variable,
+        covariates: list[tuple[xr.DataArray, bool]],
+        seed: int,
+    ) -> Trial:
+        """Hide pixels in the field, and in the covariates that are marked True."""
+        field = truth.field
+        bins = distance_bins(truth.observed, hidden, (field.y, field.x), field.periodic)
+        seen = [_without(one, hidden) if hide else one for one, hide in covariates]
+        return cls(truth, _without(truth.values, hidden), seen, bins, seed)
+
+    def run(self, candidate: Candidate, neighbours: list[int]) -> Run:
+        """Score a candidate. One that has a ``k`` takes the best of ``neighbours``."""
+        kind = MODELS[candidate.model]
+        keywords = {**candidate.keywords, **self.truth.place}
+        keywords |= {"model": candidate.model, "seed": self.seed, "progress": False}
+        if keywords.get("covariates") is not None:
+            keywords["covariates"] = self.covariates
+        best = {"k": self._best_k(keywords, neighbours)} if kind.uses_k else {}
+        found, label = self._score_labels(keywords | best)
+        if kind.reads_values:
+            found |= self._score_values(keywords)
+        return Run(best | found, label)
+
+    def _classify(self, keywords: dict[str, Any]) -> xr.Dataset:
+        ensemble = keywords["members"] > 1
+        return classify(
+            self.sample,
+            **keywords,
+            **self.truth.naming,
+            max_lag=0,
+            probabilities=ensemble,
+        )
+
+    def _best_k(self, keywords: dict[str, Any], neighbours: list[int]) -> int:
+        def wrong(k: int) -> int:
+            result = self._classify(keywords | {"members": 1, "k": k})
+            tally = self._tally(scores.tally_labels, self.truth.labels, result)
+            return int(self._compute(tally)[0]["wrong"].sum())
+
+        return min(neighbours, key=wrong) if len(neighbours) > 1 else neighbours[0]
+
+    def _score_labels(
+        self, keywords: dict[str, Any]
     ) -> tuple[dict[str, Any], xr.Variable]:
-        """The model's scores, and its labels."""
-        kind, sample = MODELS[model], self._values.where(~hidden)
-        options: dict[str, Any] = self._options | {"model": model, "seed": seed}
-        found: dict[str, Any] = {}
-        if kind.uses_k:
-            wrong = partial(self._wrong, sample, hidden, options)
-            found["k"] = options["k"] = min(ks, key=wrong) if ks[1:] else ks[0]
-        start = perf_counter()
-        result = classify(sample, **options, probabilities=options["members"] > 1)
+        truth, start = self.truth, perf_counter()
+        result = self._classify(keywords)
         seconds = perf_counter() - start
-        tally = self._tally(scores.tally_labels, hidden, self._truth, result)
+
         tables = result[[name for name in ("sweeps", "cost") if name in result]]
-        if self._lags:
-            observed = holdout.reread(self._observed, result["status"].variable)
-            seen = result["label"].where(observed, self._truth.attrs["unlabelled"])
-            tables["variogram"] = self._variogram_of(
-                seen.assign_attrs(self._truth.attrs)
-            )
-        sums, tables = scores.computed(self._field.stack, tally, tables)
-        found |= scores.label_scores(sums)
-        # DaskArray labels are made while they are scored.
+        if truth.max_lag:
+            # The real gaps are left out, since the truth has no labels there.
+            observed = read_again(truth.observed, result["status"].variable)
+            labels = result["label"].where(observed, truth.labels.attrs["unlabelled"])
+            labels.attrs = truth.labels.attrs
+            tables["variogram"] = truth.variogram_of(labels)
+        tally = self._tally(scores.tally_labels, truth.labels, result)
+        sums, tables = self._compute(tally, tables)
+
+        found = scores.label_scores(sums)
+        # Lazy labels are made only while they are scored.
         found["seconds"] = perf_counter() - start if result["label"].chunks else seconds
-        if self._lags:
+        if truth.variogram is not None:
             found["variogram"] = scores.pooled_variogram(tables["variogram"])
             found["variogram_error"] = scores.variogram_error(
-                found["variogram"], self._variogram
+                found["variogram"], truth.variogram
             )
         if "cost" in tables:
             sweeps = tables["sweeps"]
             found["sweeps"] = float(sweeps.mean()) * sweeps.sizes.get("threshold", 1)
             found["cost"] = float(tables["cost"].mean())
-        if kind.reads_values:
-            estimates = predict(sample, **self._shared)
-            tally = self._tally(scores.tally_values, hidden, self._values, estimates)
-            found |= scores.value_scores(scores.computed(self._field.stack, tally)[0])
         return found, result["label"].variable
 
-    def _wrong(
-        self, sample: xr.DataArray, hidden: xr.Variable, options: dict[str, Any], k: int
-    ) -> int:
-        single: dict[str, Any] = options | {"members": 1, "k": k}
-        result = classify(sample, **single)
-        tally = self._tally(scores.tally_labels, hidden, self._truth, result)
-        return int(scores.computed(self._field.stack, tally)[0]["wrong"])
+    def _score_values(self, keywords: dict[str, Any]) -> dict[str, Any]:
+        shared = {key: keywords[key] for key in keywords if key not in _CLASSIFY_ONLY}
+        result = predict(self.sample, **shared, interval=scores.INTERVAL)
+        tally = self._tally(scores.tally_values, self.truth.values, result)
+        return scores.value_scores(self._compute(tally)[0])
 
-    @staticmethod
     def _tally(
-        count: Callable[..., DaskArray],
-        hidden: xr.Variable,
-        truth: xr.DataArray,
-        result: xr.Dataset,
+        self, count: Callable[..., DaskArray], truth: xr.DataArray, result: xr.Dataset
     ) -> DaskArray:
         """Read the truth as the result comes, or the result would pile up for it."""
         status = result["status"].variable
-        given = (holdout.reread(one, status) for one in (hidden, truth.variable))
-        return count(*given, result)
+        return count(
+            read_again(self.bins, status), read_again(truth.variable, status), result
+        )
 
-    def _variogram_of(self, labels: xr.DataArray) -> xr.DataArray:
-        return variogram(labels, self._lags, **self._place)
+    def _compute(
+        self, tally: DaskArray, tables: xr.Dataset | None = None
+    ) -> tuple[scores.Tally, xr.Dataset]:
+        """Compute a tally, and in the same pass the tables of the same result."""
+        tables = xr.Dataset() if tables is None else tables.copy()
+        lazy = {
+            str(name): variable.data
+            for name, variable in tables.variables.items()
+            if variable.chunks is not None
+        }
+        arrays = self.truth.field.stack.compute(lazy | {"tally": tally})
+        for name in lazy:
+            tables.variables[name].data = arrays[name]
+        return arrays["tally"].item(), tables
+
+
+def _without(da: xr.DataArray, hidden: xr.Variable) -> xr.DataArray:
+    return da.copy(deep=False, data=da.variable.where(~hidden, np.nan).data)

@@ -2,42 +2,67 @@
 
 from __future__ import annotations
 
-import itertools
-import sys
-from collections.abc import Hashable, Sequence
-from numbers import Integral, Real
-from typing import Any, Literal
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
 from xspin.api import options
-from xspin.grid.classes import Binning, Categories, Classes, Thresholds, are_categories
-from xspin.grid.field import Field
-from xspin.grid.mask import align_mask
-from xspin.grid.metadata import Metadata
+from xspin.api.call import Call
+from xspin.api.review import reviewed
+from xspin.exceptions import ValidationWarning
+from xspin.grid.mask import align_mask, mask_or_carried
+from xspin.grid.warn import quiet, warn
+from xspin.keywords import (
+    Binning,
+    Bounds,
+    Categories,
+    Covariates,
+    Dims,
+    Dynamics,
+    Pattern,
+    Thresholds,
+    TransformName,
+    Window,
+    documented,
+)
 from xspin.models.knn import MAX_NEIGHBOURS
 from xspin.models.registry import MODELS
-from xspin.validation.trial import Trial
+from xspin.tiling.progress import Bar
+from xspin.validation.holdout import RealGaps, at_random
+from xspin.validation.report import DIMS, Spread, report
+from xspin.validation.trial import Candidate, Trial, Truth
 
 MAX_REPEATS = 10_000
 
-#: The dimensions, after model and repeat, of what is no single number.
-_SHAPES = {
-    "histogram": ("class_id",),
-    "true_histogram": ("class_id",),
-    "variogram": ("direction", "lag"),
-    **dict.fromkeys(("bin_pixels", "bin_confidence", "bin_accuracy"), ("bin",)),
-}
+_FEW_PIXELS = 30
+"""A share that is measured on fewer pixels is uncertain by a tenth or more."""
+
+_FEW_PIXELS_IN_ALL = 100
+"""A coverage of 0.95 cannot be told from one of 0.9 with fewer pixels than this."""
+
+_PASSED_ON = (
+    *("mask", "members", "dynamics", "max_stencil", "multiscale"),
+    *("bounds", "max_distance", "max_gap"),
+)
+_COMPARED = "along", "window", "covariates", "transform"
 
 
+@reviewed("classes", fills=False)
+@documented
 def validate(
     da: xr.DataArray,
     classes: int | None = None,
     *,
     models: str | Sequence[str] | None = None,
     holdout: float = 0.33,
-    pattern: Literal["random", "gaps"] | xr.DataArray = "random",
+    pattern: Pattern = "random",
     repeats: int = 5,
     k: int | Sequence[int] = range(1, 13),
     spread: bool = False,
@@ -46,48 +71,39 @@ def validate(
     categories: Categories | None = None,
     binning: Binning = "width",
     members: int = 16,
-    dynamics: options.Dynamics | None = None,
+    dynamics: Dynamics | None = None,
     max_stencil: int = 7,
     multiscale: bool = True,
     seed: int = 0,
-    dims: Sequence[Hashable] | None = None,
+    dims: Dims | None = None,
     mask: xr.DataArray | None = None,
     periodic: bool | None = None,
     nodata: float | None = None,
     max_distance: float | None = None,
-    bounds: options.Bounds | None = None,
+    bounds: Bounds | None = None,
     max_lag: int = 16,
+    max_gap: float | None = None,
+    along: Hashable | None = None,
+    window: Window = 8,
+    covariates: Covariates | None = None,
+    transform: TransformName | None = None,
+    compare: bool = False,
 ) -> xr.Dataset:
     """Hide observed pixels, fill them with each model, and score the outcome.
 
-    The classes are fixed before anything is hidden. A Dask-backed array is worked
-    through block by block, once for each model and repeat.
+    The classes are fixed before anything is hidden. Which pixels are hidden depends
+    only on the field, ``mask``, ``pattern``, ``holdout`` and ``seed``, so calls with
+    other keywords can be compared. An array that is backed by Dask is worked through
+    block by block, once for each model and repeat.
 
-    Parameters
-    ----------
-    models : str or sequence of str, optional
-        By default all that suit the classes.
-    holdout : float
-        The share of the observations to hide; for ``"gaps"``, the most.
-    pattern : {"random", "gaps"} or xarray.DataArray
-        Hide single pixels, or what the field's own gaps cover when they are moved
-        elsewhere, or where this array is true.
-    repeats : int
-        How often, each time with other pixels and another seed.
-    k : int or sequence of int
-        The numbers of neighbours, of which k-NN takes the best in each repeat.
-    spread : bool
-        Also return the map of the labels' standard deviation over the repeats.
-    progress : bool, optional
-        Count the runs on standard error; by default in a terminal or a notebook.
-    da, classes, thresholds, categories, binning, members, dynamics, max_stencil, \\
-multiscale, seed, dims, mask, periodic, nodata, max_distance, bounds, max_lag
-        As for :func:`xspin.classify`.
+    {parameters}
 
     Returns
     -------
     xarray.Dataset
-        Scores over ``(model, repeat)``, with NaN where a model has none.
+        Scores over ``(model, repeat)``, with NaN where a model has none. Those whose
+        names end in ``_by_distance`` are also split by the ``distance`` of a hidden
+        pixel from the nearest observation.
 
     Examples
     --------
@@ -97,20 +113,11 @@ multiscale, seed, dims, mask, periodic, nodata, max_distance, bounds, max_lag
     >>> scores.misclassification.mean("repeat").idxmin("model").item()
     'soft'
     """
-    field = Field.of(da, dims=dims, mask=mask, periodic=periodic, nodata=nodata)
-    ordered = not are_categories(field, classes, thresholds, categories, binning)
-    names, ks = _models(models, ordered), _neighbours(k)
-    shared: dict[str, Any] = {
-        "max_distance": max_distance,
-        "bounds": bounds,
-        "members": members,
-    }
-    spins: dict[str, Any] = {
-        "dynamics": dynamics,
-        "max_stencil": max_stencil,
-        "multiscale": multiscale,
-    }
-    settings = options.settings(field, seed=seed, **shared, **spins)
+    keywords = dict(locals())
+    neighbours = _neighbours(keywords.pop("k"))
+    call = Call("validate", **keywords)
+    field, ordered = call.field, call.has_ordered_classes()
+    candidates = _candidates(keywords, ordered)
     repeats = options.whole("repeats", repeats, 1, MAX_REPEATS)
     max_lag = options.whole("max_lag", max_lag, 0, options.MAX_LAG)
     if not (isinstance(holdout, Real) and 0 < holdout < 1):
@@ -119,100 +126,133 @@ multiscale, seed, dims, mask, periodic, nodata, max_distance, bounds, max_lag
         raise ValueError(
             "spread=True needs ordered classes, and categories have no order"
         )
-    field.reserve(["model", "repeat", "bin", "class_id", "direction", "lag"])
+    field.reserve(DIMS)
     if isinstance(pattern, str):
         hiding = options.one_of("pattern", pattern, ["random", "gaps"])
     else:
         hiding = align_mask(da, pattern, "pattern")
-    named = Classes.of(field, classes, thresholds, categories, binning).fixed(field)
 
-    trial = Trial(field, named, mask, shared, spins, max_lag)
-    runs, sums = {}, dict.fromkeys(names, (0, 0))
-    for repeat in range(repeats):
-        hidden = trial.hide(hiding, holdout, np.random.default_rng([seed, repeat]))
-        for name in names:
-            _report(progress, len(runs), repeats * len(names), name)
-            runs[name, repeat], label = trial.run(
-                name, hidden, (seed + repeat) % 2**64, ks
-            )
-            if spread:
-                index = label.astype(np.float64).where(label > 0)
-                sums[name] = sums[name][0] + index, sums[name][1] + index**2
-    _report(progress, len(runs), len(runs), "done")
+    fixed = call.classes().fixed(field)
+    mask = mask_or_carried(da, mask)
+    truth = Truth(field, fixed, None if mask is None else align_mask(da, mask), max_lag)
+    hide = _hider(truth, hiding, holdout)
+    helpers = _covariates(truth, covariates)
+    runs: dict[str, list[dict[str, Any]]] = defaultdict(list)
+    spreads: dict[str, Spread] = defaultdict(Spread)
+    counts = []
+    with contextlib.closing(Bar(progress, "validate")) as bar:
+        for repeat in range(repeats):
+            hidden = hide(np.random.default_rng([seed, repeat]))
+            counts.append(_count_hidden(truth, hidden))
+            trial = Trial.of(truth, hidden, helpers, (seed + repeat) % 2**64)
+            for candidate in candidates:
+                with quiet():  # What hiding pixels makes of the input is no slip.
+                    run = trial.run(candidate, neighbours)
+                runs[candidate.name].append(run.scores)
+                if spread:
+                    spreads[candidate.name].add(run.label)
+                bar.show(sum(map(len, runs.values())) / (repeats * len(candidates)))
+    _warn_if_few(counts, isinstance(pattern, str))
 
-    given = named.recorded(thresholds, binning)
-    given |= {"k": ks, "holdout": holdout, "bounds": bounds}
-    given["pattern"] = pattern if isinstance(pattern, str) else "given"
-    metadata = Metadata(field, "validate", options.recorded(field, settings, **given))
-    variables = _gathered(runs, names, repeats) | trial.references()
+    others = {}
+    if truth.variogram is not None:
+        others["true_variogram"] = xr.Variable(("direction", "lag"), truth.variogram)
     if spread:
-        variances = [b / repeats - (a / repeats) ** 2 for a, b in sums.values()]
-        variables["spread"] = xr.Variable.concat(variances, "model").clip(0) ** 0.5
-    return _dataset(metadata, named, variables, names, repeats)
+        deviations = [one.deviation() for one in spreads.values()]
+        others["spread"] = xr.Variable.concat(deviations, "model")
+    named = pattern if isinstance(pattern, str) else "given"
+    metadata = call.metadata(fixed, True, k=neighbours, holdout=holdout, pattern=named)
+    return report(metadata, fixed, runs, others)
 
 
-def _models(models: str | Sequence[str] | None, ordered: bool) -> list[str]:
+def _candidates(keywords: dict[str, Any], ordered: bool) -> list[Candidate]:
+    """The models to run, each with its keywords, and with ``compare`` without some."""
+    plain = {name: keywords[name] for name in _PASSED_ON}
+    full = plain | {name: keywords[name] for name in _COMPARED}
+    informed = keywords["along"] is not None or keywords["covariates"] is not None
+    compare = options.one_of("compare", keywords["compare"], [True, False])
+    if compare and not (informed or keywords["transform"]):
+        raise ValueError(
+            "compare=True scores each model with and without along, covariates and "
+            "transform, but none of these is given; pass one, or leave compare out"
+        )
+    candidates = []
+    for model in _models(keywords["models"], ordered, informed):
+        candidates.append(Candidate(model, model, full))
+        if compare:
+            candidates.append(Candidate(f"{model} plain", model, plain))
+    return candidates
+
+
+def _models(
+    models: str | Sequence[str] | None, ordered: bool, informed: bool
+) -> list[str]:
+    """The models' names. An ``informed`` call has ``along`` or ``covariates``."""
+    suitable = [
+        name
+        for name, kind in MODELS.items()
+        if (ordered or not kind.needs_order)
+        and (not informed or kind.reads_values or kind.takes_external_field)
+    ]
     if models is None:
-        return [
-            name for name, kind in MODELS.items() if ordered or not kind.needs_order
-        ]
-    names = list(models) if isinstance(models, list | tuple) else [models]
-    if not names or len(set(names)) < len(names):
+        return suitable
+    listed = list(models) if isinstance(models, list | tuple) else [models]
+    if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"models={models!r} must list one model or more, each once")
-    return [options.model_named(str(name), ordered)[0] for name in names]
+    names = [options.model_named(str(name), ordered)[0] for name in listed]
+    if unsuitable := [name for name in names if name not in suitable]:
+        raise ValueError(
+            f"model={unsuitable[0]!r} cannot use along or covariates; leave those out, "
+            f"or choose models from {suitable}"
+        )
+    return names
 
 
-def _neighbours(k: int | Sequence[int]) -> list[int]:
-    listed = [k] if isinstance(k, Integral) or not np.ndim(k) else list(k)  # type: ignore[arg-type]
+def _neighbours(k: Any) -> list[int]:
+    listed = list(k) if np.ndim(k) else [k]
     if not listed:
         raise ValueError(f"k={k!r} must list one number of neighbours or more")
     return [options.whole("k", one, 1, MAX_NEIGHBOURS) for one in listed]
 
 
-def _report(progress: bool | None, done: int, runs: int, doing: str) -> None:
-    if progress is None:
-        progress = sys.stderr.isatty() or "ipykernel" in sys.modules
-    if progress:
-        end = "\n" if done == runs else ""
-        print(
-            f"\rvalidate: {done}/{runs} {doing:8}", end=end, file=sys.stderr, flush=True
+def _covariates(truth: Truth, given: Any) -> list[tuple[xr.DataArray, bool]]:
+    """Each covariate, and whether it is to be hidden together with the field."""
+    if isinstance(given, xr.Dataset):
+        given = list(given.data_vars.values())
+    elif not isinstance(given, list | tuple):
+        given = [] if given is None else [given]
+    pairs = [(one, truth.with_same_gaps(one)) for one in given]
+    return [(one, False) if same is None else (same, True) for one, same in pairs]
+
+
+def _hider(
+    truth: Truth, pattern: str | xr.Variable, share: float
+) -> Callable[[np.random.Generator], xr.Variable]:
+    """A function that chooses the pixels to hide in one repeat."""
+    if isinstance(pattern, xr.Variable):
+        return lambda _: truth.observed & pattern
+    if pattern == "random":
+        return partial(at_random, truth.observed, share)
+    dims = truth.field.y, truth.field.x
+    return RealGaps(truth.observed, truth.gaps, dims, share).hide
+
+
+def _count_hidden(truth: Truth, hidden: xr.Variable) -> int:
+    count, observations = dask.compute(hidden.data.sum(), truth.observed.data.sum())
+    if not 0 < count < observations:
+        raise ValueError(
+            f"the pattern hides {'all' if count else 'none'} of the observed pixels, "
+            "so nothing can be scored; change pattern or holdout"
         )
+    return int(count)
 
 
-def _gathered(
-    runs: dict[tuple[str, int], dict[str, Any]], names: list[str], repeats: int
-) -> dict[str, xr.Variable]:
-    """Each score that any run has, over models and repeats."""
-    examples = {score: value for run in runs.values() for score, value in run.items()}
-    variables = {}
-    for score, example in examples.items():
-        nothing = np.full(np.shape(example), np.nan)
-        cells = itertools.product(names, range(repeats))
-        values = np.array([runs[cell].get(score, nothing) for cell in cells])
-        dims = "model", "repeat", *_SHAPES.get(score, ())
-        variables[score] = xr.Variable(
-            dims, values.reshape(-1, repeats, *nothing.shape)
+def _warn_if_few(counts: list[int], drawn: bool) -> None:
+    """Warn of few hidden pixels. Those that are ``drawn`` differ in each repeat."""
+    if min(counts) < _FEW_PIXELS or (drawn and sum(counts) < _FEW_PIXELS_IN_ALL):
+        warn(
+            f"as few as {min(counts)} pixels were hidden in a repeat, so the scores "
+            "are too uncertain to rely on; validate more slices or a larger region, "
+            "or raise holdout or repeats",
+            ValidationWarning,
         )
-    return variables
-
-
-def _dataset(
-    metadata: Metadata,
-    named: Classes,
-    variables: dict[str, xr.Variable],
-    names: list[str],
-    repeats: int,
-) -> xr.Dataset:
-    lines = {
-        "model": np.array(names, object),
-        "repeat": np.arange(repeats, dtype=np.int32),
-        "class_id": named.codes,
-    }
-    if "bin_pixels" in variables:
-        lines["bin"] = (np.arange(10) + 0.5) / 10
-    coords = {name: metadata.coordinate(name, data) for name, data in lines.items()}
-    for name, data in metadata.field.stack.compute(named.bounds()).items():
-        coords[name] = metadata.coordinate(name, data, "class_id")
-    if "variogram" in variables:
-        coords |= metadata.lags(variables["variogram"].sizes["lag"])
-    return metadata.dataset(variables, coords)

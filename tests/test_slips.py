@@ -1,0 +1,163 @@
+"""Slips get one warning that names the remedy, and right calls get none."""
+
+import warnings
+
+import numpy as np
+import pytest
+import rasterio
+import rioxarray
+import xarray as xr
+from fields import gaps, grid, no_computing, sample, smooth
+
+import xspin
+from xspin.api.review import reviewed
+from xspin.grid.sampling import Sample, sample_positions
+
+SHAPE = 60, 80
+CLOUDS = grid(gaps(SHAPE, "clouds", 0.3))
+SEA = grid(np.broadcast_to(np.arange(80) < 50, SHAPE))
+WHOLE = 20 + grid(smooth(SHAPE))
+SST = WHOLE.where(SEA & ~CLOUDS)
+RAIN = np.maximum(grid(smooth(SHAPE, 6)), 0) ** 2
+PATCHES = np.argmax([smooth(SHAPE, 6, seed) for seed in range(5)], axis=0)
+COVER = grid(np.take([11, 21, 41, 42, 82], PATCHES)).where(~CLOUDS)
+STRIPES = grid(gaps(SHAPE, "stripes", 0.1))
+WIND = (10 * WHOLE - 200) % 360
+
+
+def warnings_of(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work()
+    return [one for one in caught if issubclass(one.category, xspin.InputWarning)]
+
+
+SLIPS = [
+    (SST, "fill", {"mask": ~SEA}, "Mask", "probably reversed"),
+    (SST, "classify", {"mask": ~SEA.chunk(25)}, "Mask", "probably reversed"),
+    (SST, "predict", {"mask": SST.notnull()}, "Mask", "every gap lies outside"),
+    (SST, "fill", {"mask": SEA & False}, "Mask", "no observation lies inside"),
+    (SST * np.nan, "fill", {}, "MissingValue", "has no observation"),
+    (WHOLE, "classify", {}, "MissingValue", "has no gap"),
+    (SST.fillna(-9999), "fill", {}, "MissingValue", "nodata=-9999 "),
+    (SST.fillna(1e20), "classify", {}, "MissingValue", r"nodata=1e\+20 "),
+    (SST.where(~STRIPES, -999.9), "fill", {}, "MissingValue", "nodata=-999.9 "),
+    ((9 * SST - 130).round().where(~STRIPES, 0), "fill", {}, "MissingValue", "=0 "),
+    (COVER, "fill", {}, "Classes", "categories='auto'"),
+    (COVER, "classify", {}, "Classes", "categories='auto'"),
+    (COVER.copy(data=PATCHES).where(~CLOUDS), "simulate", {}, "Classes", "5 whole"),
+    (
+        COVER.assign_attrs(flag_values=[11]),
+        "classify",
+        {"classes": 4},
+        "Classes",
+        "flag",
+    ),
+    (np.exp(3 * SST - 60), "classify", {}, "Classes", "binning='quantile'"),
+    (np.exp(3 * SST - 60), "discretize", {}, "Classes", "binning='quantile'"),
+    (RAIN.where(~CLOUDS), "fill", {}, "Values", r"bounds=\(0, None\).*transform"),
+    (RAIN.where(~CLOUDS), "predict", {}, "Values", r"bounds=\(0, None\)"),
+]
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(("da", "verb", "options", "category", "remedy"), SLIPS)
+def test_a_slip_gets_one_warning(da, verb, options, category, remedy, lazy):
+    def work():
+        with no_computing():
+            result = getattr(da.chunk(35).spin, verb)(**options) if lazy else None
+        (result if lazy else getattr(da.spin, verb)(**options)).compute()
+
+    with pytest.warns(getattr(xspin, f"{category}Warning"), match=remedy) as caught:
+        work()
+    assert len(caught) == 1
+
+
+def test_a_warning_points_at_the_call():
+    assert warnings_of(WHOLE.spin.fill)[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("da", "verb", "options"),
+    [
+        (SST, "fill", {"mask": SEA}),
+        (WHOLE.where(~STRIPES), "fill", {"mask": grid(gaps(SHAPE, "clouds", 0.05))}),
+        (WHOLE, "discretize", {}),
+        (SST.fillna(-9999), "fill", {"nodata": -9999}),
+        (SST.round(), "fill", {}),
+        (RAIN.where(~CLOUDS), "fill", {"bounds": (0, None)}),
+        (RAIN.where((RAIN > 0.5), 0).where(~CLOUDS), "fill", {"bounds": (0, None)}),
+        (COVER, "classify", {"categories": "auto"}),
+        (COVER, "classify", {"thresholds": [30]}),
+        (np.exp(3 * SST - 60), "classify", {"binning": "quantile"}),
+        (SST.assign_attrs(standard_name="wind_from_direction"), "fill", {}),
+        (
+            WIND.where(~CLOUDS).rename("zenith").assign_attrs(units="degree"),
+            "classify",
+            {},
+        ),
+    ],
+)
+def test_a_right_call_is_quiet(da, verb, options):
+    assert not warnings_of(lambda: getattr(da.spin, verb)(**options))
+
+
+def test_an_empty_or_a_clear_slice_of_a_lazy_stack_is_no_slip():
+    stack = xr.concat([SST, SST * np.nan, WHOLE], "time").chunk(time=1, x=50)
+    filled = stack.spin.fill(mask=SEA)
+    assert not warnings_of(lambda: [one.compute() for one in filled])
+
+
+def test_one_gap_that_the_sample_misses_is_found():
+    da = grid(smooth((600, 600)))
+    da[0, 0] = np.nan
+    assert not warnings_of(da.spin.fill)
+    assert not warnings_of(lambda: da.chunk(300).spin.fill().compute())
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"),
+    [
+        ("v", {"standard_name": "sea_surface_wave_to_direction"}),
+        ("aspect", {"units": "degrees"}),
+        ("wdir10", {"units": "Degree true"}),
+    ],
+)
+def test_directions_are_not_averaged_in_silence(name, attrs):
+    da = WIND.where(~CLOUDS).rename(name).assign_attrs(attrs)
+    for given in da, da.chunk():
+        with no_computing(), pytest.warns(xspin.ValuesWarning, match="sine and the"):
+            given.spin.fill()
+
+
+def test_a_palette_means_categories(tmp_path):
+    place = {"transform": rasterio.Affine.scale(30, -30), "dtype": "uint8", "nodata": 0}
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 80, 60, 1, **place) as file:
+        file.write(SST.fillna(0).values.astype("u1"), 1)
+        file.write_colormap(1, {20: (0, 100, 0, 255)})
+    with (
+        rioxarray.open_rasterio(tmp_path / "in.tif") as da,
+        pytest.warns(xspin.ClassesWarning, match="colour palette"),
+    ):
+        da.spin.classify(members=1)
+
+
+def test_a_lazy_sample_equals_that_in_memory():
+    da = sample((9, 300, 200)).transpose("x", "time", "y")
+    positions, calls = sample_positions(da, "y", "x"), []
+    lazy = Sample(da.chunk(x=77, time=2).variable, positions, lambda: calls.append(1))
+    lazy.variable[:, 0].compute()
+    assert not lazy.complete
+    lazy.variable.compute()
+    assert calls
+    np.testing.assert_array_equal(lazy.values, da.isel(positions).transpose(*positions))
+    assert lazy.values.size <= 2**16
+
+
+def test_right_calls_on_real_stacks_are_quiet(data):
+    review = reviewed("values")(lambda da, mask: abs(da))
+    for path in sorted((data / "stacks").glob("*.nc")):
+        ds = xr.load_dataset(path)
+        if "flag_values" not in ds.value.attrs:
+            da = ds.value.where(ds.hidden == 0)
+            assert not warnings_of(lambda: review(da, mask=ds["mask"])), path  # noqa: B023

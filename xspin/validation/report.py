@@ -1,0 +1,106 @@
+"""Gather the runs of a validation into a Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspin.grid.classes import Classes
+from xspin.grid.metadata import Metadata
+from xspin.validation.distances import EDGES
+from xspin.validation.scores import CONFIDENCE_BINS
+
+DIMS = "model", "repeat", "bin", "distance", "class_id", "direction", "lag"
+"""The dimensions that a result may have, and its input therefore must not."""
+
+_BY_DISTANCE = "_by_distance"
+
+_FURTHER_DIMS = {
+    "histogram": ("class_id",),
+    "true_histogram": ("class_id",),
+    "variogram": ("direction", "lag"),
+    "bin_pixels": ("bin",),
+    "bin_confidence": ("bin",),
+    "bin_accuracy": ("bin",),
+}
+"""The dimensions, after model and repeat, of the scores that are no single number."""
+
+_DESCRIPTIONS = {
+    "distance": "largest distance in the bin from an observation, in pixels",
+    "interval_coverage": "share of the truth between the limits of the 95% interval",
+    "coverage": "share of the truth within 1.96 standard errors",
+}
+
+
+class ScoreMetadata(Metadata):
+    """Also describes the scores by distance."""
+
+    def describe(self, name: str) -> dict[str, Any]:
+        if name in _DESCRIPTIONS:
+            return {"long_name": _DESCRIPTIONS[name], "units": "1"}
+        if not name.endswith(_BY_DISTANCE):
+            return super().describe(name)
+        attrs = self.describe(name.removesuffix(_BY_DISTANCE))
+        attrs.pop("standard_name", None)
+        return attrs | {"long_name": f"{attrs['long_name']}, by distance"}
+
+
+class Spread:
+    """The standard deviation of one model's labels, summed up as the repeats come."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._sum: Any = 0
+        self._sum_of_squares: Any = 0
+
+    def add(self, label: xr.Variable) -> None:
+        index = label.astype(np.float64).where(label > 0)
+        self._count += 1
+        self._sum = self._sum + index
+        self._sum_of_squares = self._sum_of_squares + index**2
+
+    def deviation(self) -> xr.Variable:
+        mean = self._sum / self._count
+        variance: xr.Variable = self._sum_of_squares / self._count - mean**2
+        return variance.clip(0) ** 0.5
+
+
+def report(
+    metadata: Metadata,
+    classes: Classes,
+    runs: Mapping[str, Sequence[dict[str, Any]]],
+    others: Mapping[str, xr.Variable],
+) -> xr.Dataset:
+    """The scores of each model's ``runs``, one for each repeat, and some ``others``."""
+    metadata = ScoreMetadata(metadata.field, metadata.verb, metadata.arguments)
+    variables = _gather(runs) | dict(others)
+    indexes = {
+        "model": np.array(list(runs), object),
+        "repeat": np.arange(variables["pixels"].sizes["repeat"], dtype=np.int32),
+        "class_id": classes.codes,
+        "distance": EDGES,
+    }
+    if "bin_pixels" in variables:
+        indexes["bin"] = (np.arange(CONFIDENCE_BINS) + 0.5) / CONFIDENCE_BINS
+    coords = {name: metadata.coordinate(name, data) for name, data in indexes.items()}
+    for name, data in metadata.field.stack.compute(classes.bounds()).items():
+        coords[name] = metadata.coordinate(name, data, "class_id")
+    if "variogram" in variables:
+        coords |= metadata.lags(variables["variogram"].sizes["lag"])
+    return metadata.dataset(variables, coords)
+
+
+def _gather(runs: Mapping[str, Sequence[dict[str, Any]]]) -> dict[str, xr.Variable]:
+    """Each score that any model has, with NaN for the models that lack it."""
+    examples = {name: value for own in runs.values() for name, value in own[0].items()}
+    variables = {}
+    for name, example in examples.items():
+        absent = np.full(np.shape(example), np.nan)
+        values = [[run.get(name, absent) for run in own] for own in runs.values()]
+        further = ("distance",) if name.endswith(_BY_DISTANCE) else ()
+        dims = "model", "repeat", *_FURTHER_DIMS.get(name, further)
+        variables[name] = xr.Variable(dims, np.array(values))
+    return variables
