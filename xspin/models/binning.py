@@ -22,26 +22,37 @@ from xspin.models.tile import UNWRITTEN, Array, is_outside, outside_code
 
 MAX_CLASSES = 512
 
-_WIDTH, _HALF = 32, 16
+_LANES, _RANGE_LANES = 32, 16
+
+_MAX_FRACTION_BITS = 4
+"""A sixteenth of a class is finer than any interpolation of a wide gap."""
+
+_LEAST_BEND = 1e-6
+"""A relative change of slope below this is rounding, as between equal classes."""
 
 
 def label_dtype(classes: int) -> np.dtype[np.unsignedinteger]:
-    """The type that holds the labels, and above them the code for land."""
+    """The type that holds the labels, and above them the code for outside."""
     return np.dtype(np.uint8 if classes < 255 else np.uint16)
 
 
 def equal_widths(classes: int, extremes: Array) -> Array:
-    """The paper's thresholds; NaN if there is no observation.
+    """The paper's equally spaced thresholds; NaN if there is no observation.
 
     >>> equal_widths(4, np.array([0.0, 2.0]))
     array([0.5, 1. , 1.5])
     """
     low, high = extremes if extremes[0] <= extremes[1] else (np.nan, np.nan)
-    return np.asarray(low + np.arange(1, classes) * (high / classes - low / classes))
+    # Dividing first keeps the widest range of floats from overflowing.
+    width = high / classes - low / classes
+    return np.asarray(low + np.arange(1, classes) * width)
 
 
 def equal_counts(classes: int, sample: Array) -> Array:
-    """Quantiles. A value that would fill several classes, such as no rain, gets one.
+    """Thresholds at the quantiles of a sample.
+
+    A value that would fill several classes, such as no rain, gets one, and the values
+    above it share the other classes. If none are left, the last threshold repeats.
 
     >>> equal_counts(3, np.array([0.0, 0, 0, 0, 0, 0, 0, 1, 2]))
     array([0. , 1.5])
@@ -49,12 +60,13 @@ def equal_counts(classes: int, sample: Array) -> Array:
     if not len(sample):
         return np.full(classes - 1, np.nan)
     rest, thresholds = np.sort(sample).astype(float), np.empty(0)
-    while len(rest) and (left := classes - len(thresholds)) > 1:
-        cuts = np.quantile(rest, np.arange(1, left) / left)
-        repeats = np.flatnonzero(cuts[1:] == cuts[:-1])
-        thresholds = np.append(
-            thresholds, cuts[: repeats[0] + 1 if len(repeats) else None]
-        )
+    while len(rest) and len(thresholds) < classes - 1:
+        remaining = classes - len(thresholds)
+        quantiles = np.quantile(rest, np.arange(1, remaining) / remaining)
+        repeats = np.flatnonzero(quantiles[1:] == quantiles[:-1])
+        if len(repeats):
+            quantiles = quantiles[: repeats[0] + 1]
+        thresholds = np.append(thresholds, quantiles)
         rest = rest[rest > thresholds[-1]]
     return np.pad(thresholds, (0, classes - 1 - len(thresholds)), "edge")
 
@@ -63,15 +75,23 @@ def fraction_bits(classes: int) -> int:
     """How many bits of a byte are left to say where in its class a value lies.
 
     Two classes have no width to measure that by.
+
+    >>> [fraction_bits(classes) for classes in (2, 8, 16, 200)]
+    [0, 4, 3, 0]
     """
-    return max((bits for bits in range(5) if 2 < classes < 255 >> bits), default=0)
+    if classes <= 2:
+        return 0
+    bits = _MAX_FRACTION_BITS
+    while bits and classes >= (255 >> bits):
+        bits -= 1
+    return bits
 
 
 def bin_values(values: Array, thresholds: Array, bits: int = 0) -> Array:
     """Label class ``q`` the values in ``(t[q - 1], t[q]]``, and 0 those not valid.
 
-    With ``bits``, labels move up by so many, and the fraction of the way through
-    the class takes their place. An open class is as wide as the one beside it.
+    With ``bits``, labels are shifted left by so many, and the low bits tell how far
+    through its class a value lies. An open class is as wide as the one beside it.
 
     >>> bin_values(np.array([0.5, 1.0, 1.5, np.nan]), np.array([1.0]))
     array([1, 1, 2, 0], dtype=uint8)
@@ -79,18 +99,18 @@ def bin_values(values: Array, thresholds: Array, bits: int = 0) -> Array:
     array([1.25, 2.5 ])
     """
     with np.errstate(all="ignore"):
-        cuts = thresholds.astype(values.dtype)
+        limits = thresholds.astype(values.dtype)
         # Rounded down, a threshold splits single precision where the exact one does.
-        cuts = np.where(cuts > thresholds, np.nextafter(cuts, -np.inf), cuts)
-        ramp = _ramp(thresholds, bits).astype(values.dtype)
-    rows = _rows(values)
+        limits = np.where(limits > thresholds, np.nextafter(limits, -np.inf), limits)
+        line_terms = _broken_line(thresholds, bits).astype(values.dtype)
+    rows = _as_rows(values)
     labels = np.empty(rows.shape, label_dtype(len(thresholds) + 1))
-    _bin(rows, labels, cuts, ramp, bits)
+    _bin(rows, labels, limits, line_terms, bits)
     return labels.ravel()[: values.size].reshape(values.shape)
 
 
 def whole_labels(data: Array, bits: int) -> Array:
-    """Drop the fractions that :func:`bin_values` added, and keep land."""
+    """Drop the fractions that :func:`bin_values` added, and keep the outside code."""
     if not bits:
         return data
     labels = data >> bits
@@ -99,7 +119,7 @@ def whole_labels(data: Array, bits: int) -> Array:
     return labels
 
 
-def _ramp(thresholds: Array, bits: int) -> Array:
+def _broken_line(thresholds: Array, bits: int) -> Array:
     """A broken line from values to labels with fractions, as (value, added slope).
 
     The first entry is the line through the first threshold; the others are bends.
@@ -108,70 +128,83 @@ def _ramp(thresholds: Array, bits: int) -> Array:
         return np.zeros(2)
     slopes = np.nan_to_num(2**bits / np.diff(thresholds), nan=0, posinf=0)
     bends = np.diff(slopes, prepend=0)
-    kept = np.abs(bends) > 1e-6 * slopes
+    kept = np.abs(bends) > _LEAST_BEND * slopes
     kept[0] = True
     return np.column_stack([thresholds[:-1][kept], bends[kept]]).ravel()
 
 
-def _rows(values: Array) -> Array:
+def _as_rows(values: Array) -> Array:
     """A matrix whose rows are contiguous and no shorter than a vector."""
-    if (
-        values.size
-        and values.shape[-1] >= _WIDTH
-        and values.strides[-1] == values.itemsize
-    ):
+    long_rows = values.size and values.shape[-1] >= _LANES
+    if long_rows and values.strides[-1] == values.itemsize:
         return values.reshape(-1, values.shape[-1])
-    return np.append(values, np.full(_WIDTH, np.nan, values.dtype))[None]
+    return np.append(values, np.full(_LANES, np.nan, values.dtype))[None]
 
 
 @inline
-def _valid(value: Vector) -> Vector:
+def _is_valid(value: Vector) -> Vector:
+    # Only a finite number less itself is 0.
     return (value - value == 0) & (value != UNWRITTEN)
 
 
+@inline
+def _with_fraction(
+    label: Vector, value: Vector, line_terms: Array, bits: int
+) -> Vector:
+    # The first threshold is where class 2 begins.
+    place = (value - line_terms[0]) * line_terms[1] + (2 << bits)
+    for bend in range(2, len(line_terms), 2):
+        place += maximum(value - line_terms[bend], 0) * line_terms[bend + 1]
+    place = convert(convert(minimum(maximum(place, 0), 255), np.int32), np.int16)
+    # The thresholds decide the class, whatever the line's rounding says.
+    first = label << bits
+    return minimum(maximum(place, first), first + ((1 << bits) - 1))
+
+
 @kernel
-def _bin(values: Array, labels: Array, cuts: Array, ramp: Array, bits: int) -> None:
+def _bin(
+    values: Array, labels: Array, limits: Array, line_terms: Array, bits: int
+) -> None:
     width = values.shape[1]
     for row in range(len(values)):
         line, out = values[row], labels[row]
-        for first in range(0, width, _WIDTH):
+        for first in range(0, width, _LANES):
             # The last vector of a row overlaps the one before.
-            i = min(first, width - _WIDTH)
-            value, label = load(line, i, _WIDTH), full(np.int16(1), _WIDTH)
-            for cut in cuts:
-                label = where(value > cut, label + 1, label)
+            i = min(first, width - _LANES)
+            value, label = load(line, i, _LANES), full(np.int16(1), _LANES)
+            for limit in limits:
+                label = where(value > limit, label + 1, label)
             if bits:
-                place = (value - ramp[0]) * ramp[1] + (2 << bits)
-                for bend in range(2, len(ramp), 2):
-                    place += maximum(value - ramp[bend], 0) * ramp[bend + 1]
-                place = convert(minimum(maximum(place, 0), 255), np.int32)
-                label = label << bits
-                last = label + ((1 << bits) - 1)
-                label = minimum(maximum(convert(place, np.int16), label), last)
-            store(out, i, convert(where(_valid(value), label, 0), out.dtype))
+                label = _with_fraction(label, value, line_terms, bits)
+            store(out, i, convert(where(_is_valid(value), label, 0), out.dtype))
 
 
 def value_range(values: Array) -> Array:
     """The smallest and the largest finite value; ``(inf, -inf)`` if there is none."""
-    return np.array(_extremes(_rows(values)), float)
+    return np.array(_extremes(_as_rows(values)), float)
 
 
 @kernel
 def _extremes(values: Array) -> tuple[float, float]:
-    width, first = values.shape[1], load(values[0], 0, _HALF)
-    low = where(_valid(first), first, np.inf)
-    high = where(_valid(first), first, -np.inf)
+    width, first = values.shape[1], load(values[0], 0, _RANGE_LANES)
+    low = where(_is_valid(first), first, np.inf)
+    high = where(_is_valid(first), first, -np.inf)
     for row in range(len(values)):
-        for i in range(0, width, _HALF):
-            value = load(values[row], min(i, width - _HALF), _HALF)
-            # NaN fails each comparison, and so leaves both ends as they are.
+        for i in range(0, width, _RANGE_LANES):
+            value = load(values[row], min(i, width - _RANGE_LANES), _RANGE_LANES)
+            # Infinity times 0 is NaN, which leaves both ends as they are.
             value = where(value == UNWRITTEN, np.nan, value + value * 0)
             low, high = minimum(value, low), maximum(value, high)
     return lowest(low), highest(high)
 
 
 def lowest_ranks(rows: Array, starts: Array, count: int) -> tuple[Array, Array]:
-    """Rank the finite values by a hash of their position; keep ``count`` or more."""
+    """Draw a sample that is the same however an array is cut into blocks.
+
+    Each finite value is ranked by a hash of its position; ``starts`` has the position
+    of each row's first value. Returns the ranks and the values of at least the
+    ``count`` lowest.
+    """
     ranks = np.empty(min(4 * count, rows.size), np.int64)
     values = np.empty(len(ranks), rows.dtype)
     kept = _keep_lowest(rows, starts, ranks, values)

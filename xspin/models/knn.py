@@ -17,9 +17,12 @@ from xspin.models.tile import HALO, Array, Slice, Tile, is_outside, outside_code
 from xspin.models.votes import by_pixel, new_votes
 
 MAX_NEIGHBOURS = 100
+"""The largest k. A tile keeps k labels for each of its pixels."""
 
 
 class Neighbours(Model):
+    """k-nearest neighbours, within the same connected part of the mask."""
+
     uses_k = True
 
     def plan(
@@ -29,53 +32,55 @@ class Neighbours(Model):
 
 
 class NeighboursPlan(Plan):
-    """Searches as far as the halo; a gap with nothing that near asks the pyramid."""
+    """Searches as far as the halo; a gap with no observation in reach asks the pyramid."""
 
     def __init__(self, settings: Settings, survey: Survey, slice: Slice) -> None:
         self._settings = settings
         self._key = stream(settings.seed, slice.number)
-        self._guide = Interpolator(
+        self._interpolator = Interpolator(
             CoarseSums(survey, slice), DEFAULT_J, categories=not settings.ordered
         )
 
     def vote(self, tile: Tile, members: range) -> Ballot:
-        near = self._search(tile)
+        neighbours = self._search(tile)
         classes = self._settings.classes
         if self._settings.members == 1:
-            return Ballot(labels=_majority(near, classes))
+            return Ballot(labels=_majority(neighbours, classes))
         votes = new_votes(classes, tile.core.shape)
-        _tally(near, by_pixel(votes, tile.core.shape))
+        _add_votes(neighbours, by_pixel(votes, tile.core.shape))
         return Ballot(votes=votes)
 
     def realize(self, tile: Tile, members: range) -> Array:
         """Each member copies one of the neighbours; a single one, their majority."""
-        near = self._search(tile)
+        neighbours = self._search(tile)
         if self._settings.members == 1:
-            return _majority(near, self._settings.classes)[None]
+            return _majority(neighbours, self._settings.classes)[None]
         corner = tile.core.top, tile.core.left, tile.slice.width
-        fields = np.empty((len(members), *tile.core.shape), near.dtype)
+        fields = np.empty((len(members), *tile.core.shape), neighbours.dtype)
         for member, field in zip(members, fields, strict=True):
-            _copy(near, *corner, stream(self._key, "copy", member), field)
+            _copy_a_neighbour(
+                neighbours, *corner, stream(self._key, "copy", member), field
+            )
         return fields
 
     def _search(self, tile: Tile) -> Array:
         """The labels of each gap's neighbours, nearest first, as (row, column, k)."""
-        frame, box = tile.core.grow(HALO), tile.around(HALO)
+        padded, box = tile.core.grow(HALO), tile.around(HALO)
         data = tile.read(box)
-        labels = np.full(frame.shape, outside_code(data.dtype))
-        labels[box.within(frame)] = data
-        water = np.zeros(frame.shape, np.int32)
-        water[box.within(frame)] = _waters(~is_outside(data))
-        near = np.zeros((*tile.core.shape, self._settings.k), data.dtype)
+        labels = np.full(padded.shape, outside_code(data.dtype))
+        labels[box.within(padded)] = data
+        parts = np.zeros(padded.shape, np.int32)
+        parts[box.within(padded)] = _connected_parts(~is_outside(data))
+        neighbours = np.zeros((*tile.core.shape, self._settings.k), data.dtype)
         corner = tile.core.top, tile.core.left, tile.slice.width
-        if _gather(labels, water, _spiral(), *corner, self._key, near):
-            first = near[..., 0]
-            fallback = self._guide.likeliest(self._guide(tile, tile.core))
-            np.copyto(first, fallback, "unsafe", first == 0)
-        return near
+        if _find_neighbours(labels, parts, _spiral(), *corner, self._key, neighbours):
+            first = neighbours[..., 0]
+            fallback = self._interpolator.likeliest(self._interpolator(tile, tile.core))
+            np.copyto(first, fallback, casting="unsafe", where=first == 0)
+        return neighbours
 
 
-def _waters(inside: Array) -> Array | int:
+def _connected_parts(inside: Array) -> Array | int:
     """Number the connected parts of the mask."""
     if inside.all():
         return 1
@@ -86,66 +91,70 @@ def _waters(inside: Array) -> Array | int:
 
 @functools.cache
 def _spiral() -> Array:
-    """Steps (down, right) within the halo by distance, one of each four turns."""
+    """The offsets (down, right) in one quadrant of the halo, nearest first."""
     down, right = np.mgrid[: HALO + 1, 1 : HALO + 1].reshape(2, -1)
     squares = down**2 + right**2
-    order = np.argsort(squares, kind="stable")[: (squares <= HALO**2).sum()]
+    in_reach = np.count_nonzero(squares <= HALO**2)
+    order = np.argsort(squares, kind="stable")[:in_reach]
     return np.column_stack([down, right])[order].astype(np.int16)
 
 
 @kernel
-def _gather(
+def _find_neighbours(
     labels: Array,
-    water: Array,
+    parts: Array,
     spiral: Array,
     top: int,
     left: int,
     width: int,
     key: int,
-    near: Array,
+    neighbours: Array,
 ) -> int:
-    """Fill in ``near``, and count the gaps that found nothing."""
-    lost = 0
-    for row in range(near.shape[0]):
-        for column in range(near.shape[1]):
+    """Fill in ``neighbours``, and count the gaps that found nothing."""
+    lonely = 0
+    for row in range(neighbours.shape[0]):
+        for column in range(neighbours.shape[1]):
             y, x = row + HALO, column + HALO
             if labels[y, x]:
                 continue
-            # Equally distant pixels take turns from a random side.
+            # Each offset is turned four ways, from a random one, to favour no side.
             side = draw(key, (top + row) * width + left + column) & 3
             found = 0
             for step in range(4 * len(spiral)):
-                down, right = spiral[step >> 2, 0], spiral[step >> 2, 1]
-                if (step + side) & 1:
+                offset, quarter_turns = step >> 2, step + side
+                down, right = spiral[offset, 0], spiral[offset, 1]
+                if quarter_turns & 1:
                     down, right = right, -down
-                if (step + side) & 2:
+                if quarter_turns & 2:
                     down, right = -down, -right
                 label = labels[y + down, x + right]
-                if label and water[y + down, x + right] == water[y, x]:
-                    near[row, column, found] = label
+                if label and parts[y + down, x + right] == parts[y, x]:
+                    neighbours[row, column, found] = label
                     found += 1
-                    if found == near.shape[2]:
+                    if found == neighbours.shape[2]:
                         break
-            lost += found == 0
-    return lost
+            lonely += found == 0
+    return lonely
 
 
-def _majority(near: Array, classes: int) -> Array:
+def _majority(neighbours: Array, classes: int) -> Array:
     """The commonest label; of several the lowest, which gives the paper's figures."""
-    winner = np.empty(near.shape[:2], near.dtype)
-    _elect(near, np.zeros(classes + 1, np.int32), winner)
+    winner = np.empty(neighbours.shape[:2], neighbours.dtype)
+    _find_majority(neighbours, np.zeros(classes + 1, np.int32), winner)
     return winner
 
 
 @kernel
-def _elect(near: Array, counts: Array, winner: Array) -> None:
-    for row in range(near.shape[0]):
-        for column in range(near.shape[1]):
-            line, best = near[row, column], near[row, column, 0]
+def _find_majority(neighbours: Array, counts: Array, winner: Array) -> None:
+    """``counts`` is scratch space for each label, and is all 0 between pixels."""
+    for row in range(neighbours.shape[0]):
+        for column in range(neighbours.shape[1]):
+            line, best = neighbours[row, column], neighbours[row, column, 0]
             for label in line:
                 counts[label] += label > 0
             for label in line:
-                if counts[label] + (0 < label < best) > counts[best]:
+                wins_tie = 0 < label < best
+                if counts[label] + wins_tie > counts[best]:
                     best = label
             for label in line:
                 counts[label] = 0
@@ -153,22 +162,24 @@ def _elect(near: Array, counts: Array, winner: Array) -> None:
 
 
 @kernel
-def _tally(near: Array, votes: Array) -> None:
-    for row in range(near.shape[0]):
-        for column in range(near.shape[1]):
-            for label in near[row, column]:
+def _add_votes(neighbours: Array, votes: Array) -> None:
+    """Give each neighbour an equal share of a pixel's votes."""
+    for row in range(neighbours.shape[0]):
+        for column in range(neighbours.shape[1]):
+            for label in neighbours[row, column]:
                 if label:
-                    votes[label - 1, row, column] += QUORUM // near.shape[2]
+                    votes[label - 1, row, column] += QUORUM // neighbours.shape[2]
 
 
 @kernel
-def _copy(
-    near: Array, top: int, left: int, width: int, key: int, labels: Array
+def _copy_a_neighbour(
+    neighbours: Array, top: int, left: int, width: int, key: int, labels: Array
 ) -> None:
-    for row in range(near.shape[0]):
-        for column in range(near.shape[1]):
+    """Give each pixel the label of one of its neighbours, at random."""
+    for row in range(neighbours.shape[0]):
+        for column in range(neighbours.shape[1]):
             found = 0
-            for label in near[row, column]:
+            for label in neighbours[row, column]:
                 found += label > 0
             word = draw(key, (top + row) * width + left + column)
-            labels[row, column] = near[row, column, below(word, found)]
+            labels[row, column] = neighbours[row, column, below(word, found)]

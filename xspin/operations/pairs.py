@@ -19,57 +19,66 @@ from xspin.compiler.simd import (
 )
 from xspin.models.tile import Array, is_outside, outside_code
 
-_LABELS, _VALUES = 32, 8
+_LABEL_LANES, _VALUE_LANES = 32, 8
 
 
 def pair_sums(data: Array, shape: tuple[int, int], lags: int, ordered: bool) -> Array:
     """Sum over the pairs whose first pixel lies in the top left ``shape`` of ``data``.
 
-    Returns (2, direction, lag): the squared differences, or the unlike pairs if not
-    ``ordered``, then the number of pairs; directions are down and right.
+    Returns an array of (2, direction, lag). Its first half has the squared
+    differences, or the unlike pairs if the labels are not ``ordered``. Its second
+    half has the number of pairs. The directions are down and right.
     """
-    values = data.dtype.kind == "f"
-    missing = np.nan if values else 0
+    are_values = data.dtype.kind == "f"
+    gap = np.nan if are_values else 0
     height, width = shape
-    # With margins of gaps, no vector needs cutting.
-    others = np.full((len(data), data.shape[1] + width + _LABELS), missing, data.dtype)
-    known = others[:, : data.shape[1]]
-    known[...] = data
+    # Rows are padded with gaps to whole vectors, at every lag.
+    padded_width = width + (-width % _LABEL_LANES)
+    reach = padded_width + min(lags, data.shape[1])
+    seconds = np.full((len(data), max(reach, data.shape[1])), gap, data.dtype)
+    copied = seconds[:, : data.shape[1]]
+    copied[...] = data
     if np.fmax.reduce(data, None) == outside_code(data.dtype):
-        known[is_outside(data)] = missing
-    firsts = np.full((height, -(-width // _LABELS) * _LABELS), missing, data.dtype)
-    firsts[:, :width] = known[:height, :width]
+        copied[is_outside(data)] = gap
+    firsts = np.full((height, padded_width), gap, data.dtype)
+    firsts[:, :width] = copied[:height, :width]
+    max_step = None
+    if not are_values:
+        max_step = int(outside_code(data.dtype)) if ordered else 1
     sums = np.zeros((2, 2, lags))
-    cap = None if values else int(outside_code(data.dtype)) if ordered else 1
-    _add_pairs(firsts, others, data.shape[1], cap, sums)
+    _add_pairs(firsts, seconds, data.shape[1], max_step, sums)
     return sums
 
 
 @kernel
 def _add_pairs(
-    firsts: Array, others: Array, columns: int, cap: int | None, sums: Array
+    firsts: Array, seconds: Array, columns: int, max_step: int | None, sums: Array
 ) -> None:
+    """``max_step`` limits the difference between labels, and is None for values."""
+    lags = sums.shape[2]
     for row in range(len(firsts)):
-        for direction in range(2):
-            room = columns if direction else len(others) - row
-            for lag in range(1, min(sums.shape[2] + 1, room)):
-                other = others[row + lag * (1 - direction), lag * direction :]
-                if cap is None:
+        for right in range(2):
+            room = columns if right else len(seconds) - row
+            for lag in range(1, min(lags + 1, room)):
+                other = seconds[row + lag * (1 - right), lag * right :]
+                if max_step is None:
                     squares, pairs = _pair_values(firsts[row], other)
                 else:
-                    squares, pairs = _pair_labels(firsts[row], other, cap)
-                sums[0, direction, lag - 1] += squares
-                sums[1, direction, lag - 1] += pairs
+                    squares, pairs = _pair_labels(firsts[row], other, max_step)
+                sums[0, right, lag - 1] += squares
+                sums[1, right, lag - 1] += pairs
 
 
 @inline
-def _pair_labels(line: Array, other: Array, cap: int) -> tuple[int, int]:
-    squares, pairs = evens(full(np.int32(0), _LABELS)), 0
-    for i in range(0, len(line), _LABELS):
-        a, b = load(line, i, _LABELS), load(other, i, _LABELS)
+def _pair_labels(line: Array, other: Array, max_step: int) -> tuple[int, int]:
+    squares, pairs = evens(full(np.int32(0), _LABEL_LANES)), 0
+    for i in range(0, len(line), _LABEL_LANES):
+        a, b = load(line, i, _LABEL_LANES), load(other, i, _LABEL_LANES)
         low = minimum(a, b)
-        step = convert(where(low != 0, minimum(maximum(a, b) - low, cap), 0), np.int32)
+        step = where(low != 0, minimum(maximum(a, b) - low, max_step), 0)
+        step = convert(step, np.int32)
         step *= step
+        # Squaring and adding neighbouring lanes is one instruction on x86.
         squares += evens(step) + odds(step)
         pairs += count(low != 0)
     return total(squares), pairs
@@ -77,10 +86,11 @@ def _pair_labels(line: Array, other: Array, cap: int) -> tuple[int, int]:
 
 @inline
 def _pair_values(line: Array, other: Array) -> tuple[float, int]:
-    squares, pairs = full(0.0, _VALUES), 0
-    for i in range(0, len(line), _VALUES):
-        a, b = load(line, i, _VALUES), load(other, i, _VALUES)
+    squares, pairs = full(0.0, _VALUE_LANES), 0
+    for i in range(0, len(line), _VALUE_LANES):
+        a, b = load(line, i, _VALUE_LANES), load(other, i, _VALUE_LANES)
         step = convert(a, np.float64) - convert(b, np.float64)
-        squares += where(step == step, step * step, 0)
-        pairs += count(step == step)
+        paired = step == step  # NaN, from a gap, is unequal to itself
+        squares += where(paired, step * step, 0)
+        pairs += count(paired)
     return total(squares), pairs

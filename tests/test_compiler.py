@@ -1,0 +1,201 @@
+"""What kernels refuse, how vectors compute, and the compile cache."""
+
+import logging
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from xspin.compiler import cache, jit, pipeline, simd
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import dense, load, store, total
+
+OFFSET = 1
+
+
+def sum_rows(matrix):
+    found = 0.0
+    for row in range(len(matrix)):
+        found += total(load(matrix[row], 0, 4))
+    return found
+
+
+def clear_rows(matrix):
+    for row in range(len(matrix)):
+        store(matrix[row], 0, simd.full(0.0, 4))
+
+
+def second_of_each_row(matrix):
+    found = 0.0
+    for row in range(len(matrix)):
+        found += dense(matrix[row])[1]
+    return found
+
+
+def sum_line(line, index):
+    return total(load(line, index, 4))
+
+
+@inline
+def shifted(number):
+    return number + OFFSET
+
+
+def call_helper(number):
+    return shifted(number)
+
+
+@pytest.mark.parametrize("function", [sum_rows, clear_rows, second_of_each_row])
+@pytest.mark.parametrize("view", [np.s_[:, ::2], np.s_[:, ::-1], "transposed"], ids=str)
+def test_rows_that_are_not_contiguous_are_refused(function, view):
+    matrix = np.arange(64.0).reshape(8, 8)
+    compiled = kernel(function)
+    compiled(matrix.copy())
+    with pytest.raises(ValueError, match="not contiguous"):
+        compiled(matrix.T if view == "transposed" else matrix[view])
+    assert_array_equal(matrix.ravel(), np.arange(64))
+
+
+def test_views_with_contiguous_rows_are_read():
+    view = np.arange(64.0).reshape(8, 8)[::-3, 2:7]
+    assert kernel(sum_rows)(view) == view[:, :4].sum()
+
+
+def test_a_strided_line_is_refused():
+    with pytest.raises(ValueError, match="argument 1 of the kernel sum_line"):
+        kernel(sum_line)(np.arange(16.0)[::2], 0)
+
+
+def test_no_vector_is_stored_in_a_read_only_array():
+    matrix = np.ones((2, 4))
+    matrix.flags.writeable = False
+    with pytest.raises(Exception, match="store"):
+        kernel(clear_rows)(matrix)
+    assert matrix.all()
+
+
+CHECKED = """
+import numpy as np, pytest
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import full, load, store, total
+
+@inline
+def read(line, index):
+    return total(load(line, index, 4))
+
+@kernel
+def access(line, kind, index):
+    if kind == 0:
+        return read(line, index)
+    if kind == 1:
+        store(line, index, full(1.0, 4))
+        return 4.0
+    return 4 * line[index + 3]
+
+line = np.ones(30)[10:20]
+for kind in range(3):
+    assert access(line, kind, 0) == access(line, kind, 6) == 4
+    for index in 7, -1 if kind < 2 else -14:
+        with pytest.raises(IndexError):
+            access(line, kind, index)
+"""
+
+
+def test_the_checking_mode_stops_loads_stores_and_scalars_at_both_ends(tmp_path):
+    (tmp_path / "checked.py").write_text(CHECKED)
+    environment = os.environ | {"XSPIN_CHECK_BOUNDS": "1"}
+    subprocess.run(
+        [sys.executable, tmp_path / "checked.py"], env=environment, check=True
+    )
+
+
+def byte_operations(a, b, out, words):
+    x, y = load(a, 0, 16), load(b, 0, 16)
+    store(out[0], 0, simd.plus(x, y))
+    store(out[1], 0, simd.minus(x, y))
+    store(out[2], 0, simd.where(x < y, x >> 3, simd.maximum(x, 200)))
+    store(out[3], 0, simd.lookup(x, y & 15))
+    store(out[4], 0, simd.doubled(simd.odds(x)))
+    store(words, 0, simd.join_bytes(x, y))
+    return simd.lowest(x), simd.highest(x), simd.count(x < y), simd.bits(x < y)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_vectors_compute_as_numpy_does(seed):
+    a, b = np.random.default_rng(seed).integers(0, 256, (2, 16))
+    out, words = np.zeros((5, 16), "u1"), np.zeros(16, "u2")
+    found = kernel(byte_operations)(a.astype("u1"), b.astype("u1"), out, words)
+    assert found == (a.min(), a.max(), (a < b).sum(), (a < b) @ 2 ** np.arange(16))
+    expected = [
+        np.minimum(a + b, 255),
+        np.maximum(a - b, 0),
+        np.where(a < b, a // 8, np.maximum(a, 200)),
+        a[b % 16],
+        a[1::2].repeat(2),
+    ]
+    assert_array_equal(out, expected)
+    assert_array_equal(words, a + 256 * b)
+
+
+@pytest.fixture
+def compiled(tmp_path, monkeypatch):
+    """An empty cache in ``tmp_path``; gives the list of what is then compiled."""
+    names, compile_kernel = [], pipeline.compile_kernel
+
+    def record(function, signature):
+        names.append(function.__name__)
+        return compile_kernel(function, signature)
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(pipeline, "compile_kernel", record)
+    return names
+
+
+DAMAGES = {
+    "emptied": lambda content: b"",
+    "truncated": lambda content: content[: len(content) // 2],
+    "zeroed": lambda content: content[:500] + bytes(400) + content[900:],
+    "one bit": lambda content: content[:-9] + bytes([content[-9] ^ 1]) + content[-8:],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_cache_file_is_rebuilt(compiled, tmp_path, damage):
+    assert kernel(call_helper)(1) == kernel(call_helper)(1) == 2
+    assert len(compiled) == 1
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(DAMAGES[damage](path.read_bytes()))
+    assert kernel(call_helper)(1) == kernel(call_helper)(1) == 2
+    assert len(compiled) == 2
+
+
+def test_a_cache_file_that_cannot_be_replaced_is_no_error(compiled, tmp_path):
+    kernel(call_helper)(1)
+    (path,) = tmp_path.rglob("*.nbc")
+    path.unlink()
+    path.mkdir()
+    assert kernel(call_helper)(1) == 2
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_cache_notices_a_constant_in_a_helper(monkeypatch):
+    before = cache._fingerprint(call_helper)
+    monkeypatch.setitem(globals(), "OFFSET", 2)
+    cache._fingerprint.cache_clear()
+    assert cache._fingerprint(call_helper) != before
+    cache._fingerprint.cache_clear()
+
+
+def test_compiling_is_announced_once_and_loading_never(compiled, monkeypatch, caplog):
+    monkeypatch.delenv("XSPIN_QUIET")
+    for expected in 1, 0:
+        jit._announce_compiling.cache_clear()
+        caplog.clear()
+        with caplog.at_level(logging.WARNING, "xspin"):
+            kernel(call_helper)(1)
+            kernel(call_helper)(1.0)
+        assert len(caplog.messages) == caplog.text.count("compiling") == expected
+    assert len(compiled) == 2

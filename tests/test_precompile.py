@@ -1,0 +1,43 @@
+"""After ``precompile``, no verb has anything left to compile."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPT = """
+import warnings
+import numpy as np
+import xspin
+from fields import MODELS, gaps, sample
+from xspin.compiler import jit
+
+xspin.precompile()
+
+def refuse(function, args):
+    raise AssertionError(f"{function.__qualname__} was left: {args}")
+
+jit._load_or_compile = refuse
+warnings.simplefilter("ignore", xspin.InputWarning)
+for dtype in "f4", "f8":
+    stack = sample((4, 60, 90), "clouds", dtype)
+    sea = stack[0].copy(data=~gaps((60, 90), "clouds", 0.2, seed=3))
+    for options in {}, {"mask": sea, "periodic": True}, {"along": "time"}:
+        stack.chunk(time=1).spin.fill(**options).compute()
+        stack.spin.predict(interval=0.5, **options)
+        stack.spin.simulate(members=3, model="soft", **options)
+        stack.round().spin.simulate(categories="auto", members=3, **options)
+        for model in MODELS[: 3 if "along" in options else 4]:
+            stack.spin.classify(5, model=model, **options)
+            stack.spin.classify(260, model=model, members=1, **options)
+    sample((600, 600), "clouds", dtype).spin.predict()
+    stack.spin.discretize(binning="quantile").spin.variogram()
+    stack[0].spin.validate(repeats=1, k=3)
+"""
+
+
+def test_nothing_is_left_to_compile():
+    subprocess.run(
+        [sys.executable, "-c", SCRIPT],
+        cwd=Path(__file__).parent,
+        check=True,
+    )
