@@ -2,20 +2,37 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench
+# The tests that compare kernels with plain references, or with each other.
+KERNEL_TESTS = $(addprefix tests/test_, \
+	compiler.py kernels.py spins.py external_field.py soft.py)
+PROPERTY_TESTS = tests/test_agreement.py tests/test_promises.py
+
+.PHONY: demo test test-bounds test-portable lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/xspin demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+# Every load and store of every kernel checks its index.
+test-bounds: $(VENV)/.test
+	XSPIN_CHECK_BOUNDS=1 $(PYTEST) $(KERNEL_TESTS) $(PROPERTY_TESTS)
+
+# Code for the architecture's oldest processors: on x86, no AVX2 and no SSSE3.
+test-portable: $(VENV)/.test
+	NUMBA_CPU_NAME=generic $(PYTEST) $(KERNEL_TESTS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -W -b html docs docs/_build/html
 
 bench: $(VENV)/.bench
 	for name in paper ensemble values clouds refine speed; do \
@@ -27,6 +44,6 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+$(addprefix $(VENV)/., test lint docs bench): $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

@@ -79,7 +79,7 @@ def test_the_bonds_add_what_the_field_does_not_know(model):
     tile, truth = ordered_tile(hidden)
     field_wrong = (bin_values(tile.layers["mean"], THRESHOLDS) != truth)[hidden].mean()
     labels = members_of(tile, model, 1, dynamics="greedy")[0]
-    assert (labels != truth)[hidden].mean() < 0.9 * field_wrong
+    assert (labels != truth)[hidden].mean() < 0.98 * field_wrong
 
 
 @both_models

@@ -12,7 +12,9 @@ from fields import sample
 
 from xspin import classify
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+needs_posix = pytest.mark.skipif(
+    os.name != "posix", reason="needs POSIX signals or limits"
+)
 
 COMMAND = sys.executable, "-m", "xspin", "classify"
 PROBE = """
@@ -50,8 +52,10 @@ def stop(folder, words, sign, when):
     return said
 
 
-@pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL])
-def test_a_signal_leaves_the_input_and_an_older_output(folder, sign):
+@needs_posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_a_signal_leaves_the_input_and_an_older_output(folder, name):
+    sign = getattr(signal, name)
     before = (folder / "in.nc").read_bytes()
     (folder / "out.nc").write_text("older")
     said = stop(folder, "in.nc out.nc --overwrite", sign, ".out.nc.partial/draft")
@@ -62,6 +66,7 @@ def test_a_signal_leaves_the_input_and_an_older_output(folder, sign):
     assert (folder / "out.nc").read_text() == "older"
 
 
+@needs_posix
 def test_resume_goes_on_with_the_same_job_only(folder):
     words = "in.nc out.zarr --members 2"
     stop(folder, words, signal.SIGKILL, ".out.zarr.partial/done/*_2_0_0")
@@ -87,6 +92,7 @@ def test_resume_goes_on_with_the_same_job_only(folder):
     assert not draft.parent.exists()
 
 
+@needs_posix
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr", "out.tif"])
 def test_no_room_is_one_line_and_leaves_nothing(tmp_path, name):
     import resource

@@ -141,7 +141,7 @@ def test_thresholds_come_from_the_whole_array():
 
 
 def test_quantiles_of_a_large_array_are_drawn_alike_for_any_chunks(monkeypatch):
-    monkeypatch.setattr(reductions, "SAMPLE", 2000)
+    monkeypatch.setattr(reductions, "SAMPLE_SIZE", 2000)
     da = np.exp(sample((2, 200, 300)))
     whole = da.spin.discretize(4, binning="quantile")
     assert_array_equal(

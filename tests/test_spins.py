@@ -234,3 +234,25 @@ def test_knn_takes_the_majority_of_the_nearest(k):
     chosen = np.take_along_axis(counts, result[labels == 0][clear, None], axis=1)
     assert clear.sum() > 500
     assert_array_equal(chosen[:, 0], counts.max(axis=1))
+
+
+@pytest.mark.parametrize("members", [1, 16])
+@pytest.mark.parametrize("factor", [2, 3, 4, 8, (1, 4)])
+def test_refined_categories_keep_straight_edges_and_thin_lines(factor, members):
+    coarse = np.full((12, 14), 10)
+    coarse[:, 3], coarse[:, 8:] = 20, 40
+    refined = grid(coarse).spin.refine(factor)
+    labels = refined.spin.classify(categories=[10, 20, 40], members=members).label
+    assert (labels == labels[0]).all()
+    spacing = np.max(factor)
+    assert spacing / 2 <= (labels[0] == 20).sum() <= spacing + 1
+    assert abs((labels[0] == 40).sum() - 5.5 * spacing) <= 1
+
+
+def test_refined_categories_fill_a_hole_and_ignore_the_chunks():
+    coarse = np.round(sample((40, 150), "clouds"))
+    refined = coarse.spin.refine(4)
+    result = refined.spin.classify(categories="auto", members=2)
+    assert set(np.unique(result.label)) <= set(np.unique(coarse))
+    assert (result.status <= 1).all()
+    assert result.equals(refined.chunk(70).spin.classify(categories="auto", members=2))

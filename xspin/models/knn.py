@@ -32,7 +32,7 @@ class Neighbours(Model):
 
 
 class NeighboursPlan(Plan):
-    """Searches as far as the halo; a gap with no observation in reach asks the pyramid."""
+    """Searches as far as the halo; beyond that, the pyramid answers."""
 
     def __init__(self, settings: Settings, survey: Survey, slice: Slice) -> None:
         self._settings = settings

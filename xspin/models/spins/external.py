@@ -8,6 +8,7 @@ among the slice's own observations nearby.
 
 from __future__ import annotations
 
+import abc
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,48 +47,67 @@ _SURPRISE = 0.1
 offer a category that only the field favours."""
 
 
-class ExternalFieldPlan(SpinPlan):
-    """What the tiles of a slice share under an external field."""
+class FieldPlan(SpinPlan):
+    """The plan of a slice whose gaps each have a probability for every class."""
 
-    def __init__(
-        self, model: SpinModel, survey: Survey, slice: Slice, thresholds: Array
-    ) -> None:
+    def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
         super().__init__(model, sample_patches(survey, model))
-        settings = self.settings
         self.coupling = _COUPLING_SHARE * guess_coupling(self.shares)
         # Slices share their streams, and ``age`` tells how far those have moved on.
-        self.key = stream(settings.seed, "external")
-        self.age = slice.number * (1.0 - settings.persistence)
-        self._thresholds = thresholds
-        self._interpolator = None
-        if not settings.ordered:
-            self._interpolator = category_interpolator(survey, slice)
+        self.key = stream(self.settings.seed, "field")
+        self.age = slice.number * (1.0 - self.settings.persistence)
+
+    @abc.abstractmethod
+    def probabilities(self, lattice: Lattice, gaps: Array) -> Array:
+        """Votes for the ``gaps`` of the lattice's box, as (class, row, column)."""
 
     def ensemble(self, tile: Tile) -> TileEnsemble:
         lattice = Lattice(tile, self.model.bits, self.settings.max_stencil, True)
         gaps = (lattice.view(lattice.flags) & GAP) != 0
-        votes = new_votes(self.settings.classes, gaps.shape)
         if gaps.any():
-            if self.settings.ordered:
-                self._vote_by_bell(lattice, gaps, votes)
-            else:
-                self._vote_by_likelihood(lattice, gaps, by_pixel(votes, gaps.shape))
-        field = _Field(lattice, by_pixel(votes, gaps.shape), self)
-        return _FieldEnsemble(self, lattice, field)
+            chances = self.probabilities(lattice, gaps)
+        else:
+            chances = np.zeros((self.settings.classes, *gaps.shape), np.uint16)
+        return _FieldEnsemble(self, lattice, _Field(lattice, chances, self))
 
-    def _vote_by_bell(self, lattice: Lattice, gaps: Array, votes: Array) -> None:
+    @staticmethod
+    def as_votes(weights: Array, gaps: Array) -> Array:
+        """Turn weights, as (class, gap), into the result of ``probabilities``."""
+        votes = np.zeros((len(weights), *gaps.shape), np.uint16)
+        votes[:, gaps] = weights * (QUORUM / weights.sum(axis=0)) + 0.5
+        return votes
+
+
+class OrderedFieldPlan(FieldPlan):
+    """Ordered classes under the bell curves in a tile's layers."""
+
+    def __init__(
+        self, model: SpinModel, survey: Survey, slice: Slice, thresholds: Array
+    ) -> None:
+        super().__init__(model, survey, slice)
+        self._thresholds = thresholds
+
+    def probabilities(self, lattice: Lattice, gaps: Array) -> Array:
         mean = lattice.tile.read_layer("mean", lattice.box)
         deviation = lattice.tile.read_layer("deviation", lattice.box)
+        votes = new_votes(self.settings.classes, gaps.shape)
         vote_bell(mean, deviation, _TAILS, self._thresholds, gaps, votes)
+        return by_pixel(votes, gaps.shape)
 
-    def _vote_by_likelihood(self, lattice: Lattice, gaps: Array, votes: Array) -> None:
-        assert self._interpolator is not None
+
+class CategoryFieldPlan(FieldPlan):
+    """Categories under the likelihoods in a tile's layers."""
+
+    def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
+        super().__init__(model, survey, slice)
+        self._interpolator = category_interpolator(survey, slice)
+
+    def probabilities(self, lattice: Lattice, gaps: Array) -> Array:
         nearby = self._interpolator(lattice.tile, lattice.box)[:, gaps]
         likelihood = lattice.tile.read_layer("likelihood", lattice.box)[:, gaps]
-        chances = np.full(likelihood.shape, _SURPRISE / len(likelihood), np.float32)
-        chances[self._interpolator.channels] += (1 - _SURPRISE) * nearby.clip(0, 1)
-        chances *= likelihood
-        votes[:, gaps] = chances * (QUORUM / chances.sum(axis=0)) + 0.5
+        prior = np.full(likelihood.shape, _SURPRISE / len(likelihood), np.float32)
+        prior[self._interpolator.channels] += (1 - _SURPRISE) * nearby.clip(0, 1)
+        return self.as_votes(prior * likelihood, gaps)
 
 
 class _Field:
@@ -101,9 +121,7 @@ class _Field:
         The likeliest label of every gap, whether wide or not, and 0 elsewhere.
     """
 
-    def __init__(
-        self, lattice: Lattice, chances: Array, plan: ExternalFieldPlan
-    ) -> None:
+    def __init__(self, lattice: Lattice, chances: Array, plan: FieldPlan) -> None:
         self._lattice, self._plan, self.chances = lattice, plan, chances
         self.hints = lattice.zeros(lattice.labels.dtype)
         lattice.view(self.hints)[...] = chances.argmax(axis=0) + 1
@@ -124,9 +142,7 @@ class _Field:
 class _FieldEnsemble(TileEnsemble):
     """The members of one tile, with the field in each of the three dynamics."""
 
-    def __init__(
-        self, plan: ExternalFieldPlan, lattice: Lattice, field: _Field
-    ) -> None:
+    def __init__(self, plan: FieldPlan, lattice: Lattice, field: _Field) -> None:
         super().__init__(plan, lattice, field)
         self._field, self._age = field, plan.age
         # A single greedy run seeks the likeliest labels, and has no draw to keep to.

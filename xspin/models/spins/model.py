@@ -8,9 +8,10 @@ from typing import ClassVar
 from xspin.models.binning import fraction_bits
 from xspin.models.protocol import Model, Plan, Settings
 from xspin.models.spins.ensemble import LoneSlicePlan
-from xspin.models.spins.external import ExternalFieldPlan
+from xspin.models.spins.external import CategoryFieldPlan, OrderedFieldPlan
 from xspin.models.spins.lattice import Lattice
 from xspin.models.spins.members import GROUP
+from xspin.models.spins.nodes import NodesPlan, node_spacing
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
 
@@ -63,6 +64,13 @@ class SpinModel(Model):
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> Plan:
-        if self.settings.external_field:
-            return ExternalFieldPlan(self, survey, slice, thresholds)
+        settings = self.settings
+        if settings.external_field and settings.ordered:
+            return OrderedFieldPlan(self, survey, slice, thresholds)
+        if settings.external_field:
+            return CategoryFieldPlan(self, survey, slice)
+        if settings.multiscale and not settings.ordered:
+            spacing = node_spacing(survey)
+            if spacing:
+                return NodesPlan(self, survey, slice, spacing)
         return LoneSlicePlan(self, survey, slice)
