@@ -1,7 +1,18 @@
 """Classes in wide gaps: ``python benchmarks/clouds.py``."""
 
 import numpy as np
-from common import calibration, classes_of, heaton, hide, patterns, read, table, wrong
+import xarray as xr
+from common import (
+    calibration,
+    classes_of,
+    heaton,
+    hide,
+    path,
+    patterns,
+    read,
+    table,
+    wrong,
+)
 from scipy.spatial import KDTree
 
 VARIANTS = {
@@ -12,6 +23,18 @@ VARIANTS = {
     "soft spins": {"model": "soft"},
     "the nearest pixel": {"model": "knn", "k": 1, "members": 1},
 }
+
+STACKS = (
+    "sst_alboran",
+    "sst_hatteras",
+    "chl_oahu",
+    "lst_madrid",
+    "lst_stpetersburg",
+    "ndvi_slovenia",
+    "ndvi_alaska",
+    "t2m_era5_uk",
+    "rain_radar_melbourne",
+)
 
 
 def heaton_rows():
@@ -50,7 +73,41 @@ def cover_rows():
         yield pattern, f"{ours:.1f}", f"{others[0]:.1f}", best, f"{sure:.3f}"
 
 
+def stack_scores(name, **options):
+    """The share wrong and the calibration error, on the hidden pixels of a stack.
+
+    The 8 classes are equally wide between the 0.5% and the 99.5% quantile.
+    """
+    stack = xr.load_dataset(path(f"stacks/{name}.nc"), decode_times=False)
+    truth = stack.value.where(stack.mask > 0)
+    if "log10" in (stack.attrs.get("score_in"), stack.value.attrs.get("score_in")):
+        truth = np.log10(truth)
+    hidden = (stack.hidden > 0) & truth.notnull()
+    tested = hidden.any(truth.dims[1:]).values
+    truth, hidden = truth[tested], hidden[tested]
+    thresholds = np.linspace(*np.nanquantile(truth, [0.005, 0.995]), 9)[1:-1]
+    labels = np.searchsorted(thresholds, truth.values) + 1
+    result = truth.where(~hidden).spin.classify(
+        thresholds=thresholds, mask=stack.mask > 0, max_lag=0, **options
+    )
+    scored = hidden.values
+    return wrong(result.label, labels, scored), calibration(result, labels, scored)
+
+
+def stack_rows():
+    scores = {
+        name: [*stack_scores(name), *stack_scores(name, model="soft")]
+        for name in STACKS
+    }
+    scores["mean"] = np.mean(list(scores.values()), axis=0)
+    for name, row in scores.items():
+        yield name, *map(format, row, (".1f", ".3f") * 2)
+
+
 if __name__ == "__main__":
     table(["Heaton scene, 8 classes", "wrong, %", "calibration error"], heaton_rows())
     peers = "nearest pixel", "best k-NN"
     table(["land cover", "Potts wrong, %", *peers, "calibration error"], cover_rows())
+    scores = "wrong, %", "calibration error"
+    head = [f"{model} {score}" for model in ("Ising", "soft spins") for score in scores]
+    table(["stack, each slice alone", *head], stack_rows())

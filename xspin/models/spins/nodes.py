@@ -31,9 +31,6 @@ _CONTEXT_NODES, _CONTEXT_WEIGHT = 3, 0.45
 """The nodes up to so far away get this part of the say. Four nodes that agree are not
 proof, and the context decides most ties. Much more would break thin lines."""
 
-_MIN_WEIGHT = 0.25
-"""Where missing nodes leave less weight than this, the pyramid makes up the rest."""
-
 
 def node_spacing(survey: Survey) -> tuple[int, int] | None:
     """The rows and columns between nodes, or None if the sample is no such grid."""
@@ -65,29 +62,34 @@ class NodesPlan(FieldPlan):
     def probabilities(self, lattice: Lattice, gaps: Array) -> Array:
         # The field alone then votes, so that equal shares are decided alike all along.
         lattice.flags |= (lattice.flags & GAP) * np.uint8(WIDE)
-        channels = self._interpolator.channels
-        weights = np.zeros((self.settings.classes, np.count_nonzero(gaps)), np.float32)
-        context_nodes = min(_CONTEXT_NODES, _MAX_SPACING // max(self._spacing))
-        for channel in channels:
-            near = self._tent_share(lattice, channel + 1, 1)[gaps]
-            context = self._tent_share(lattice, channel + 1, context_nodes)[gaps]
-            weights[channel] = near + _CONTEXT_WEIGHT * (context - near)
-        lacking = np.maximum(_MIN_WEIGHT - weights.sum(axis=0), 0)
-        if lacking.any():
-            shares = self._interpolator(lattice.tile, lattice.box)[:, gaps]
-            weights[channels] += lacking * shares.clip(0, 1)
+        nodes = min(_CONTEXT_NODES, _MAX_SPACING // max(self._spacing))
+        near, has_near = self._shares(lattice, gaps, 1)
+        context, _ = self._shares(lattice, gaps, nodes)
+        shares = near + _CONTEXT_WEIGHT * (context - near)
+        if not has_near.all():
+            coarse = self._interpolator(lattice.tile, lattice.box)[:, gaps]
+            shares = np.where(has_near, shares, coarse.clip(0, 1))
+        weights = np.zeros((self.settings.classes, shares.shape[1]), np.float32)
+        weights[self._interpolator.channels] = shares
         return self.as_votes(weights, gaps)
 
-    def _tent_share(self, lattice: Lattice, label: int, nodes: int) -> Array:
-        """A label's share under weights that fall to 0 at so many ``nodes`` away."""
+    def _shares(self, lattice: Lattice, gaps: Array, nodes: int) -> tuple[Array, Array]:
+        """Each category's share, under weights that reach 0 so many ``nodes`` away.
+
+        Returns them as (category, gap), and which gaps have any node in reach.
+        """
         from scipy.ndimage import convolve1d  # slow to import, and seldom needed
 
         reaches = [spacing * nodes for spacing in self._spacing]
         box = lattice.tile.around(LATTICE_HALO + max(reaches))
+        labels, channels = lattice.tile.read(box), self._interpolator.channels
         # Sums of integers are exact, so that a tie is one in every row.
-        sums = (lattice.tile.read(box) == label).astype(np.int32)
-        for axis, reach in enumerate(reaches):
-            tent = reach - np.abs(np.arange(1 - reach, reach))
-            sums = convolve1d(sums, tent, axis, mode="constant")
-        whole = np.prod(reaches) * nodes * nodes
-        return np.asarray(sums[lattice.box.within(box)] / whole)
+        sums = np.empty((len(channels), np.count_nonzero(gaps)), np.int32)
+        for index, channel in enumerate(channels):
+            weighted = (labels == channel + 1).astype(np.int32)
+            for axis, reach in enumerate(reaches):
+                tent = reach - np.abs(np.arange(1 - reach, reach))
+                weighted = convolve1d(weighted, tent, axis, mode="constant")
+            sums[index] = weighted[lattice.box.within(box)][gaps]
+        whole = sums.sum(axis=0)
+        return np.divide(sums, np.maximum(whole, 1), dtype=np.float32), whole > 0
