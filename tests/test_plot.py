@@ -99,6 +99,100 @@ def test_slices_get_facets_or_advice():
         sample().to_dataset().spin.plot()
 
 
+def drawn(figure, index=0):
+    return figure.axes[index].images[-1].get_array()
+
+
+def test_a_plain_field_is_white_wherever_it_has_no_value():
+    packed = grid(np.array([[1, 2, -9], [4, 5, 6]], "i2"))
+    packed.attrs = {"_FillValue": -9, "scale_factor": 0.5}
+    assert drawn(packed.spin.plot()).tolist() == [[0.5, 1, None], [2, 2.5, 3]]
+    assert plot.field(packed).images[-1].get_array().count() == 5
+
+
+def test_the_arrays_that_verbs_return():
+    da = sample((20, 24))
+    filled, labels = da.spin.fill(), da.spin.discretize(thresholds=[0])
+    assert_array_equal(drawn(filled.spin.plot()), filled)
+    figure = labels.spin.plot()
+    assert_array_equal(drawn(figure).filled(-1), labels.astype(int) - 1)
+    assert {"≤ 0", "> 0", "no value"} <= texts(figure)
+    figure = da.spin.refine(2, mask=da.x < 12).spin.plot()
+    assert drawn(figure).count() == da[:, :12].count()
+    assert "outside the mask" in texts(figure)
+    curves = da.spin.variogram(5)
+    lines = curves.spin.plot().axes[0].lines
+    assert_array_equal([line.get_ydata() for line in lines], curves)
+
+
+def test_of_many_members_the_first_are_drawn():
+    members = sample((8, 9, 9)).spin.simulate(3, members=5)
+    figure = members.spin.plot()
+    assert figure.get_suptitle() == "label (3 of 5 members)"
+    assert_array_equal(drawn(figure, 23) + 1, members[2, 7])
+
+
+def test_a_dataset_draws_what_its_verb_made():
+    ds = xr.Dataset({"v": sample((20, 24)), "other": sample((20, 24), seed=1)})
+    filled = ds.spin.fill("v")
+    assert_array_equal(drawn(filled.spin.plot()), filled.v)
+    assert drawn(filled.spin.plot("other")).count() == ds.other.count()
+    both = ds.spin.variogram("v").spin.simulate("v", model="soft", members=2)
+    assert_array_equal(drawn(both.spin.plot(), 1), both.v_realizations[1])
+    assert titles(both.spin.plot(verb="variogram")) == ["Variograms"]
+    with pytest.raises(ValueError, match="pick one with name="):
+        ds.spin.fill(["v", "other"]).spin.plot()
+
+
+def test_an_interval_is_drawn_in_the_colours_of_the_estimate():
+    result = sample().spin.predict(interval=0.9)
+    figure = result.spin.plot()
+    assert titles(figure)[1:4] == ["Estimate", "Lower limit", "Upper limit"]
+    assert_array_equal(drawn(figure, 3), result.upper)
+    assert len({ax.images[-1].get_clim() for ax in figure.axes[:4]}) == 1
+    with pytest.raises(ValueError, match="interval="):
+        plot.lower(sample().spin.predict())
+
+
+def test_dollar_signs_are_no_formula():
+    text = "$%_$"  # As a formula, this would fail to draw.
+    da = sample((2, 12, 14)).rename(text, time=f"t{text}", y=f"y{text}", x=f"x{text}")
+    da = da.assign_coords({f"t{text}": [f"a{text}", f"b{text}"]})
+    da = da.assign_attrs(units=text)
+    codes = (da > 0).assign_attrs(flag_values=[0, 1], flag_meanings="$%$ b")
+    results = [
+        da,
+        codes,
+        da.spin.variogram(3),
+        da.to_dataset().spin.predict(text),
+        da[0].spin.classify(3, members=2),
+        da.spin.validate(3, models="soft", repeats=1, pattern=da > 0).assign_coords(
+            model=[text]
+        ),
+    ]
+    for result in results:
+        assert any(text in found for found in texts(result.spin.plot()))
+
+
+@pytest.mark.parametrize("shape", [(3, 10, 60), (3, 60, 20), (1, 10, 60), (1, 60, 20)])
+def test_labels_stay_on_the_figure_and_maps_keep_their_shape(shape):
+    da = sample(shape) * 1e5
+    da = da.assign_coords(
+        time=xr.date_range("2020-01-01T06:30", periods=shape[0]),
+        y=("y", 4e6 + 30.0 * np.arange(shape[1]), {"units": "metres north"}),
+        x=("x", 5e5 + 30.0 * np.arange(shape[2]), {"units": "metres east"}),
+    )
+    for result in da, da.spin.classify(4, members=2):
+        figure = result.spin.plot()
+        figure.draw_without_rendering()
+        used, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
+        assert 0 <= used.x0 < used.x1 <= width
+        assert 0 <= used.y0 < used.y1 <= height
+        box = figure.axes[0].get_window_extent()
+        wanted = np.clip(shape[1] / shape[2], 0.25, 2.5)
+        assert box.height / box.width == pytest.approx(wanted, rel=0.03)
+
+
 def test_importing_the_package_leaves_the_heavy_libraries_alone():
     code = "import sys, xspin; assert not {'matplotlib', 'numba'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -2,18 +2,31 @@
 
 from xspin.plot.curves import histogram, variogram
 from xspin.plot.figures import plot
-from xspin.plot.maps import estimate, filled, observed, standard_error, uncertainty
-from xspin.plot.validation import reliability, scores
+from xspin.plot.maps import (
+    estimate,
+    field,
+    filled,
+    lower,
+    observed,
+    standard_error,
+    uncertainty,
+    upper,
+)
+from xspin.plot.validation import by_distance, reliability, scores
 
 __all__ = [
+    "by_distance",
     "estimate",
+    "field",
     "filled",
     "histogram",
+    "lower",
     "observed",
     "plot",
     "reliability",
     "scores",
     "standard_error",
     "uncertainty",
+    "upper",
     "variogram",
 ]

@@ -14,13 +14,22 @@ from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
 from numpy.typing import NDArray
 
-from xspin.plot.scene import Scene
+from xspin.grid.classes import holds_categories
+from xspin.plot.loading import PlotData
+from xspin.plot.text import LITERAL, units_of
 
 _MAX_TICKS = 20
+"""No more class names than this fit beside a map."""
+
+_GREYS = 14, 15
+"""The entries of matplotlib's "tab20" that would look like the mask."""
+
+_GOLDEN_RATIO = 0.618
+"""Steps of this size round a colour map keep successive colours far apart."""
 
 
 @dataclass(frozen=True)
-class Key:
+class ClassLegend:
     """The classes in the order in which they are drawn, at positions 0, 1, ..."""
 
     codes: NDArray[Any]
@@ -29,47 +38,54 @@ class Key:
     title: str
 
     @classmethod
-    def of(cls, scene: Scene) -> Key:
-        data, attrs = scene.data, scene.data["label"].attrs
-        codes = np.atleast_1d(attrs["flag_values"])
-        ordered = "categories" not in json.loads(attrs["xspin_arguments"])
-        if not ordered or "class_upper" not in data.coords:
-            names = [name.replace("_", " ") for name in attrs["flag_meanings"].split()]
-            return cls(codes, names, ordered, "class")
-        upper = data["class_upper"]
-        names = _intervals(upper.values[:-1])
-        return cls(codes, names, ordered, upper.attrs.get("units", ""))
+    def of(cls, loaded: PlotData) -> ClassLegend:
+        data, label = loaded.data, loaded.data["label"]
+        codes = np.atleast_1d(label.attrs["flag_values"])
+        ordered = not holds_categories(label)
+        if ordered and "class_upper" in data.coords:
+            upper = data["class_upper"]
+            return cls(codes, _interval_names(upper.values[:-1]), True, units_of(upper))
+        arguments = json.loads(label.attrs.get("xspin_arguments", "{}"))
+        if ordered and "thresholds" in arguments:
+            names = _interval_names(np.array(arguments["thresholds"]))
+            return cls(codes, names, True, "")
+        meanings = str(label.attrs.get("flag_meanings", "")).split()
+        if len(meanings) != len(codes):
+            meanings = [f"{code:g}" for code in codes]
+        names = [meaning.replace("_", " ") for meaning in meanings]
+        return cls(codes, names, ordered, "class")
 
     def positions(self, label: NDArray[Any]) -> NDArray[np.intp]:
-        """Where each label is drawn; meaningless for unlabelled pixels."""
+        """Where each label is drawn. For an unlabelled pixel this means nothing."""
         order = np.argsort(self.codes)
         return order.take(np.searchsorted(self.codes, label, sorter=order), mode="clip")
 
     def colours(self) -> ListedColormap:
         count = len(self.codes)
+        viridis = mpl.colormaps["viridis"]
         if self.ordered:
-            return ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 1, count)))
-        # Strong colours first, then their pale twins. Grey is kept for the mask.
-        distinct = [i + pale for pale in (0, 1) for i in range(0, 20, 2) if i != 14]
+            return ListedColormap(viridis(np.linspace(0, 1, count)))
+        strong, pale = range(0, 20, 2), range(1, 20, 2)
+        distinct = [entry for entry in (*strong, *pale) if entry not in _GREYS]
         if count <= len(distinct):
             return ListedColormap(mpl.colormaps["tab20"](distinct[:count]))
-        # Steps of the golden ratio keep neighbouring codes apart.
-        return ListedColormap(mpl.colormaps["viridis"](np.arange(count) * 0.618 % 1))
+        return ListedColormap(viridis(np.arange(count) * _GOLDEN_RATIO % 1))
 
-    def mark(self, axis: Axis, **text: Any) -> None:
+    def label_axis(self, axis: Axis, **text: Any) -> None:
         """Name the classes along an axis, skipping some if they would not fit."""
         count = len(self.codes)
         step = 1 if count <= _MAX_TICKS else math.ceil(2 * count / _MAX_TICKS)
-        axis.set_ticks(range(0, count, step), self.names[::step], **text)
+        axis.set_ticks(range(0, count, step), self.names[::step], **text, **LITERAL)
         axis.set_ticks([], minor=True)
 
 
-def _intervals(thresholds: NDArray[Any]) -> list[str]:
+def _interval_names(thresholds: NDArray[Any]) -> list[str]:
     """Each class as text, with just the digits that tell its ends apart."""
     steps = np.diff(thresholds)
     steps = steps[steps > 0]
     finest = steps.min() if steps.size else np.abs(thresholds).max() / 100
     decimals = max(0, 1 - math.floor(math.log10(finest))) if finest > 0 else 0
-    edges = [f"{round(float(t), decimals) + 0:.12g}" for t in thresholds]
+    # Adding zero turns a negative zero into a plain one.
+    edges = [f"{round(float(edge), decimals) + 0:.12g}" for edge in thresholds]
     inner = [f"{low} to {high}" for low, high in pairwise(edges)]
     return [f"≤ {edges[0]}", *inner, f"> {edges[-1]}"]

@@ -1,31 +1,75 @@
-"""The scores and the reliability diagram of a result of ``validate``."""
+"""The figure of a result of ``validate``, and its panels."""
 
 from __future__ import annotations
 
+from itertools import pairwise
+from typing import Any
+
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from numpy.typing import NDArray
 
-from xspin.plot.canvas import axes
+from xspin.plot.drawing import axes_or_new
+from xspin.plot.text import LITERAL, add_legend, with_units
 
-#: The scores in the figure: their titles, and whether they are shares.
-SCORES = {
-    "misclassification": ("Misclassification", True),
-    "brier": ("Brier score", False),
-    "calibration_error": ("Calibration error", False),
-    "histogram_error": ("Histogram error", True),
-    "variogram_error": ("Variogram error", True),
-    "seconds": ("Time [s]", False),
+_CLASS_SCORES = {
+    "misclassification": "Misclassification",
+    "brier": "Brier score",
+    "calibration_error": "Calibration error",
+    "histogram_error": "Histogram error",
+    "variogram_error": "Variogram error",
+    "seconds": "Time [s]",
 }
+"""The scores that get a bar for each model, and their titles."""
 
-#: Only a model of values has these, so they are printed rather than compared.
-VALUE_SCORES = {
+_VALUE_SCORES = {
     "rmse": "RMSE",
     "mae": "MAE",
     "crps": "CRPS",
     "coverage": "95% coverage",
 }
+"""Few models have these scores, so the figure prints them instead."""
+
+_TITLES = _CLASS_SCORES | _VALUE_SCORES
+_PERCENTAGES = "misclassification", "histogram_error", "variogram_error", "coverage"
+_BY_DISTANCE = "misclassification", "rmse", "coverage"
+
+_MIN_BIN_SHARE = 0.002
+"""A bin with a smaller share of the pixels is left out, since it shows only noise."""
+
+
+def is_result(dataset: xr.Dataset) -> bool:
+    return "misclassification" in dataset
+
+
+def figure(result: xr.Dataset) -> Figure:
+    """Two rows of scores beside the reliability, above the scores by distance."""
+    result = _with_model_and_repeat(result).compute()
+    bars = [score for score in _CLASS_SCORES if score in result]
+    curves = [score for score in _BY_DISTANCE if f"{score}_by_distance" in result]
+    columns = (len(bars) + 1) // 2
+    widths = [3.0] * columns + ([4.8] if "bin_pixels" in result else [])
+    heights = [5.0, 3.2] if curves else [5.0]
+
+    whole = plt.figure(figsize=(sum(widths), sum(heights)), layout="constrained")
+    parts = whole.add_gridspec(len(heights), height_ratios=heights)
+    top = whole.add_subfigure(parts[0])
+    grid = top.add_gridspec(2, len(widths), width_ratios=widths)
+    for index, score in enumerate(bars):
+        scores(result, top.add_subplot(grid[divmod(index, columns)]), score=score)
+    if "bin_pixels" in result:
+        reliability(result, top.add_subplot(grid[:, -1]))
+    if curves:
+        bottom = whole.add_subfigure(parts[1])
+        for column, score in enumerate(curves, 1):
+            by_distance(result, bottom.add_subplot(1, len(curves), column), score=score)
+    if "rmse" in result:
+        whole.supxlabel(_value_scores_text(result), fontsize="medium", **LITERAL)
+    return whole
 
 
 def scores(
@@ -38,32 +82,31 @@ def scores(
     result : xarray.Dataset
         What ``validate`` returned.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default in a new figure.
+        Where to draw. The default is a new figure.
     score : str
         Any variable with the dimensions ``(model, repeat)``.
     """
-    result = restored(result)
+    result = _with_model_and_repeat(result)
     known = [name for name in result if set(result[name].dims) == {"model", "repeat"}]
     if score not in known:
         raise ValueError(f"score={score!r} is not in the result; pick one of {known}")
-    title, share = SCORES.get(score, (VALUE_SCORES.get(score, score), False))
-    values = result[score].transpose("model", "repeat").compute()
-    ax = axes(ax)
+    values = result[score].compute()
+    ax = axes_or_new(ax)
     for row, repeats in enumerate(values):
         mean = float(repeats.mean())
         if np.isnan(mean):
             continue
         ax.barh(row, mean, 0.65, color=f"C{row}", alpha=0.75)
         ax.plot(repeats, np.full(repeats.size, row), "k.", ms=4)
-        text = f"{mean:.1%}" if share else f"{mean:.3g}"
+        text = f"{mean:.1%}" if score in _PERCENTAGES else f"{mean:.3g}"
         end = (float(repeats.max()), row)
         ax.annotate(text, end, (5, 0), textcoords="offset points", va="center")
-    ax.set_yticks(range(len(values)), values["model"].values)
-    ax.set(
-        title=title, ylim=(len(values) - 0.4, -0.6), xlim=(0, 1.3 * ax.get_xlim()[1])
-    )
+    ax.set_yticks(range(len(values)), values["model"].values, **LITERAL)
+    ax.set_title(_TITLES.get(score, score))
+    ax.set_ylim(len(values) - 0.4, -0.6)
+    ax.set_xlim(0, 1.4 * ax.get_xlim()[1])  # This leaves room for the numbers.
     ax.locator_params("x", nbins=4)
-    if share:
+    if score in _PERCENTAGES:
         ax.xaxis.set_major_formatter(PercentFormatter(1))
     return ax
 
@@ -74,41 +117,113 @@ def reliability(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     An honest model lies on the diagonal. Repeats are pooled, and the area of a dot
     follows the pixels in its bin. The parameters are those of :func:`scores`.
     """
-    result = restored(result)
+    result = _with_model_and_repeat(result)
     if "bin_pixels" not in result:
         raise ValueError(
             "the result has no confidence to draw; validate with members above 1"
         )
-    weight = result["bin_pixels"].compute()
-    pixels = weight.sum("repeat")
-    pixels = pixels.where(pixels > 0)
-    stated, right = (
-        (result[name].compute() * weight).sum("repeat") / pixels
-        for name in ("bin_confidence", "bin_accuracy")
-    )
-    ax = axes(ax)
+    pixels = result["bin_pixels"].compute()
+    stated = _pooled(result["bin_confidence"], pixels)
+    right = _pooled(result["bin_accuracy"], pixels)
+    shares = pixels.sum("repeat") / pixels.sum(["repeat", "bin"]).clip(min=1)
+    ax = axes_or_new(ax)
     ax.plot([0, 1], [0, 1], "--", color="0.5", lw=1)
     for row, model in enumerate(result["model"].values):
-        share = pixels[row] / pixels[row].sum()
-        # A handful of pixels says nothing, and would pull the line about.
-        used = (share >= 0.002).values
+        used = (shares[row] >= _MIN_BIN_SHARE).values
         if used.any():
-            x, y = stated[row][used], right[row][used]
+            x, y, areas = stated[row][used], right[row][used], 300 * shares[row][used]
             ax.plot(x, y, color=f"C{row}", label=model)
-            ax.scatter(x, y, 8 + 300 * share[used], f"C{row}", alpha=0.75, lw=0)
+            ax.scatter(x, y, 8 + areas, f"C{row}", alpha=0.75, lw=0)
     ax.set(title="Reliability", xlabel="stated confidence", ylabel="share correct")
     ax.set(xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper left", frameon=False)
+    add_legend(ax, loc="upper left")
     return ax
 
 
-def restored(result: xr.Dataset) -> xr.Dataset:
-    """The result with the dimensions back that picking one model or repeat took."""
-    if "misclassification" not in result:
+def by_distance(
+    result: xr.Dataset, ax: Axes | None = None, *, score: str = "rmse"
+) -> Axes:
+    """Draw a score against the distance from the nearest observation.
+
+    Repeats are pooled. The RMSE comes with the stated standard error as a dashed line,
+    and the two agree if the model is honest.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        What ``validate`` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    score : {"rmse", "coverage", "misclassification"}
+        The score to draw.
+    """
+    result = _with_model_and_repeat(result)
+    known = [name for name in _BY_DISTANCE if f"{name}_by_distance" in result]
+    if score not in known:
         raise ValueError(
-            "the Dataset holds no result of validate; its variables are "
-            f"{list(result.data_vars)}"
+            f"score={score!r} is not in the result by distance; pick one of {known}"
+        )
+    pixels = result["pixels_by_distance"].compute()
+    values = result[f"{score}_by_distance"]
+    if score == "rmse":
+        curves = _pooled(values**2, pixels) ** 0.5
+        stated = _pooled(result["standard_error_by_distance"] ** 2, pixels) ** 0.5
+    else:
+        curves = _pooled(values, pixels)
+    ax = axes_or_new(ax)
+    for row, model in enumerate(result["model"].values):
+        if curves[row].isnull().all():
+            continue
+        ax.plot(curves[row].values, "o-", color=f"C{row}", ms=4, label=model)
+        if score == "rmse":
+            label = f"{model}, as stated"
+            ax.plot(stated[row].values, "--", color=f"C{row}", label=label)
+    if score == "coverage":
+        ax.axhline(0.95, ls="--", color="0.5", lw=1)
+        ax.set_ylim(min(0.7, ax.get_ylim()[0]), 1.01)
+    else:
+        ax.set_ylim(0, None)
+    if score in _PERCENTAGES:
+        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    else:
+        ax.set_ylabel(with_units("error", values), **LITERAL)
+    occupied = np.flatnonzero(pixels.sum(["model", "repeat"]).values)
+    names = _bin_names(result["distance"].values)
+    ax.set_xticks(occupied, [names[index] for index in occupied], size="small")
+    ax.set_xlabel("pixels from the nearest observation")
+    ax.set_title(f"{_TITLES[score]} by distance")
+    add_legend(ax)
+    return ax
+
+
+def _pooled(values: xr.DataArray, pixels: xr.DataArray) -> xr.DataArray:
+    """The mean over the repeats, each weighted by its pixels; NaN without any."""
+    return values.compute().weighted(pixels.fillna(0)).mean("repeat")
+
+
+def _bin_names(upper_edges: NDArray[Any]) -> list[str]:
+    names = [f"≤{upper_edges[0]:g}"]
+    for low, high in pairwise(upper_edges):
+        names.append(f"{low:g}–{high:g}" if np.isfinite(high) else f">{low:g}")
+    return names
+
+
+def _value_scores_text(result: xr.Dataset) -> str:
+    """A line for each model of values, with its mean scores."""
+    means = result[list(_VALUE_SCORES)].mean("repeat").to_dataframe()
+    lines = []
+    for model, row in means.dropna().iterrows():
+        parts = [f"{title} {row[name]:.3g}" for name, title in _VALUE_SCORES.items()]
+        lines.append(f"{model}:  " + ",  ".join(parts))
+    return "\n".join(lines)
+
+
+def _with_model_and_repeat(result: xr.Dataset) -> xr.Dataset:
+    """The result with both dimensions in front, even if one entry was selected."""
+    if not isinstance(result, xr.Dataset) or not is_result(result):
+        raise ValueError(
+            f"the {type(result).__name__} holds no result of validate; pass the whole "
+            "Dataset that validate returned"
         )
     lost = [dim for dim in ("model", "repeat") if dim not in result.dims]
     return result.expand_dims(lost).transpose("model", "repeat", ...)

@@ -1,0 +1,213 @@
+"""Load as much of a result as its picture needs."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xspin.grid.axes import find_dims
+from xspin.grid.mask import mask_or_carried
+from xspin.grid.missing import decode
+from xspin.plot.finding import MAP_VARIABLES, find_result
+from xspin.plot.text import coordinate_text
+
+MAX_SIDE = 1200
+"""A map with more pixels than this along a side is thinned, as no screen shows more."""
+
+OBSERVED, FILLED, UNFILLED, OUTSIDE = range(4)
+"""The values of ``status``."""
+
+_WHY_ABSENT = {
+    "uncertainty": "classify gives it only with members above 1",
+    "variogram": "classify leaves it out with max_lag=0",
+    "lower": "predict gives it only with interval=",
+    "upper": "predict gives it only with interval=",
+}
+
+
+@dataclass(frozen=True)
+class PlotData:
+    """One field's result, thinned and in memory.
+
+    Attributes
+    ----------
+    data
+        The variables under the names that ``da.spin`` gives them. A single array is
+        held as ``label`` or ``estimate``, with a ``status`` that marks its gaps.
+    title
+        The name of the field, or the place of a slice in its stack.
+    y, x
+        The spatial dimensions.
+    stride
+        One pixel in so many was kept along each of them.
+    """
+
+    data: xr.Dataset
+    title: str
+    y: Hashable
+    x: Hashable
+    stride: int
+
+    @classmethod
+    def of_result(
+        cls, result: xr.Dataset, title: str, max_slices: int, max_side: int
+    ) -> PlotData:
+        """Load a result of ``classify`` or ``predict``, computing it only once."""
+        main = result["label" if "label" in result else "estimate"]
+        y, x = _spatial_dims(main)
+        stride = _stride(main, y, x, max_side)
+        _check_slices(main, y, x, max_slices)
+        if "label" in result:
+            result = result.assign(_class_counts(result, y, x))
+        thinned = result.isel(dict.fromkeys((y, x), slice(None, None, stride)))
+        return cls(thinned.compute(), title, y, x, stride)
+
+    @classmethod
+    def of_array(
+        cls, array: xr.DataArray, title: str, max_slices: int, max_side: int
+    ) -> PlotData:
+        """Load any field. Of too many realizations, the first ones are taken."""
+        y, x = _spatial_dims(array)
+        stride = _stride(array, y, x, max_side)
+        sizes = _slice_sizes(array, y, x)
+        members = sizes.pop("realization", 1)
+        room = max(1, max_slices // math.prod(sizes.values()))
+        if members > room and max_slices > 1:
+            array = array.isel(realization=slice(room))
+            title = f"{title} ({room} of {members} members)".strip()
+        _check_slices(array, y, x, max_slices)
+        thinned = array.isel(dict.fromkeys((y, x), slice(None, None, stride)))
+        values = decode(thinned).compute()
+        if "flag_values" in values.attrs:
+            name, known = "label", values.isin(values.attrs["flag_values"])
+        else:
+            name, known = "estimate", values.notnull()
+        status = xr.where(known, OBSERVED, UNFILLED)
+        if (mask := mask_or_carried(values, None)) is not None:
+            status = status.where(mask.variable.astype(bool), OUTSIDE)
+        # The names must be free for the two variables.
+        values = values.drop_vars([name, "status"], errors="ignore")
+        data = values.to_dataset(name=name).assign(status=status.variable)
+        return cls(data, title, y, x, stride)
+
+    @property
+    def main(self) -> str:
+        """The variable that holds the field itself."""
+        return "label" if "label" in self.data.data_vars else "estimate"
+
+    def slices(self) -> Iterator[PlotData]:
+        """Each slice alone, with its place among the others as its title."""
+        sizes = _slice_sizes(self.data["status"], self.y, self.x)
+        for index in np.ndindex(*sizes.values()):
+            place = dict(zip(sizes, index, strict=True))
+            lines = [
+                f"{dim} = {coordinate_text(self.data[dim][position])}"
+                for dim, position in place.items()
+                if sizes[dim] > 1
+            ]
+            yield replace(self, data=self.data.isel(place), title="\n".join(lines))
+
+    def image(self, variable: str) -> NDArray[Any]:
+        """A variable of a single slice, as rows and columns."""
+        self.require(variable)
+        return self.data[variable].transpose(self.y, self.x).values
+
+    def require(self, variable: str) -> None:
+        if variable not in self.data:
+            reason = _WHY_ABSENT.get(variable, "pass the whole result")
+            raise ValueError(f"the result has no {variable!r} to draw; {reason}")
+
+
+def single_slice(result: xr.Dataset, name: str | None, verb: str | None) -> PlotData:
+    """Load a result of ``classify`` or ``predict`` that has only one slice."""
+    verb, title, found = find_result(result, name, verb)
+    if verb not in MAP_VARIABLES or not isinstance(found, xr.Dataset):
+        raise ValueError(
+            f"{title!r} has no result of classify or predict; draw it with "
+            "xspin.plot.field"
+        )
+    return next(PlotData.of_result(found, title, 1, MAX_SIDE).slices())
+
+
+def _spatial_dims(array: xr.DataArray) -> tuple[Hashable, Hashable]:
+    """The dimensions that the verb worked on, unless they were renamed since."""
+    recorded = json.loads(array.attrs.get("xspin_dims", "[]"))
+    kept = [dim for dim in recorded if dim in array.dims]
+    if len(kept) == 2:
+        return kept[0], kept[1]
+    if array.ndim < 2 or any(
+        dim in array.coords for dim in recorded if dim not in kept
+    ):
+        raise ValueError(
+            "a map needs both spatial dimensions, but the result has the sizes "
+            f"{dict(array.sizes)}; xarray's own plot() draws a line"
+        )
+    return find_dims(array)
+
+
+def _stride(array: xr.DataArray, y: Hashable, x: Hashable, max_side: int) -> int:
+    if max_side < 1:
+        raise ValueError(f"max_side={max_side!r} must be at least 1 pixel")
+    if not array.size:
+        raise ValueError(
+            f"a map needs pixels, but the result has the sizes {dict(array.sizes)}"
+        )
+    return math.ceil(max(array.sizes[y], array.sizes[x]) / max_side)
+
+
+def _slice_sizes(array: xr.DataArray, y: Hashable, x: Hashable) -> dict[Hashable, int]:
+    return {dim: size for dim, size in array.sizes.items() if dim not in (y, x)}
+
+
+def _check_slices(array: xr.DataArray, y: Hashable, x: Hashable, limit: int) -> None:
+    sizes = _slice_sizes(array, y, x)
+    if (count := math.prod(sizes.values())) > limit:
+        first = ", ".join(f"{dim}=0" for dim, size in sizes.items() if size > 1)
+        raise ValueError(
+            f"the result has {count} slices and this picture takes at most {limit}; "
+            f"pick some first, as in result.isel({first})"
+        )
+
+
+def _class_counts(data: xr.Dataset, y: Hashable, x: Hashable) -> dict[str, xr.Variable]:
+    """The histograms of the observed and of the filled labels in each slice.
+
+    They are counted before thinning, which could hit only gaps, or miss them all.
+    """
+    codes = np.atleast_1d(data["label"].attrs["flag_values"])
+    label = data["label"].variable.transpose(..., y, x)
+    status = data["status"].variable.transpose(..., y, x)
+    counts = {}
+    for name, wanted in ("observed_counts", OBSERVED), ("filled_counts", FILLED):
+        if label.chunks is None:
+            blocks = _count_block(label.data, status.data, codes=codes, wanted=wanted)
+        else:
+            blocks = label.data.map_blocks(
+                _count_block,
+                status.chunk(label.chunksizes).data,
+                codes=codes,
+                wanted=wanted,
+                chunks=(*label.chunks[:-2], 1, 1, codes.size),
+                new_axis=label.ndim,
+                meta=np.empty((0,) * (label.ndim + 1), int),
+            )
+        counts[name] = xr.Variable((*label.dims, "counted_class"), blocks).sum([y, x])
+    return counts
+
+
+def _count_block(
+    label: NDArray[Any], status: NDArray[Any], codes: NDArray[Any], wanted: int
+) -> NDArray[np.int64]:
+    """How many pixels of each slice have each code, among those of one status."""
+    counts = np.empty((*label.shape[:-2], 1, 1, codes.size), np.int64)
+    for index in np.ndindex(label.shape[:-2]):
+        chosen = label[index][status[index] == wanted]
+        counts[index] = [np.count_nonzero(chosen == code) for code in codes]
+    return counts
