@@ -331,4 +331,14 @@ def test_labels_take_the_smallest_type(classes, dtype, model):
     expected = truth.spin.discretize(thresholds=result.class_upper[:-1].values)
     assert result.label.dtype == dtype
     assert result.label.max() == classes
-    assert abs(result.label - expected.astype(float)).mean() < 0.5 + 0.05 * classes
+    hidden = gaps(truth.shape, "stripes")
+    assert_array_equal(result.label.values[~hidden], expected.values[~hidden])
+    # No model may be much worse than copying the nearest observation.
+    nearest = distance_transform_edt(
+        hidden, return_distances=False, return_indices=True
+    )
+    found, copied = (
+        abs(labels - expected.values.astype(float))[hidden].mean()
+        for labels in (result.label.values, expected.values[tuple(nearest)])
+    )
+    assert found < 1.25 * copied

@@ -253,6 +253,13 @@ def test_rasters_of_other_places_are_refused(other):
         read("0.tif", "1.tif")
 
 
+def test_bands_in_another_order_are_refused():
+    raster("0.tif", [VALUES] * 2, descriptions=["red", "nir"])
+    raster("1.tif", [VALUES] * 2, descriptions=["nir", "red"])
+    with pytest.raises(ValueError, match="order"):
+        read("0.tif", "1.tif")
+
+
 def test_each_file_keeps_its_packing_and_its_nodata():
     parts = [
         scene(scale_factor=scale, add_offset=-scale).astype("i2")

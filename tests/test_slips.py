@@ -10,7 +10,7 @@ import xarray as xr
 from fields import gaps, grid, no_computing, sample, smooth
 
 import xspin
-from xspin.api.review import reviewed
+from xspin.api.review import review_now, reviewed
 from xspin.grid.sampling import Sample, sample_positions
 
 SHAPE = 60, 80
@@ -73,6 +73,21 @@ def test_a_slip_gets_one_warning(da, verb, options, category, remedy, lazy):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("verb", ["fill", "predict", "simulate"])
+def test_a_limit_that_leaves_every_gap_open(verb):
+    with pytest.warns(xspin.MissingValueWarning, match="count pixels"):
+        getattr(SST.spin, verb)(max_distance=0.25)
+    assert not warnings_of(lambda: getattr(SST.spin, verb)(max_distance=1))
+
+
+def test_work_for_a_cluster_is_reviewed_beforehand():
+    stack = SST.expand_dims(time=40).chunk(time=3)
+    with no_computing():
+        assert not warnings_of(lambda: review_now(stack, "values", {"mask": SEA}))
+        with pytest.warns(xspin.MaskWarning, match="reversed"):
+            review_now(stack, "values", {"mask": ~SEA.chunk()})
+
+
 def test_a_warning_points_at_the_call():
     assert warnings_of(WHOLE.spin.fill)[0].filename == __file__
 
@@ -89,6 +104,7 @@ def test_a_warning_points_at_the_call():
         (RAIN.where((RAIN > 0.5), 0).where(~CLOUDS), "fill", {"bounds": (0, None)}),
         (COVER, "classify", {"categories": "auto"}),
         (COVER, "classify", {"thresholds": [30]}),
+        (np.exp(3 * SST - 60).chunk(), "classify", {"transform": "log"}),
         (np.exp(3 * SST - 60), "classify", {"binning": "quantile"}),
         (SST.assign_attrs(standard_name="wind_from_direction"), "fill", {}),
         (
@@ -99,7 +115,7 @@ def test_a_warning_points_at_the_call():
     ],
 )
 def test_a_right_call_is_quiet(da, verb, options):
-    assert not warnings_of(lambda: getattr(da.spin, verb)(**options))
+    assert not warnings_of(lambda: getattr(da.spin, verb)(**options).compute())
 
 
 def test_an_empty_or_a_clear_slice_of_a_lazy_stack_is_no_slip():

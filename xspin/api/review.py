@@ -21,6 +21,7 @@ from xspin.grid.sampling import Sample, sample_positions
 from xspin.grid.slips import Slip
 from xspin.grid.warn import WarnOnce, is_quiet, quiet
 from xspin.models.tile import Array, is_valid
+from xspin.operations.status import FILLED
 
 Result = Literal["values", "classes"]
 
@@ -56,13 +57,39 @@ def reviewed(result: Result, *, fills: bool = True) -> Callable[[Verb], Verb]:
     return decorate
 
 
+def review_now(da: xr.DataArray, result: Result, options: dict[str, Any]) -> None:
+    """Read a sample of a lazy array in this process, and warn of any slip in it.
+
+    This is for work that goes to a cluster, or is done in batches, so that no call of
+    the verb sees all the blocks. ``options`` are the verb's keywords.
+    """
+    y, x = find_dims(da, options.get("dims"))
+    positions = sample_positions(da, y, x)
+    with quiet():
+        sample = da.isel(positions).compute(scheduler="threads")
+        mask = mask_or_carried(da, options.get("mask"))
+        if mask is not None:
+            mask = align_mask(da, mask).isel(positions, missing_dims="ignore")
+            mask = mask.compute(scheduler="threads")
+    arguments = options | {"dims": (y, x), "mask": mask}
+    _Review(sample, arguments, result, fills=False, partial=True).judge_input()
+
+
 class _Review:
     """The samples of one call. They are judged as soon as they are complete."""
 
     def __init__(
-        self, da: xr.DataArray, arguments: dict[str, Any], result: Result, fills: bool
+        self,
+        da: xr.DataArray,
+        arguments: dict[str, Any],
+        result: Result,
+        fills: bool,
+        partial: bool = False,
     ) -> None:
+        """Start to sample. A ``partial`` array is only a part of the user's."""
         self._arguments, self._result, self._fills = arguments, result, fills
+        self._partial = partial or batch.SLICE_NUMBERS in da.encoding
+        self._filled_any = True
         self._warn, self._ready = WarnOnce(), False
         self._seen = {"gap": False, "observation": False}
         self._estimates: Sample | None = None
@@ -98,9 +125,27 @@ class _Review:
             estimate = result["estimate"] if isinstance(result, xr.Dataset) else result
             self._estimates = Sample(estimate.variable, self._positions, self._judge)
             estimate.variable.data = self._estimates.variable.data
+        reach = [self._arguments.get(name) for name in ("max_distance", "max_gap")]
+        if self._fills and reach != [None, None] and not self._partial:
+            self._filled_any = self._has_filled(result)
+        self.judge_input()
+        return result
+
+    def judge_input(self) -> None:
+        """Warn now of what is known, and of the rest when the samples are complete."""
         self._ready = True
         self._judge()
-        return result
+
+    def _has_filled(self, result: xr.DataArray | xr.Dataset) -> bool:
+        """False if the result is in memory, and shows that no gap was filled."""
+        if result.chunks:
+            return True
+        if isinstance(result, xr.Dataset):
+            return bool((result["status"] == FILLED).any())
+        gaps = self.da.variable.copy(data=np.isnan(self._decoded(self.da.values)))
+        empty = result.attrs.get("unlabelled")
+        given = result.notnull() if empty is None else result != empty
+        return bool((given.variable & gaps).any())
 
     def _judge(self) -> None:
         if not self._ready or self._warn.done:
@@ -137,6 +182,8 @@ class _Review:
             yield slips.undeclared_categories(self.da, sample)
         if self._fills and not (np.isnan(sample) & inside).any():
             yield self._if_none("gap", slips.nothing_to_fill)
+        if not self._filled_any:
+            yield slips.nothing_in_reach()
         if unnamed and self._bins_by_width():
             yield slips.one_large_class(sample, self._equal_widths(sample))
         if self._estimates and self._estimates.complete:
@@ -162,8 +209,10 @@ class _Review:
             return self._thresholds
         values = sample[np.isfinite(sample)].astype(float)
         count = self._arguments.get("classes") or DEFAULT_CLASSES
-        ends = (values.min(), values.max()) if values.size else (0, 0)
-        return np.linspace(*ends, count + 1)[1:-1]
+        # With a transform the classes are not equally wide in the sample's units.
+        if not values.size or self._arguments.get("transform"):
+            return np.empty(0)
+        return np.linspace(values.min(), values.max(), int(count) + 1)[1:-1]
 
     def _decoded(self, stored: Array) -> Array:
         with quiet():
@@ -181,7 +230,7 @@ class _Review:
 
     def _if_none(self, kind: str, slip: Callable[[bool], Slip]) -> Slip | None:
         """The slip, if the whole array lacks what the sample lacks inside the mask."""
-        if batch.SLICE_NUMBERS in self.da.encoding:  # The array is one batch of many.
+        if self._partial:
             return None
         whole = self._input.whole
         mask = self.mask.whole if self.mask else xr.Variable((), True)

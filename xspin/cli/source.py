@@ -16,6 +16,7 @@ from xspin.files import rasters, reading
 from xspin.files.joining import Series, stored_alike
 from xspin.grid.georeference import mapping_names
 from xspin.grid.mask import align_mask
+from xspin.grid.sampling import AUXILIARY_BANDS
 
 
 @dataclass(frozen=True)
@@ -101,10 +102,6 @@ class Source:
             )
         return found
 
-    def reopen(self, output: Path) -> xr.Dataset:
-        """Read back what was written."""
-        return reading.chunked(self._open(output, None), self._chunks | {"band": 1})
-
     def _read(self, options: dict[str, Any]) -> None:
         conditions = [Condition.parse(text) for text in options.pop("where", ())]
         covariates = options.pop("covariate", ())
@@ -182,7 +179,10 @@ class Source:
             kept = align_mask(da, holds, f"--where {condition.name}")
             if name == rasters.BANDS and condition.name in _band_names(self.ds):
                 # The band that holds the quality is not itself of bad quality.
-                kept = kept | xr.Variable("band", _is_band(self.ds, condition.name))
+                is_quality = _is_band(self.ds, condition.name)
+                kept = kept | xr.Variable("band", is_quality)
+                auxiliary = [*da.encoding.get(AUXILIARY_BANDS, ()), *da["band"].values[is_quality]]
+                da.encoding = da.encoding | {AUXILIARY_BANDS: auxiliary}
             self.ds[name] = da.variable.copy(data=da.variable.where(kept).data)
 
     def _open(
@@ -221,7 +221,10 @@ def _band_names(ds: xr.Dataset) -> list[str]:
     """The descriptions of a raster's bands, or ``band1`` and so on if it has none."""
     if rasters.BANDS not in ds or "band" not in ds[rasters.BANDS].dims:
         return []
-    count, given = ds.sizes["band"], np.ravel(ds[rasters.BANDS].attrs.get("long_name"))
+    count, given = (
+        ds.sizes["band"],
+        np.ravel(ds[rasters.BANDS].attrs.get("long_name", "")),
+    )
     described = given.tolist() if len(given) == count else [None] * count
     return [str(name or f"band{index + 1}") for index, name in enumerate(described)]
 

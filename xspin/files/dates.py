@@ -5,14 +5,13 @@ Times stay numbers, as in the files, so that any calendar and any unit will do.
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import netCDF4
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xspin.grid.axes import find_dims, text_of
@@ -42,7 +41,6 @@ def with_dates(
     coordinate, which is None if there are no dates. ``name`` is to be filled.
     """
     clocks = [_time_variable(part, name) for part in parts]
-    starts = [_start(part, name) for part in parts]
     clock = clocks[0] if len(set(clocks)) == 1 else None
     if clock is not None:
         parts = [part.set_coords(clock) for part in parts]
@@ -53,17 +51,19 @@ def with_dates(
     dummy = clock is None or all(
         part[clock].variable.equals(parts[0][clock].variable) for part in parts
     )
-    if dummy and single and None not in starts and (not clock or len(set(starts)) > 1):
+    starts = [_start(part, name) if dummy and single else None for part in parts]
+    if None not in starts and (clock is None or len(set(starts)) > 1):
         clock = clock or dim
         dated = zip(parts, starts, strict=True)
         return [_dated(part, clock, dim, start) for part, start in dated], dim, clock
-    known = [one is not None for one in (clocks if any(clocks) else starts)]
-    if clock is None and any(clocks + starts) and (any(clocks) or not all(known)):
-        odd = known.index(False) if False in known else clocks.index(clocks[-1])
-        other = known.index(True) if False in known else 0
+    ways = [(one, start is None) for one, start in zip(clocks, starts, strict=True)]
+    if clock is None and len(set(ways)) > 1:
+        odd = next(
+            path for path, way in zip(paths, ways, strict=True) if way != ways[0]
+        )
         raise ValueError(
-            f"{paths[odd]} does not give its date as {paths[other]} does, so they "
-            f"cannot be put in order; give all the same time variable, or {_START}"
+            f"{odd} does not give its date as {paths[0]} does, so they cannot be put "
+            f"in order; give all files the same time variable, or {_START}"
         )
     return list(parts), dim, clock
 
@@ -81,18 +81,16 @@ def _time_variable(ds: xr.Dataset, name: str) -> Hashable | None:
             key in ds.coords,
         )
 
-    spatial = find_dims(ds[name])
-    candidates = [
-        key
-        for key, variable in ds.variables.items()
-        if variable.dtype.kind in "iuf"
-        and (
-            variable.ndim == 0
-            or (variable.ndim == 1 and variable.dims[0] not in spatial)
+    def could_date(key: Hashable) -> bool:
+        variable = ds[key]
+        fits = variable.size == 1 or (variable.ndim == 1 and variable.dims[0] in others)
+        marked = _is_called_time(variable) or (
+            key in ds.coords and _counts_time(variable)
         )
-        and (variable.size == 1 or variable.dims[0] in ds[name].dims)
-        and (_is_called_time(ds[key]) or (key in ds.coords and _counts_time(ds[key])))
-    ]
+        return fits and marked and variable.ndim < 2 and variable.dtype.kind in "iuf"
+
+    others = set(ds[name].dims) - set(find_dims(ds[name]))
+    candidates = filter(could_date, ds.variables)
     return max(candidates, key=rank, default=None)
 
 
@@ -119,8 +117,17 @@ def _start(ds: xr.Dataset, name: str) -> float | None:
     attrs = ds.encoding.get("inherited", {}) | ds.attrs | ds[name].attrs
     # ESA writes dates such as 202001310000Z, which lack the "T".
     text = re.sub(r"^(\d{8})(\d{4})", r"\1T\2", str(attrs.get(_START, "")).strip())
-    start = pd.to_datetime(text, utc=True, errors="coerce")
-    return None if pd.isna(start) else float(start.timestamp())
+    text = re.sub(r"\s*(UTC|GMT)$", "Z", text)
+    try:
+        start = datetime.datetime.fromisoformat(text.removesuffix("Z"))
+    except ValueError:
+        if not text:
+            return None
+        raise ValueError(
+            f"{ds.encoding.get('source', 'a file')} has {_START}={text!r}, which is no "
+            "date in ISO 8601; correct it, or give the files a time variable"
+        ) from None
+    return start.replace(tzinfo=start.tzinfo or datetime.UTC).timestamp()
 
 
 def _dated(ds: xr.Dataset, clock: Hashable, dim: Hashable, start: Any) -> xr.Dataset:
@@ -163,6 +170,10 @@ def _calendar(time: xr.DataArray) -> str:
     return _SAME_CALENDAR.get(name, name)
 
 
+def _date(number: Any, units: str, calendar: str) -> Any:
+    return netCDF4.num2date(number, units, calendar)
+
+
 def _converted(
     values: xr.DataArray, old: xr.DataArray, new: xr.DataArray, path: Path
 ) -> xr.Variable:
@@ -172,11 +183,10 @@ def _converted(
     if source.startswith("month") and target.startswith("month"):
         calendar = "360_day"  # The only one in which a month is a unit.
     try:
-        origin = netCDF4.num2date(0, source, calendar)
-        start = float(netCDF4.date2num(origin, target, calendar))
+        start = float(netCDF4.date2num(_date(0, source, calendar), target, calendar))
         # One step of each, measured from its own origin, so that no digits are lost.
         old_step, new_step = (
-            np.diff(netCDF4.num2date([0, 1], units, calendar))[0]
+            _date(1, units, calendar) - _date(0, units, calendar)
             for units in (source, target)
         )
     except ValueError as error:

@@ -18,6 +18,7 @@ _PACKAGES = {"zarr": "zarr", "geotiff": "rioxarray", "distributed": "distributed
 
 
 def require(extra: str) -> None:
+    """Refuse to go on if the package that an optional extra holds is missing."""
     package = _PACKAGES.get(extra)
     if package and not find_spec(package):
         raise ModuleNotFoundError(
@@ -27,6 +28,7 @@ def require(extra: str) -> None:
 
 
 def is_zarr(path: Path) -> bool:
+    """Whether a folder is a Zarr store, in format 3 or 2."""
     return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 

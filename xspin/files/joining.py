@@ -107,7 +107,7 @@ class Series:
 
     def concat(self, arrays: Sequence[xr.DataArray]) -> xr.Variable:
         """One array from each file, all stored alike, as one in the order of time."""
-        pieces = []
+        pieces: list[xr.Variable] = []
         for array, count in zip(arrays, self._counts, strict=True):
             piece = array.variable.to_base_variable()
             if self.dim not in piece.dims:
@@ -150,9 +150,10 @@ class Series:
         """The attributes of the earliest file, with the last one's end of coverage."""
         owners = np.repeat(np.arange(len(self._parts)), self._counts)[self._order]
         earliest, latest = self._parts[owners[0]].attrs, self._parts[owners[-1]].attrs
-        return earliest | {
-            key: latest[key] for key in {"time_coverage_end"} & {*latest}
-        }
+        attrs = dict(earliest)
+        if "time_coverage_end" in latest:
+            attrs["time_coverage_end"] = latest["time_coverage_end"]
+        return attrs
 
 
 def stored_alike(arrays: Sequence[xr.DataArray]) -> bool:
@@ -213,6 +214,11 @@ def _difference(
     if _unit(ours) != _unit(theirs):
         units = theirs.attrs.get("units"), ours.attrs.get("units")
         return f"its {name!r} has the units {units[0]!r}, not {units[1]!r}"
+    bands = [
+        np.ravel(one.attrs.get("long_name", "")).tolist() for one in (ours, theirs)
+    ]
+    if bands[0] != bands[1] and set(bands[0]) == set(bands[1]):
+        return f"its bands are in the order {bands[1]}, not {bands[0]}"
     meanings = _meanings(ours), _meanings(theirs)
     if meanings[0] != meanings[1]:
         return f"its {name!r} has the categories {meanings[1]}, not {meanings[0]}"

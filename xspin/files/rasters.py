@@ -16,6 +16,7 @@ import xarray as xr
 
 from xspin.grid.declared import LIMITS
 from xspin.grid.missing import decode, decode_bands, has_band_packing
+from xspin.grid.sampling import AUXILIARY_BANDS
 from xspin.models.tile import Array
 
 BANDS = "band_data"
@@ -42,6 +43,9 @@ def open_raster(path: Path) -> xr.Dataset:
         masked = any(MaskFlags.per_dataset in flags for flags in file.mask_flag_enums)
         if file.colorinterp[0] == ColorInterp.palette:
             raster.encoding["palette"] = file.colormap(1)
+        if ColorInterp.alpha in file.colorinterp:
+            alpha = file.colorinterp.index(ColorInterp.alpha) + 1
+            raster.encoding[AUXILIARY_BANDS] = [alpha]
         if file.rpcs:
             mapping = raster.coords[raster.rio.grid_mapping]
             mapping.attrs["rpcs"] = json.dumps(file.rpcs.to_dict())

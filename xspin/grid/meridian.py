@@ -134,12 +134,12 @@ class _Overlap:
 
     def _joined(self, *parts: xr.Variable) -> xr.Variable:
         """The parts side by side, in the input's chunks along x if they are lazy."""
-        joined = xr.Variable.concat(parts, str(self.x))
-        if joined.chunks is None:
-            return joined
-        sizes = self.da.chunksizes.get(self.x, (self.da.sizes[self.x],))
-        ends = np.unique(np.minimum(np.cumsum(sizes), joined.sizes[self.x]))
-        return joined.chunk({self.x: tuple(np.diff(ends, prepend=0).tolist())})
+        joined: xr.Variable = xr.Variable.concat(parts, str(self.x))
+        if joined.chunks is not None:
+            sizes = self.da.chunksizes.get(self.x, (self.da.sizes[self.x],))
+            ends = np.unique(np.minimum(np.cumsum(sizes), joined.sizes[self.x]))
+            joined = joined.chunk({self.x: tuple(np.diff(ends, prepend=0).tolist())})
+        return joined
 
     def _inside(self, columns: dict[Hashable, slice]) -> xr.Variable:
         if self.inside is None:
@@ -173,7 +173,8 @@ class _Overlap:
             result = shared.where(own.notnull() | (shared != OBSERVED), FILLED)
             outside = OUTSIDE
         result = result.where(self._inside(columns), outside)
-        return result.astype(shared.dtype).transpose(*shared.dims)
+        result = result.astype(shared.dtype).transpose(*shared.dims)
+        return result
 
 
 def _only_in_last(warn: WarnOnce, first: Array, last: Array) -> Array:

@@ -13,6 +13,7 @@ import xarray as xr
 from xspin.exceptions import MissingValueWarning
 from xspin.grid import declared
 from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINELS
+from xspin.grid.sampling import AUXILIARY_BANDS
 from xspin.grid.warn import WarnOnce, warn
 from xspin.models.tile import UNWRITTEN, Array, is_valid
 
@@ -221,7 +222,7 @@ def _without(attrs: dict[Any, Any], names: Any) -> dict[Any, Any]:
 
 
 def _lasting_encoding(da: xr.DataArray) -> dict[Any, Any]:
-    kept = "grid_mapping", "coordinates", "palette"
+    kept = "grid_mapping", "coordinates", "palette", AUXILIARY_BANDS
     return {name: da.encoding[name] for name in kept if name in da.encoding}
 
 
@@ -284,7 +285,7 @@ def _as_unpacked(da: xr.DataArray, packed: Any) -> Array:
     with np.errstate(over="ignore"):
         values = np.array(packed, da.dtype)
         if "rasterio_dtype" in da.encoding:
-            return (values * float(scale) + float(offset)).astype(da.dtype)
+            return np.asarray(values * float(scale) + float(offset), da.dtype)
         values *= scale
         values += offset
     return values

@@ -30,6 +30,9 @@ _RUN = 16
 _MAX_BLOCKS = 4096
 """Arrays of more blocks are left alone, since their graphs are costly as it is."""
 
+AUXILIARY_BANDS = "xspin_auxiliary_bands"
+"""The entry of an encoding that lists bands with no measurements, such as alpha."""
+
 Positions = Mapping[Hashable, Array]
 """The indices that a sample takes along each dimension."""
 
@@ -37,14 +40,19 @@ Positions = Mapping[Hashable, Array]
 def sample_positions(da: xr.DataArray, y: Hashable, x: Hashable) -> Positions:
     """Positions that are spread evenly over the slices, and over each slice."""
     others = [dim for dim in da.dims if dim not in (y, x)]
+    positions = {dim: np.arange(da.sizes[dim]) for dim in (*others, y, x)}
+    if AUXILIARY_BANDS in da.encoding and "band" in others:
+        measured = ~np.isin(da["band"], da.encoding[AUXILIARY_BANDS])
+        if measured.any():
+            positions["band"] = np.flatnonzero(measured)
     if da.size <= _SAMPLE_PIXELS:
-        return {dim: np.arange(da.sizes[dim]) for dim in (*others, y, x)}
-    positions = {}
+        return positions
     slices = max(_SAMPLE_PIXELS // (da.sizes[y] * da.sizes[x]), _MIN_SLICES)
     for dim in others:
-        count = min(da.sizes[dim], max(round(slices ** (1 / len(others))), 1))
-        positions[dim] = np.linspace(0, da.sizes[dim] - 1, count).astype(int)
-    side = math.isqrt(_SAMPLE_PIXELS // math.prod(map(len, positions.values())))
+        size = len(positions[dim])
+        count = min(size, max(round(slices ** (1 / len(others))), 1))
+        positions[dim] = positions[dim][np.linspace(0, size - 1, count).astype(int)]
+    side = math.isqrt(_SAMPLE_PIXELS // math.prod(len(positions[d]) for d in others))
     for dim in y, x:
         # The runs lie in the middle of equal parts, not on the frame of a scene.
         runs = max(side // _RUN, 1)
@@ -104,7 +112,7 @@ class Sample:
     def values(self) -> Array:
         """The sample, with y and x last and length 1 on the dimensions it lacks."""
         sample = xr.Variable(self.variable.dims, self._values)
-        return sample.set_dims(self._order).values
+        return np.asarray(sample.set_dims(self._order))
 
     def add(self, block: Array, block_id: tuple[int, ...]) -> None:
         """Keep the part of the sample that lies in a block."""

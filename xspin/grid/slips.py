@@ -163,6 +163,15 @@ def nothing_to_fill(masked: bool) -> Slip:
     )
 
 
+def nothing_in_reach() -> Slip:
+    """There are gaps, but the limits of the call leave all of them open."""
+    return Slip(
+        "max_distance or max_gap leaves every gap open, so nothing is filled; both "
+        "count pixels, whatever the units of the coordinates, so raise them",
+        MissingValueWarning,
+    )
+
+
 def undeclared_nodata(sample: Array) -> Slip | None:
     """The lowest or the highest value stands apart from the rest, as a code would."""
     values = np.sort(sample[np.isfinite(sample)]).astype(float)
@@ -286,7 +295,7 @@ def _bordering(sample: Array, value: float) -> Array:
     beside[..., :-1] |= marked[..., 1:]
     beside[..., 1:, :] |= marked[..., :-1, :]
     beside[..., :-1, :] |= marked[..., 1:, :]
-    return sample[beside & ~marked & np.isfinite(sample)]
+    return np.asarray(sample[beside & ~marked & np.isfinite(sample)])
 
 
 def _source_has_palette(da: xr.DataArray) -> bool:

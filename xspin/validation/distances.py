@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 import dask.array
 import numpy as np
@@ -30,6 +31,7 @@ def distance_bins(
     Distances are measured within a slice, in a straight line.
     """
     states = (observed.astype(np.uint8) + hidden).transpose(..., *dims)
+    bins: Any
     if states.chunks is None:
         bins = _bin_block(states.data, periodic)
     else:

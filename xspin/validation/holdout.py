@@ -139,7 +139,9 @@ class RealGaps:
 
     def _line_counts(self, hidden: xr.Variable) -> Array:
         """The hidden pixels at each index along the longer spatial dimension."""
-        return hidden.sum([dim for dim in hidden.dims if dim != self._longer]).values
+        across = [dim for dim in hidden.dims if dim != self._longer]
+        counts: Array = hidden.sum(across).values
+        return counts
 
 
 def _draw(share: float, observed: Array, *keys: Array) -> Array:

@@ -65,7 +65,8 @@ class Spread:
     def deviation(self) -> xr.Variable:
         mean = self._sum / self._count
         variance: xr.Variable = self._sum_of_squares / self._count - mean**2
-        return variance.clip(0) ** 0.5
+        deviation: xr.Variable = variance.clip(0) ** 0.5
+        return deviation
 
 
 def report(
