@@ -36,6 +36,8 @@ class Source:
     ds
         What the verbs are given. The variables to be filled are decoded if their
         attributes alone do not tell their values and gaps.
+    unconditional
+        ``ds`` as it is before ``--where`` makes gaps in it.
     stored
         The same Dataset with those variables as the files store them.
     names
@@ -80,7 +82,7 @@ class Source:
         That is a variable or a named band of the input, the only grid of a file, or
         ``FILE:VARIABLE``.
         """
-        if (found := _variable(self._unconditional, text)) is not None:
+        if (found := _variable(self.unconditional, text)) is not None:
             return found
         path, name = _split(text)
         if path is None:
@@ -118,7 +120,7 @@ class Source:
             # Decoded values may equal it by chance.
             options.pop("nodata", None)
 
-        self._unconditional = self.ds
+        self.unconditional = self.ds
         for condition in conditions:
             self._apply(condition)
         if "mask" in options:
@@ -181,7 +183,10 @@ class Source:
                 # The band that holds the quality is not itself of bad quality.
                 is_quality = _is_band(self.ds, condition.name)
                 kept = kept | xr.Variable("band", is_quality)
-                auxiliary = [*da.encoding.get(AUXILIARY_BANDS, ()), *da["band"].values[is_quality]]
+                auxiliary = [
+                    *da.encoding.get(AUXILIARY_BANDS, ()),
+                    *da["band"].values[is_quality],
+                ]
                 da.encoding = da.encoding | {AUXILIARY_BANDS: auxiliary}
             self.ds[name] = da.variable.copy(data=da.variable.where(kept).data)
 
