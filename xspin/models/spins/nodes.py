@@ -27,7 +27,7 @@ _MAX_SPACING = HALO - LATTICE_HALO
 _MIN_NODES = 9
 """Fewer observations might lie on a grid by chance."""
 
-_CONTEXT_NODES, _CONTEXT_WEIGHT = 3, 0.45
+_CONTEXT_NODES, _CONTEXT_WEIGHT = 3, 0.4
 """The nodes up to so far away get this part of the say. Four nodes that agree are not
 proof, and the context decides most ties. Much more would break thin lines."""
 
