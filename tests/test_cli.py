@@ -193,3 +193,43 @@ def test_the_demo(tmp_path):
     assert 10 < float(said.split("truth: ")[1].split("%")[0]) < 30
     assert (xr.load_dataset(tmp_path / "xspin-demo.nc").label > 0).all()
     assert (tmp_path / "xspin-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compile_calls_the_library(monkeypatch):
+    calls = []
+    monkeypatch.setattr("xspin.precompile", lambda: calls.append(1), raising=False)
+    assert "compiled" in succeed("compile")
+    assert calls == [1]
+
+
+def test_the_new_keywords_reach_the_library(source):
+    source.assign(
+        height=source.v[0].fillna(0) ** 2, quality=source.x * source.sea
+    ).to_netcdf("more.nc")
+    succeed(
+        "fill more.nc out.nc --var v --along time --window 1,0 --covariate height "
+        "--where quality>=300 --interval 0.9 --max-gap 12 --no-progress"
+    )
+    more = xr.load_dataset("more.nc")
+    expected = more.v.where(more.quality >= 300).spin.predict(
+        along="time", window=(1, 0), covariates=more.height, interval=0.9, max_gap=12
+    )
+    found = xr.load_dataset("out.nc")
+    assert_array_equal(found.v, source.v)
+    for name in expected:
+        assert_array_equal(found[f"v_{name}"], expected[name])
+
+
+def test_each_pass_has_one_named_bar_over_all_batches(
+    source, small_batches, monkeypatch
+):
+    monkeypatch.setattr("xspin.tiling.progress.QUIET_SECONDS", 0)
+    source.isel(time=[0, 1, 2] * 3).to_netcdf("long.nc")
+    words = "classify long.nc out.zarr --var v --members 1 --overwrite"
+    assert run(words).stderr == ""
+    lines = run(words, "--progress").stderr.split("\n")[:-1]
+    assert [line.split("\r")[-1].split("|")[0] for line in lines] == [
+        "Checking the input: 100%",
+        "Finding the classes of v: 100%",
+        "Classifying v: 100%",
+    ]

@@ -67,6 +67,7 @@ def test_every_input_format_to_every_output_format(seed, case, request):
     "options",
     [
         {"classes": 5},
+        {"transform": "sqrt", "model": "soft"},
         {"binning": "quantile", "model": "knn"},
         {"categories": "auto"},
         {"along": "time", "window": 2},
@@ -76,7 +77,8 @@ def test_every_input_format_to_every_output_format(seed, case, request):
 )
 def test_batches_give_the_bits_of_one_call(options):
     random = np.random.default_rng(0)
-    da = (2 * sample((2, 9, 20, 24))).round().transpose("run", "y", "time", "x")
+    da = (9 + 2 * sample((2, 9, 20, 24))).transpose("run", "y", "time", "x")
+    da = da.round() if "categories" in options else da
     da = da.assign_coords(time=random.permutation(9) ** 1.5)
     sea = (da.copy(data=random.random(da.shape)) < 0.9)[0].rename("sea")
     save(da, "in.nc")

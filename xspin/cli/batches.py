@@ -14,6 +14,8 @@ import numpy as np
 import xarray as xr
 
 from xspin.api.dataset import add_results
+from xspin.grid.batch import SLICE_NUMBERS, THRESHOLDS
+from xspin.grid.field import Field
 from xspin.models.tile import Array
 
 MIN_CHUNKS = 128
@@ -55,7 +57,10 @@ class Batches:
         if dim == options.get("along"):
             shared = sum(_window(options))
             count = max(count, math.ceil(_WINDOWS_PER_BATCH * shared / step))
-        length = size if count else min(count * step, max_slices or size)
+        length = min(count * step, max_slices or size)
+        others = [options.get("mask"), *options.get("covariates", ())]
+        if not all(_can_be_cut_alike(da, other, dim) for other in others):
+            length = size  # The verb lines them up, or says why it cannot.
         starts = range(0, size, length)
         return cls(dim, [range(start, min(start + length, size)) for start in starts])
 
@@ -63,8 +68,10 @@ class Batches:
 class BatchedVerb:
     """The results of ``verb`` for the variables ``names``, a batch at a time.
 
-    ``classes`` holds, for each name, what was found in the whole array to name its
-    classes: its "thresholds" or its "categories".
+    Attributes
+    ----------
+    thresholds, categories
+        For each name, what a pass over the whole array has found, if one was needed.
     """
 
     def __init__(
@@ -72,33 +79,34 @@ class BatchedVerb:
         verb: Callable[..., xr.Dataset],
         ds: xr.Dataset,
         names: Sequence[str],
-        spatial: Sequence[Hashable],
         options: dict[str, Any],
-        classes: dict[str, dict[str, Array]],
     ) -> None:
-        self._verb, self._ds, self._names = verb, ds, names
-        self._spatial, self._options, self._classes = spatial, options, classes
+        self._verb, self._ds, self._names, self._options = verb, ds, names, options
+        self.thresholds: dict[str, Array] = {}
+        self.categories: dict[str, Array] = {}
+        place = {key: options.get(key) for key in ("dims", "along")}
+        self._numbers = {
+            name: Field.of(ds[name], **place).slice_numbers for name in names
+        }
 
     def results(self, dim: Hashable | None, part: range) -> xr.Dataset:
         """The fields and their new variables for these slices, lazily."""
         whole = dim is None or len(part) == self._ds.sizes[dim]
         needed = {} if whole else {dim: self._needed(dim, part)}
         ds = self._ds.isel(_as_slices(needed))
-        options = {key: selected(one, needed) for key, one in self._options.items()}
         for name in self._names:
-            found = self._classes.get(name, {})
-            field = ds[name].variable.copy(deep=False)
-            if "thresholds" in found:
-                field.encoding["xspin_thresholds"] = found["thresholds"]
+            options = {key: selected(one, needed) for key, one in self._options.items()}
+            field = ds.variables[name].copy(deep=False)
+            if name in self.categories:
+                options["categories"] = self.categories[name]
+            if name in self.thresholds:
+                field.encoding[THRESHOLDS] = self.thresholds[name]
             if not whole:
-                field.encoding["xspin_slice_numbers"] = self._numbers(name, needed)
-            own = {"categories": found["categories"]} if "categories" in found else {}
-            ds = add_results(
-                ds.assign({name: field}), name, self._verb, **options | own
-            )
+                field.encoding[SLICE_NUMBERS] = self._numbers[name].isel(needed).values
+            ds = add_results(ds.assign({name: field}), name, self._verb, **options)
         # A status is the one variable of the input that a verb may replace.
-        replaced = {f"{name}_status" for name in self._names}
-        ds = ds.drop_vars(set(self._ds.variables) - replaced - set(self._names))
+        kept = {*self._names, *(f"{name}_status" for name in self._names)}
+        ds = ds.drop_vars(set(self._ds.variables) - kept)
         if whole:
             return ds
         first = int(np.searchsorted(needed[dim], part.start))
@@ -109,23 +117,23 @@ class BatchedVerb:
         own = np.arange(part.start, part.stop)
         if dim != self._options.get("along"):
             return own
+        # Slices are numbered in the order of their dates, in which windows count too.
+        numbers = self._numbers[self._names[0]]
+        line = numbers.isel({other: 0 for other in numbers.dims if other != dim})
+        by_date = np.argsort(line.values)
         before, after = _window(self._options)
-        values = self._ds[dim].values
-        sortable = values.dtype.kind in "iufMm"
-        order = (
-            np.argsort(values, kind="stable") if sortable else np.arange(len(values))
-        )
-        ranks = np.argsort(order)[own]
+        ranks = np.argsort(by_date)[own]
         near = np.unique(ranks[:, None] + np.arange(-before, after + 1))
-        return np.sort(order[near[(near >= 0) & (near < len(order))]])
+        return np.sort(by_date[near[(near >= 0) & (near < len(by_date))]])
 
-    def _numbers(self, name: str, needed: dict[Any, Array]) -> Array:
-        """The slices' places in the whole array, which seed their random numbers."""
-        sizes = self._ds[name].sizes
-        dims = [dim for dim in sizes if dim not in self._spatial]
-        lines = [needed.get(dim, np.arange(sizes[dim])) for dim in dims]
-        shape = [sizes[dim] for dim in dims]
-        return np.asarray(np.ravel_multi_index(np.ix_(*lines), shape))
+
+def _can_be_cut_alike(da: xr.DataArray, other: Any, dim: Hashable) -> bool:
+    """Whether the same indices pick the same slices of a mask or a covariate."""
+    if not isinstance(other, xr.DataArray) or other.sizes.get(dim, 1) == 1:
+        return True
+    unlabelled = dim not in da.coords or dim not in other.coords
+    same_size = other.sizes[dim] == da.sizes[dim]
+    return same_size and (unlabelled or other[dim].variable.equals(da[dim].variable))
 
 
 def _window(options: dict[str, Any]) -> tuple[int, int]:
@@ -147,7 +155,9 @@ def _as_slices(needed: dict[Any, Array]) -> dict[Any, Array | slice]:
 def selected(option: Any, needed: dict[Any, Array]) -> Any:
     """The part of an array, or of each in a list, that a batch needs."""
     if isinstance(option, xr.DataArray):
-        return option.isel(_as_slices(needed), missing_dims="ignore")
+        # A single slice serves all.
+        own = {dim: one for dim, one in needed.items() if option.sizes.get(dim, 1) > 1}
+        return option.isel(_as_slices(own))
     if isinstance(option, list):
         return [selected(item, needed) for item in option]
     return option

@@ -13,12 +13,11 @@ from xspin.cli.batches import Batches, selected
 from xspin.cli.cluster import Scheduler
 from xspin.grid.classes import Classes
 from xspin.grid.field import Field
-from xspin.models.binning import equal_widths
 from xspin.models.tile import Array
 from xspin.tiling.progress import Bar, progress_bar
 from xspin.tiling.reductions import from_range
 
-_NAMING = "classes", "thresholds", "categories", "binning"
+_NAMING = "classes", "thresholds", "categories", "binning", "transform"
 
 
 def find_categories(
@@ -52,11 +51,14 @@ def find_thresholds(
             lazy = from_range(_field(da, options, part).stack, np.asarray, 2)
             ranges += scheduler.compute([lazy], bar.part(number, len(parts)))
     lows, highs = np.transpose(ranges)
-    return equal_widths(classes.count, np.array([lows.min(), highs.max()]))
+    # Equally wide classes depend on nothing but the lowest and the highest value.
+    extremes = xr.DataArray([[lows.min(), highs.max()]], dims=("y", "x"))
+    naming = {"classes": classes.count, "transform": options.get("transform")}
+    return np.asarray(_classes(Field.of(extremes), naming).thresholds)
 
 
 def _field(da: xr.DataArray, options: dict[str, Any], part: dict[Any, Array]) -> Field:
-    keys = "dims", "mask", "periodic", "nodata"
+    keys = "dims", "mask", "periodic", "nodata", "along"
     given = {key: selected(options.get(key), part) for key in keys}
     return Field.of(selected(da, part), **given)
 

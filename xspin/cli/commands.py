@@ -143,6 +143,16 @@ def demo(**given: Any) -> None:
     _run("demo", "demo", given)
 
 
+@main.command("compile")
+def compile_kernels() -> None:
+    """Compile everything now, so that no later run has to wait for it.
+
+    Use it when you build an image or set up a cluster. NUMBA_CACHE_DIR chooses where
+    the compiled code is kept.
+    """
+    _run("compiling", "compile_kernels", {})
+
+
 def _run(module: str, name: str, given: dict[str, Any]) -> None:
     """Import and call a command's function, and report a failure in one line.
 

@@ -12,7 +12,7 @@ from xspin.api.classify import classify
 from xspin.api.discretize import discretize
 from xspin.files import netcdf
 from xspin.files.staging import StagingArea
-from xspin.operations.jobs import FILLED
+from xspin.operations.status import FILLED
 from xspin.tutorial import clouded_terrain, terrain
 
 

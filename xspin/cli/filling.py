@@ -29,8 +29,6 @@ from xspin.exceptions import InputWarning
 from xspin.files import reading, resume
 from xspin.files.staging import OutputFile, StagingArea
 from xspin.grid.axes import find_dims
-from xspin.grid.mask import align
-from xspin.models.tile import Array
 from xspin.tiling.progress import Bar
 from xspin.version import __version__
 
@@ -131,30 +129,25 @@ class _Command:
         """Write the outputs that come from one input, or from several joined ones."""
         first = source.ds[source.names[0]]
         spatial = find_dims(first, options.get("dims"))
-        _align_options(first, options)
         batches = self._batches(source, options, spatial, len(files) > 1)
-        classes: dict[str, dict[str, Array]] = {name: {} for name in source.names}
+        verb = BatchedVerb(self._verb, source.ds, source.names, options)
         if options.get("categories") == "auto":
             for name in source.names:
                 codes = find_categories(source.ds[name], options, self._progress)
-                classes[name]["categories"] = codes
-        verb = BatchedVerb(
-            self._verb, source.ds, source.names, spatial, options, classes
-        )
+                verb.categories[name] = codes
         # This computes nothing, but has the arguments checked before any work.
         results = verb.results(batches.dim, batches.parts[0])
         if self._like_input:
             _check_fits_input(results, source.names)
         if not self._checked_job and any(file.format == "zarr" for file in files):
             self._check_job(source)
-        for name in source.names if self._verb is xspin.classify else ():
-            if not classes[name]:
+        for name in source.names:
+            if self._verb is xspin.classify and name not in verb.categories:
                 thresholds = find_thresholds(
                     source.ds[name], options, batches, self._scheduler, self._progress
                 )
-                classes[name] |= (
-                    {} if thresholds is None else {"thresholds": thresholds}
-                )
+                if thresholds is not None:
+                    verb.thresholds[name] = thresholds
         destinations = list(self._destinations(source, files, batches))
         run = Run(
             self._like_input,
@@ -224,17 +217,6 @@ class _Command:
             )
         resume.check_same_job(self._staging.folder / "job.json", self._job, checksum)
         self._checked_job = True
-
-
-def _align_options(da: xr.DataArray, options: dict[str, Any]) -> None:
-    """Line the mask and the covariates up with the input, so that both can be cut."""
-    if "mask" in options:
-        options["mask"] = align(da, options["mask"], "mask")
-    if "covariates" in options:
-        options["covariates"] = [
-            align(da, one, f"the covariate {one.name!r}")
-            for one in options["covariates"]
-        ]
 
 
 def _check_fits_input(results: xr.Dataset, names: list[str]) -> None:

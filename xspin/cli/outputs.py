@@ -19,7 +19,7 @@ from xspin.files.packing import Packing
 from xspin.files.staging import OutputFile, is_same_file
 from xspin.grid.field import Field
 from xspin.models.tile import TILE
-from xspin.operations.jobs import FILLED
+from xspin.operations.status import FILLED
 
 Select = Callable[[xr.Variable], xr.Variable]
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xspin.files.blocks import Counts
 from xspin.models.tile import Array
-from xspin.operations.jobs import FILLED, UNFILLED
+from xspin.operations.status import FILLED, UNFILLED
 
 
 class Summary:

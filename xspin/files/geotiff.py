@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import shutil
 import sys
@@ -35,7 +36,9 @@ _CACHE_MEGABYTES = 64
 _MAX_ROW_PIXELS = 2**26
 """An input's strips or interleaved tiles are kept while a block of them is smaller."""
 
-_TILED = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band"}
+_TILE_STEP = 16
+"""The sides of a TIFF's tiles must be multiples of this."""
+
 _DEFLATED = {"compress": "deflate", "zlevel": 1}
 _LOSSY = "jpeg", "webp", "jxl"
 
@@ -63,7 +66,9 @@ def create(
         raise ValueError(
             f"{count} bands are too many for a GeoTIFF; write .zarr or .nc"
         )
-    profile = _TILED | _DEFLATED | {"count": count}
+    profile = (
+        _tiled(template.sizes[y], template.sizes[x]) | _DEFLATED | {"count": count}
+    )
     profile |= {"height": template.sizes[y], "width": template.sizes[x]}
     if packing:
         dtype = np.result_type(
@@ -123,6 +128,15 @@ def _opened(path: Path, mode: str = "r", **profile: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(path.absolute(), mode, **profile)
+
+
+def _tiled(height: int, width: int) -> dict[str, Any]:
+    """Tiles of one band each, and no larger than a small raster needs."""
+    rows, columns = (
+        min(math.ceil(size / _TILE_STEP) * _TILE_STEP, TILE) for size in (height, width)
+    )
+    tiles = {"tiled": True, "blockysize": rows, "blockxsize": columns}
+    return tiles | {"interleave": "band"}
 
 
 def _settings() -> Any:
@@ -251,7 +265,7 @@ def _profile_like(source: Any) -> dict[str, Any]:
     depth = source.count if profile["interleave"] == "pixel" else 1
     rows, columns = (max(size, TILE) for size in source.block_shapes[0])
     if depth * min(rows, source.height) * min(columns, source.width) > _MAX_ROW_PIXELS:
-        profile |= _TILED
+        profile |= _tiled(source.height, source.width)
     return profile | georeference.of_geotiff(source)
 
 
