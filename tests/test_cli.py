@@ -1,16 +1,19 @@
 """The command, on files as they come and on files that are broken."""
 
+import re
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import rioxarray
 import xarray as xr
 from commands import run, succeed
-from fields import gaps, grid, sample
+from fields import gaps, grid, sample, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 
+import xspin
 from xspin.files import formats
 
 
@@ -181,11 +184,11 @@ def test_a_missing_extra_is_named(source, words, monkeypatch):
     assert "pip install" in said
 
 
-def test_help_has_examples_and_imports_no_array_library():
+def test_help_has_examples_and_imports_no_slow_library():
     command = [sys.executable, "-X", "importtime", "-m", "xspin", "classify", "--help"]
     outcome = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "xspin classify sst.nc" in outcome.stdout
-    assert "numpy" not in outcome.stderr
+    assert not {"numba", "matplotlib", "rasterio"} & set(outcome.stderr.split())
 
 
 def test_the_demo(tmp_path):
@@ -193,6 +196,9 @@ def test_the_demo(tmp_path):
     assert 10 < float(said.split("truth: ")[1].split("%")[0]) < 30
     assert (xr.load_dataset(tmp_path / "xspin-demo.nc").label > 0).all()
     assert (tmp_path / "xspin-demo.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "xspin-demo-stack.png").read_bytes().startswith(b"\x89PNG")
+    alone, together = map(float, re.findall(r"RMSE ([\d.]+)", said))
+    assert together < 0.8 * alone
 
 
 def test_compile_calls_the_library(monkeypatch):
@@ -233,3 +239,16 @@ def test_each_pass_has_one_named_bar_over_all_batches(
         "Finding the classes of v: 100%",
         "Classifying v: 100%",
     ]
+
+
+def test_batches_warn_once_and_only_of_the_whole_stack(small_batches, here):
+    da = sample((9, 20, 24))
+    da[:4] = da[:4].fillna(0.1)
+    da.to_netcdf("late_gaps.nc")
+    da.fillna(-999).to_netcdf("undeclared.nc")
+    grid(smooth(da.shape), name="v").to_netcdf("complete.nc")
+    assert run("fill late_gaps.nc a.nc").stderr == ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", xspin.InputWarning)
+        assert run("fill undeclared.nc b.nc").stderr.count("--nodata -999") == 1
+        assert run("fill complete.nc c.nc").stderr.count("nothing was filled") == 1

@@ -271,7 +271,7 @@ CORNERS = (0, 0, 10, 50), (0, 24, 11, 50.1), (20, 0, 10.1, 49), (20, 24, 11.1, 4
         {"gcps": [GroundControlPoint(*one) for one in CORNERS], "transform": None},
         {"transform": rasterio.Affine(30, 5, 5e5, 4, -30, 4e6)},
         {"rpcs": RPC(**POLYNOMIALS, **SCALES)},
-        {"crs": pyproj.CRS.from_cf(POLE).to_wkt()},
+        {"crs": pyproj.CRS.from_cf(POLE).to_wkt(), "transform": rasterio.Affine(0.1, 0, 5, 0, -0.1, 9)},
     ],
     ids=["control points", "rotated", "rpcs", "rotated pole"],
 )

@@ -133,6 +133,7 @@ def test_sidecars_go_with_the_output_that_they_describe():
     assert names() == {"in.nc", "out.tif", "out.txt"}
 
 
+@pytest.mark.filterwarnings("ignore::xspin.InputWarning")
 def test_every_chunk_of_a_zarr_output_is_defined():
     complete = stack(1).fillna(0).to_dataset().assign(zero=("n", [0, 0]))
     save(complete, "in.nc")

@@ -50,6 +50,7 @@ def test_commands_keep_their_flags(name):
     ]
 
 
+@pytest.mark.filterwarnings("ignore::xspin.ValidationWarning")
 @pytest.mark.parametrize("name", RELEASED["results"])
 def test_results_keep_their_variables_shapes_and_types(name):
     now = make.variables(make.CALLS[name](make.field()))

@@ -1,4 +1,4 @@
-"""The ``xspin`` command. Only click is imported until there is work to do."""
+"""The ``xspin`` command. The slow imports wait until there is work to do."""
 
 from xspin.cli.commands import main
 

@@ -103,7 +103,8 @@ class BatchedVerb:
                 field.encoding[THRESHOLDS] = self.thresholds[name]
             if not whole:
                 field.encoding[SLICE_NUMBERS] = self._numbers[name].isel(needed).values
-            ds = add_results(ds.assign({name: field}), name, self._verb, **options)
+            added = add_results(ds.assign({name: field}), name, self._verb, **options)
+            ds = added.assign({name: ds.variables[name]})
         # A status is the one variable of the input that a verb may replace.
         kept = {*self._names, *(f"{name}_status" for name in self._names)}
         ds = ds.drop_vars(set(self._ds.variables) - kept)

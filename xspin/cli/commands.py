@@ -64,6 +64,7 @@ def classify(**given: Any) -> None:
 @main.command()
 @flags.source
 @flags.target
+@flag("--model", str, "A model that gives values. [soft]")
 @flag("--interval", float, "Also write the limits of this interval, such as 0.95.", "P")
 @flags.neighbours
 @flags.transform
@@ -113,6 +114,7 @@ def variogram(**given: Any) -> None:
     "The neighbours that knn may choose from. [1 to 12]",
     "K1,K2,...",
 )
+@flag("--compare", bool, "Also score each model without --along, --covariate and --transform.")
 @flag("--spread", bool, "Add the map of spread over the repeats to --output.")
 @flags.classes
 @flags.neighbours
@@ -134,7 +136,10 @@ def validate(**given: Any) -> None:
 @main.command()
 @click.argument("folder", default=".")
 def demo(**given: Any) -> None:
-    """Classify clouded terrain; write xspin-demo.nc and xspin-demo.png to FOLDER.
+    """Fill two built-in samples, and write the results and pictures to FOLDER.
+
+    Clouded terrain is classified into xspin-demo.nc and xspin-demo.png. A stack of
+    days is filled with and without their neighbours, into xspin-demo-stack.png.
 
     \b
     Example:

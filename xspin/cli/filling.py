@@ -18,17 +18,19 @@ import numpy as np
 import xarray as xr
 
 import xspin
+from xspin.api.review import review_now
 from xspin.cli import outputs
 from xspin.cli.batches import BatchedVerb, Batches
 from xspin.cli.classes import find_categories, find_thresholds
 from xspin.cli.cluster import Scheduler
 from xspin.cli.source import Source
 from xspin.cli.summary import Summary
-from xspin.cli.writing import Destination, Run
+from xspin.cli.writing import Destination, Writing
 from xspin.exceptions import InputWarning
 from xspin.files import reading, resume
 from xspin.files.staging import OutputFile, StagingArea
 from xspin.grid.axes import find_dims
+from xspin.grid.warn import quiet
 from xspin.tiling.progress import Bar
 from xspin.version import __version__
 
@@ -45,6 +47,8 @@ def fill(**options: Any) -> None:
 
 
 class _Command:
+    """One run of ``classify`` or ``fill``. Creating it checks the outputs' names."""
+
     def __init__(
         self, verb: Callable[..., xr.Dataset], measure: str, options: dict[str, Any]
     ) -> None:
@@ -64,6 +68,10 @@ class _Command:
         self._job = options | {"verb": verb.__name__, "version": __version__}
         self._like_input = options.pop("like_input", False)
         self._options, self._summary = options, Summary(measure)
+        self._classifies = verb is xspin.classify
+        self._writing = Writing(
+            self._like_input, self._scheduler, self._staging.folder, self._summary, _history()
+        )
         self._hint: str | None = None
         self._checked_job = False
         if self._like_input and (extra := {"interval", "probabilities"} & set(options)):
@@ -109,7 +117,7 @@ class _Command:
         for path in self._inputs:
             with Source(self._options | {"inputs": [str(path)]}):
                 pass
-        if self._verb is xspin.classify and not (
+        if self._classifies and not (
             {"thresholds", "categories"} & set(self._options)
         ):
             warnings.warn(
@@ -130,42 +138,59 @@ class _Command:
         first = source.ds[source.names[0]]
         spatial = find_dims(first, options.get("dims"))
         batches = self._batches(source, options, spatial, len(files) > 1)
+        verb = self._checked_verb(source, options, batches)
+        # A verb can only look for slips if this process computes its whole array.
+        scattered = self._scheduler.distributed or len(batches.parts) > 1
+        for name in source.names if scattered else ():
+            kind: Any = "classes" if self._classifies else "values"
+            review_now(source.ds[name], kind, options)
+        if not self._checked_job and any(file.format == "zarr" for file in files):
+            self._check_job(source)
+        if self._classifies:
+            self._find_thresholds(verb, source, options, batches)
+
+        doing = "Classifying" if self._classifies else "Filling"
+        one_of_many = len(files) < len(self._staging.files)
+        what = files[0].path.name if one_of_many else ", ".join(source.names)
+        with (
+            contextlib.closing(Bar(self._progress, f"{doing} {what}")) as bar,
+            quiet() if scattered else contextlib.nullcontext(),
+        ):
+            destinations = list(self._destinations(source, files, batches))
+            self._writing.write(verb, batches, destinations, bar)
+        if scattered and not one_of_many:
+            self._summary.warn_if_nothing_filled()
+        if "along" not in options and options.get("model") != "knn":
+            self._hint = self._hint or _along_hint(first, spatial)
+
+    def _checked_verb(
+        self, source: Source, options: dict[str, Any], batches: Batches
+    ) -> BatchedVerb:
+        """The verb, once it has accepted the arguments."""
         verb = BatchedVerb(self._verb, source.ds, source.names, options)
         if options.get("categories") == "auto":
             for name in source.names:
                 codes = find_categories(source.ds[name], options, self._progress)
                 verb.categories[name] = codes
-        # This computes nothing, but has the arguments checked before any work.
-        results = verb.results(batches.dim, batches.parts[0])
+        lazy = verb.results(batches.dim, batches.parts[0])
         if self._like_input:
-            _check_fits_input(results, source.names)
-        if not self._checked_job and any(file.format == "zarr" for file in files):
-            self._check_job(source)
+            _check_fits_input(lazy, source.names)
+        return verb
+
+    def _find_thresholds(
+        self,
+        verb: BatchedVerb,
+        source: Source,
+        options: dict[str, Any],
+        batches: Batches,
+    ) -> None:
         for name in source.names:
-            if self._verb is xspin.classify and name not in verb.categories:
+            if name not in verb.categories:
                 thresholds = find_thresholds(
                     source.ds[name], options, batches, self._scheduler, self._progress
                 )
                 if thresholds is not None:
                     verb.thresholds[name] = thresholds
-        destinations = list(self._destinations(source, files, batches))
-        run = Run(
-            self._like_input,
-            self._scheduler,
-            self._staging.folder,
-            self._summary,
-            _history(),
-        )
-        doing = "Classifying" if self._verb is xspin.classify else "Filling"
-        what = (
-            files[0].path.name
-            if len(files) < len(self._staging.files)
-            else ", ".join(source.names)
-        )
-        with contextlib.closing(Bar(self._progress, f"{doing} {what}")) as bar:
-            run.write(verb, batches, destinations, bar)
-        if "along" not in options and options.get("model") != "knn":
-            self._hint = self._hint or _along_hint(first, spatial)
 
     def _batches(
         self,

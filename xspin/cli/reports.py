@@ -20,7 +20,7 @@ from xspin.validation.scores import pooled_variogram
 
 _PRINTED_SCORES = (
     *("misclassification", "brier", "calibration_error", "histogram_error"),
-    *("variogram_error", "rmse", "crps", "coverage", "seconds"),
+    *("variogram_error", "rmse", "crps", "coverage", "interval_coverage", "seconds"),
 )
 
 
@@ -53,6 +53,23 @@ def validate(**options: Any) -> None:
         if name in result
     }
     _print_table({"model": result["model"].values} | means)
+    if "rmse_by_distance" in result:
+        click.echo("\nBy distance from the nearest observation, in pixels:")
+        _print_table(_by_distance(result))
+
+
+def _by_distance(scores: xr.Dataset) -> dict[str, Any]:
+    """The errors of the models that give values, pooled over the repeats."""
+    pixels = scores["pixels_by_distance"].fillna(0)
+    rmse = (scores["rmse_by_distance"] ** 2).weighted(pixels).mean("repeat") ** 0.5
+    coverage = scores["coverage_by_distance"].weighted(pixels).mean("repeat")
+    rmse = rmse.dropna("model", how="all").dropna("distance", how="all")
+    columns = {"distance": rmse["distance"].values}
+    for model in rmse["model"].values:
+        place = {"model": model, "distance": rmse["distance"]}
+        columns[f"rmse of {model}"] = rmse.sel(place).values
+        columns[f"coverage of {model}"] = coverage.sel(place).values
+    return columns
 
 
 @contextlib.contextmanager

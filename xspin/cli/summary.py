@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 
 import numpy as np
 import xarray as xr
 
+from xspin.exceptions import MissingValueWarning
 from xspin.files.blocks import Counts
 from xspin.models.tile import Array
 from xspin.operations.status import FILLED, UNFILLED
@@ -36,6 +38,15 @@ class Summary:
         if variable in self._fields:
             totals = {key: counts[key].sum() for key in counts.dtype.names or ()}
             self._totals[self._fields[variable]].update(totals)
+
+    def warn_if_nothing_filled(self) -> None:
+        for name, totals in self._totals.items():
+            if not totals["filled"]:
+                remedy = "if a number marks the gaps, name it with --nodata"
+                if totals["unfilled"]:
+                    remedy = "check --mask, --where, --max-gap and --max-distance"
+                message = f"nothing was filled in {name}; {remedy}"
+                warnings.warn(message, MissingValueWarning, stacklevel=1)
 
     def lines(self) -> list[str]:
         lines = []

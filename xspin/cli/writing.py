@@ -16,7 +16,6 @@ from xspin.cli.cluster import Scheduler
 from xspin.cli.outputs import Bands, Content, LikeInput, Output, WithResults
 from xspin.cli.summary import Summary
 from xspin.files.blocks import FinishedBlocks, Spool, Transfer, Writer
-from xspin.grid.warn import quiet
 from xspin.models.tile import Array
 from xspin.tiling.progress import Bar
 
@@ -33,8 +32,8 @@ class Destination:
 
 
 @dataclass(frozen=True)
-class Run:
-    """All that the batches of one command share. ``folder`` is its staging folder."""
+class Writing:
+    """How one command writes. ``folder`` is its hidden folder for the drafts."""
 
     like_input: bool
     scheduler: Scheduler
@@ -53,9 +52,7 @@ class Run:
         opened: dict[int, _OpenOutput] = {}
         try:
             for number, part in enumerate(batches.parts):
-                # The first batch is enough to show a slip in the arguments.
-                with quiet() if number else contextlib.nullcontext():
-                    results = verb.results(batches.dim, part)
+                results = verb.results(batches.dim, part)
                 transfers: list[Transfer] = []
                 for index, destination in enumerate(destinations):
                     if _overlaps(destination.positions, part):
@@ -92,8 +89,8 @@ class Run:
 class _OpenOutput:
     """An output file that takes its part of each batch."""
 
-    def __init__(self, run: Run, destination: Destination, batches: Batches) -> None:
-        self._run, self._batches = run, batches
+    def __init__(self, writing: Writing, destination: Destination, batches: Batches) -> None:
+        self._writing, self._batches = writing, batches
         self._content, self._positions = destination.content, destination.positions
         self._output: Output | None = None
         self._writer: Writer | None = None
@@ -101,7 +98,7 @@ class _OpenOutput:
         self._finished = None
         if self._content.file.format == "zarr":
             name = self._content.file.draft.name
-            self._finished = FinishedBlocks(run.folder / "done", name)
+            self._finished = FinishedBlocks(writing.folder / "done", name)
 
     def transfers(self, results: xr.Dataset, part: range) -> Iterator[Transfer]:
         """What must be computed and written of this batch."""
@@ -125,7 +122,7 @@ class _OpenOutput:
             for name, variable in self._output.variables(results, select).items()
             if name in self._writer.chunk_shapes and (first or dim in variable.dims)
         }
-        counters = self._run.summary.counters(results, self._content.names)
+        counters = self._writing.summary.counters(results, self._content.names)
         counted = {name: results.variables[name] for name in counters}
         for name, variable in (counted | written).items():
             start = tuple(span.start if one == dim else 0 for one in variable.dims)
@@ -136,7 +133,7 @@ class _OpenOutput:
     def empty_spool(self) -> None:
         """Write what the workers of a cluster have left for this file."""
         if self._spool and (writer := self._writer):
-            self._run.scheduler.for_each(
+            self._writing.scheduler.for_each(
                 lambda path: Spool.deliver(path, writer), self._spool.blocks()
             )
 
@@ -145,16 +142,16 @@ class _OpenOutput:
             self._writer.close()
 
     def _open(self, results: xr.Dataset) -> None:
-        attrs = _attributes(self._content.stored, results, self._run.history)
+        attrs = _attributes(self._content.stored, results, self._writing.history)
         results = results.copy()
         results.attrs = attrs
         kind = Bands if self._content.file.format == "geotiff" else WithResults
-        self._output = (LikeInput if self._run.like_input else kind)(
+        self._output = (LikeInput if self._writing.like_input else kind)(
             self._content, results, self._steps()
         )
         self._writer = self._output.open()
-        if self._run.scheduler.distributed and self._content.file.format != "zarr":
-            folder = self._run.folder / f"spool-{self._content.file.draft.name}"
+        if self._writing.scheduler.distributed and self._content.file.format != "zarr":
+            folder = self._writing.folder / f"spool-{self._content.file.draft.name}"
             self._spool = Spool(folder, self._writer.chunk_shapes)
 
     def _steps(self) -> dict[Hashable, int]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
+import stat
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ _SECONDS_WORTH_KEEPING = 60
 
 _FULL_DISK_BYTES = 2**20
 """With less room than this, a failure is put down to a full disk."""
+
+_READ_AND_WRITE = 0o666
 
 SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf"
 """What GDAL appends to a file's name for its CRS, overviews, mask and legend."""
@@ -147,6 +150,7 @@ class StagingArea:
         return any(file.draft.exists() for file in self.files)
 
     def _clear(self) -> None:
+        self._restore_replaced()
         for entry in self.folder.iterdir():
             if entry.is_dir() and not entry.is_symlink():
                 shutil.rmtree(entry, ignore_errors=True)
@@ -171,13 +175,15 @@ class StagingArea:
 
     def _replaced(self, file: OutputFile) -> Path:
         """Where an older output waits while the new one takes its name."""
-        return self.folder / "old" / file.path.name
+        name = file.draft.name if self.one_per_input else file.path.name
+        return self.folder / "old" / name
 
     def _restore_replaced(self) -> None:
         """Put back what a run that was killed between two renames had moved away."""
-        for file in self.files:
-            if self._replaced(file).exists() and not file.path.exists():
-                self._replaced(file).rename(file.path)
+        for old in (self.folder / "old").glob("*"):
+            path = self.target / old.name if self.one_per_input else self.target
+            if not path.exists():
+                old.rename(path)
 
     def _publish(self, file: OutputFile) -> None:
         if file.draft.is_file():
@@ -263,13 +269,19 @@ def _copy_permissions(old: Path, new: Path) -> None:
     """Let the same people read the new output as could read the old one."""
     if old.is_dir() != new.is_dir():
         return
-    status = old.stat()
-    if hasattr(os, "chown"):
-        for owner in -1, status.st_uid:  # Only root may hand a file to another user.
+    before, now = old.stat(), new.stat()
+    owners = before.st_uid, before.st_gid
+    if (before.st_mode, owners) == (now.st_mode, (now.st_uid, now.st_gid)):
+        return
+    mode = stat.S_IMODE(before.st_mode)
+    for path in new, *(new.rglob("*") if new.is_dir() else ()):
+        # Only root may hand a file to another user, but others may set its group.
+        for user in (-1, before.st_uid) if hasattr(os, "chown") else ():
             with contextlib.suppress(OSError):
-                os.chown(new, owner, status.st_gid)
-    with contextlib.suppress(OSError):
-        shutil.copymode(old, new)
+                os.chown(path, user, before.st_gid)
+        is_chunk = path != new and path.is_file()
+        with contextlib.suppress(OSError):
+            path.chmod(mode & _READ_AND_WRITE if is_chunk else mode)
 
 
 def _exchange_sidecars(file: OutputFile, replacing: bool) -> None:
