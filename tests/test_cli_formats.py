@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import warnings
 from collections import Counter
 
 import netCDF4
@@ -271,7 +272,10 @@ CORNERS = (0, 0, 10, 50), (0, 24, 11, 50.1), (20, 0, 10.1, 49), (20, 24, 11.1, 4
         {"gcps": [GroundControlPoint(*one) for one in CORNERS], "transform": None},
         {"transform": rasterio.Affine(30, 5, 5e5, 4, -30, 4e6)},
         {"rpcs": RPC(**POLYNOMIALS, **SCALES)},
-        {"crs": pyproj.CRS.from_cf(POLE).to_wkt(), "transform": rasterio.Affine(0.1, 0, 5, 0, -0.1, 9)},
+        {
+            "crs": pyproj.CRS.from_cf(POLE).to_wkt(),
+            "transform": rasterio.Affine(0.1, 0, 5, 0, -0.1, 9),
+        },
     ],
     ids=["control points", "rotated", "rpcs", "rotated pole"],
 )
@@ -334,3 +338,35 @@ def test_attributes_of_any_type_are_kept_or_converted():
             assert {k: json.loads(found[k]) for k in ODD_ATTRIBUTES} == ODD_ATTRIBUTES
         assert (nc.a_b, nc.attribute_NAME, nc.words) == (1, "n", ["é", "b"])
     assert_array_equal(load("out.nc").v, ds.v)
+
+
+@pytest.mark.usefixtures("small_batches")
+@pytest.mark.parametrize(
+    "route", ["nc zarr", "nc nc", "zarr nc", "zarr zarr", "nc tif"]
+)
+def test_other_variables_of_any_kind_come_through(route):
+    before, after = route.split()
+    ds = stack(5).drop_vars("spatial_ref").to_dataset().drop_encoding()
+    ds = ds.assign(
+        w=ds.v[0].drop_vars("time").T,
+        scalar=3.5,
+        title="a text",
+        sensor=("time", ["a", "bé", "", "dd", "e"]),
+        code=("n", np.array([b"ab", b"c"])),
+        nothing=("empty", np.zeros(0)),
+        seen=ds.time + xr.zeros_like(ds.x, "m8[s]"),
+        age=xr.ones_like(ds.v, "m8[s]"),
+        large=xr.full_like(ds.v, 2**63 + 1, "u8"),
+        flag=ds.v > 0,
+    ).assign_coords(orbit=("time", np.arange(5)), station=["north", "south"])
+    ds = ds.assign(cube=(("time", "z"), np.ones((5, 1000))))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Zarr has no settled type for some of them.
+        save(ds, f"in.{before}")
+        expected = load(f"in.{before}")
+    succeed(f"fill in.{before} out.{after} --var v --var w")
+    assert_array_equal(maps_of(f"out.{after}", "v_estimate", ds.v), ds.v.spin.fill())
+    if after != "tif":
+        found = load(f"out.{after}")
+        xr.testing.assert_equal(found[list(expected.variables)], expected)
+        assert_array_equal(found.w_estimate, ds.w.spin.fill())

@@ -6,14 +6,16 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 
 import pytest
 import xarray as xr
-from click.testing import CliRunner
+from commands import fail, load, save, stack, succeed
 from distributed import Client, LocalCluster
 from fields import MODELS, sample
 
-from xspin.cli import main
+from xspin import ConvergenceWarning
+from xspin.cli.worker_warnings import forwarded_warnings
 
 
 @pytest.fixture(scope="module")
@@ -70,19 +72,43 @@ def test_netcdf_in_and_out_twenty_times(client, on_cluster, tmp_path):
             )
 
 
-@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
-def test_the_command_joins_a_cluster(client, name, tmp_path):
-    ds = sample((3, 40, 50)).to_dataset()
-    ds.to_netcdf(tmp_path / "in.nc")
-    words = [
-        "classify",
-        f"{tmp_path}/in.nc",
-        f"{tmp_path}/{name}",
-        "--scheduler",
-        client.scheduler.address,
-    ]
-    assert CliRunner().invoke(main, words).exit_code == 0
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), ds.spin.classify("v"))
+@pytest.mark.usefixtures("here", "small_batches")
+@pytest.mark.parametrize(
+    "words",
+    [
+        "classify in.nc out.nc --members 2",
+        "classify in.nc out.zarr --members 2 --along time --window 1",
+        "fill in.nc out.tif",
+        "fill in.nc out.nc --like-input --along time --window 1",
+    ],
+)
+def test_the_command_gives_the_same_on_a_cluster(client, words):
+    save(stack(5), "in.nc")
+    name = words.split()[2]
+    options = {"engine": "rasterio"} if name.endswith("tif") else {}
+    summary = succeed(words).splitlines()[0]
+    expected = load(name, **options)
+    said = succeed(f"{words} --overwrite --scheduler {client.scheduler.address}")
+    assert said.splitlines()[0] == summary
+    xr.testing.assert_equal(load(name, **options), expected)
+
+
+@pytest.mark.usefixtures("here")
+def test_a_failure_on_a_worker_is_one_line(client):
+    save(stack(), "in.nc")
+    words = "classify in.nc out.nc --categories 1,2 --scheduler"
+    said = fail(words, client.scheduler.address)
+    assert "not among categories" in said
+    assert said.count("\n") == 1
+    assert os.listdir() == ["in.nc"]  # noqa: PTH208
+
+
+def test_warnings_of_the_workers_reach_the_user(client):
+    for _ in range(2):
+        with pytest.warns(ConvergenceWarning, match="slow"), forwarded_warnings(client):
+            client.submit(
+                warnings.warn, "slow", ConvergenceWarning, pure=False
+            ).result()
 
 
 def test_the_command_starts_its_own_workers(tmp_path):

@@ -114,7 +114,11 @@ def variogram(**given: Any) -> None:
     "The neighbours that knn may choose from. [1 to 12]",
     "K1,K2,...",
 )
-@flag("--compare", bool, "Also score each model without --along, --covariate and --transform.")
+@flag(
+    "--compare",
+    bool,
+    "Also score each model without --along, --covariate and --transform.",
+)
 @flag("--spread", bool, "Add the map of spread over the repeats to --output.")
 @flags.classes
 @flags.neighbours

@@ -70,7 +70,11 @@ class _Command:
         self._options, self._summary = options, Summary(measure)
         self._classifies = verb is xspin.classify
         self._writing = Writing(
-            self._like_input, self._scheduler, self._staging.folder, self._summary, _history()
+            self._like_input,
+            self._scheduler,
+            self._staging.folder,
+            self._summary,
+            _history(),
         )
         self._hint: str | None = None
         self._checked_job = False
@@ -117,9 +121,7 @@ class _Command:
         for path in self._inputs:
             with Source(self._options | {"inputs": [str(path)]}):
                 pass
-        if self._classifies and not (
-            {"thresholds", "categories"} & set(self._options)
-        ):
+        if self._classifies and not ({"thresholds", "categories"} & set(self._options)):
             warnings.warn(
                 "the inputs cannot be joined, so each gets classes of its own; pass "
                 "--thresholds to give them the same",

@@ -89,7 +89,9 @@ class Writing:
 class _OpenOutput:
     """An output file that takes its part of each batch."""
 
-    def __init__(self, writing: Writing, destination: Destination, batches: Batches) -> None:
+    def __init__(
+        self, writing: Writing, destination: Destination, batches: Batches
+    ) -> None:
         self._writing, self._batches = writing, batches
         self._content, self._positions = destination.content, destination.positions
         self._output: Output | None = None
