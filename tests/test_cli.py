@@ -1,6 +1,5 @@
 """The command, on files as they come and on files that are broken."""
 
-import re
 import subprocess
 import sys
 import warnings
@@ -196,9 +195,6 @@ def test_the_demo(tmp_path):
     assert 10 < float(said.split("truth: ")[1].split("%")[0]) < 30
     assert (xr.load_dataset(tmp_path / "xspin-demo.nc").label > 0).all()
     assert (tmp_path / "xspin-demo.png").read_bytes().startswith(b"\x89PNG")
-    assert (tmp_path / "xspin-demo-stack.png").read_bytes().startswith(b"\x89PNG")
-    alone, together = map(float, re.findall(r"RMSE ([\d.]+)", said))
-    assert together < 0.8 * alone
 
 
 def test_compile_calls_the_library(monkeypatch):

@@ -355,7 +355,7 @@ def test_other_variables_of_any_kind_come_through(route):
         code=("n", np.array([b"ab", b"c"])),
         nothing=("empty", np.zeros(0)),
         seen=ds.time + xr.zeros_like(ds.x, "m8[s]"),
-        age=xr.ones_like(ds.v, "m8[s]"),
+        age=xr.ones_like(ds.v, "m8[s]").drop_attrs(),
         large=xr.full_like(ds.v, 2**63 + 1, "u8"),
         flag=ds.v > 0,
     ).assign_coords(orbit=("time", np.arange(5)), station=["north", "south"])
@@ -370,3 +370,13 @@ def test_other_variables_of_any_kind_come_through(route):
         found = load(f"out.{after}")
         xr.testing.assert_equal(found[list(expected.variables)], expected)
         assert_array_equal(found.w_estimate, ds.w.spin.fill())
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_pixels_that_fail_a_condition_stay_in_the_copy_of_the_input(suffix):
+    da = stack()
+    save(da.to_dataset().assign(quality=(da.x > 500100).astype("i1")), "in.nc")
+    succeed(f"fill in.nc out.{suffix} --where quality=1")
+    expected = da.where(da.x > 500100).spin.fill()
+    assert_array_equal(maps_of(f"out.{suffix}", "v_estimate", da), expected)
+    assert_array_equal(maps_of(f"out.{suffix}", "v", da), da)

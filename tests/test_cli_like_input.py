@@ -248,3 +248,22 @@ def test_a_folder_is_checked_before_anything_is_written():
     assert "different names" in fail("fill b.nc other/b.nc filled")
     assert "--overwrite" in fail("fill a.nc b.nc other")
     assert [path.name for path in Path("other").iterdir()] == ["b.nc"]
+
+
+def test_variables_that_only_netcdf_can_hold():
+    save(stack().to_dataset().assign(number=1), "in.nc")
+    with netCDF4.Dataset("in.nc", "a") as file:
+        sky = file.createEnumType("u1", "sky_type", {"clear": 1, "thin cloud": 2})
+        file.createVariable("sky", sky, "time", fill_value=1)[:] = np.uint8([1, 2, 2])
+    succeed("fill in.nc out.zarr")
+    assert load("out.zarr").sky.flag_meanings == "clear thin_cloud"
+    with netCDF4.Dataset("in.nc", "a") as file:
+        file.renameVariable("number", "v_status")
+        ragged = file.createVariable("hits", file.createVLType("i4", "list"), "time")
+        ragged[1] = np.int32([4, 5])
+    succeed("fill in.nc out.nc --like-input")
+    with netCDF4.Dataset("out.nc", "a") as file:
+        assert file["hits"][1].tolist() == [4, 5]
+        assert file["v_status"][...] == 1
+        file.renameVariable("v_status", "number")
+    assert "--like-input" in fail("classify out.nc again.nc")

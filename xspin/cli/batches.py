@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.api.dataset import add_results
+from xspin.cli.source import Source
 from xspin.grid.batch import SLICE_NUMBERS, THRESHOLDS
 from xspin.grid.field import Field
 from xspin.models.tile import Array
@@ -66,21 +67,24 @@ class Batches:
 
 
 class BatchedVerb:
-    """The results of ``verb`` for the variables ``names``, a batch at a time.
+    """The results of ``verb`` for the variables of a source, a batch at a time.
 
     Attributes
     ----------
     thresholds, categories
-        For each name, what a pass over the whole array has found, if one was needed.
+        For each variable, what a pass over the whole array has found, if one was needed.
     """
 
     def __init__(
         self,
         verb: Callable[..., xr.Dataset],
-        ds: xr.Dataset,
-        names: Sequence[str],
+        source: Source,
         options: dict[str, Any],
+        alone: bool,
     ) -> None:
+        """Results that stand ``alone`` may have the names of the input's variables."""
+        ds, names, self._as_read = source.ds, source.names, source.unconditional
+        ds = ds[names] if alone else ds
         self._verb, self._ds, self._names, self._options = verb, ds, names, options
         self.thresholds: dict[str, Array] = {}
         self.categories: dict[str, Array] = {}
@@ -90,7 +94,7 @@ class BatchedVerb:
         }
 
     def results(self, dim: Hashable | None, part: range) -> xr.Dataset:
-        """The fields and their new variables for these slices, lazily."""
+        """The new variables for these slices, and the fields before ``--where``."""
         whole = dim is None or len(part) == self._ds.sizes[dim]
         needed = {} if whole else {dim: self._needed(dim, part)}
         ds = self._ds.isel(_as_slices(needed))
@@ -103,8 +107,8 @@ class BatchedVerb:
                 field.encoding[THRESHOLDS] = self.thresholds[name]
             if not whole:
                 field.encoding[SLICE_NUMBERS] = self._numbers[name].isel(needed).values
-            added = add_results(ds.assign({name: field}), name, self._verb, **options)
-            ds = added.assign({name: ds.variables[name]})
+            ds = add_results(ds.assign({name: field}), name, self._verb, **options)
+            ds[name] = self._as_read.variables[name].isel(_as_slices(needed))
         # A status is the one variable of the input that a verb may replace.
         kept = {*self._names, *(f"{name}_status" for name in self._names)}
         ds = ds.drop_vars(set(self._ds.variables) - kept)

@@ -168,6 +168,8 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
     With XSPIN_DEBUG=1 a failure shows its traceback instead.
     """
     options = {key: value for key, value in given.items() if value not in (None, ())}
+    if "window" in options and "along" not in options:
+        raise click.UsageError("--window has no effect without --along")
     try:
         with warnings.catch_warnings(), _interrupted_by_sigterm():
             warnings.showwarning = _WarningPrinter()

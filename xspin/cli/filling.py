@@ -169,7 +169,7 @@ class _Command:
         self, source: Source, options: dict[str, Any], batches: Batches
     ) -> BatchedVerb:
         """The verb, once it has accepted the arguments."""
-        verb = BatchedVerb(self._verb, source.ds, source.names, options)
+        verb = BatchedVerb(self._verb, source, options, self._like_input)
         if options.get("categories") == "auto":
             for name in source.names:
                 codes = find_categories(source.ds[name], options, self._progress)

@@ -63,7 +63,7 @@ class Content:
 class Output(ABC):
     """The variables that a kind of output holds, and how its file is opened.
 
-    ``results`` are the fields as the verb read them, and its new variables, for the
+    ``results`` are the fields and the verb's new variables, for the
     first batch that the file has a part in. ``steps`` gives, for the dimension that is
     cut into batches, a length of chunks that divides all batches.
     """

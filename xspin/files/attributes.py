@@ -26,8 +26,9 @@ def portable(ds: xr.Dataset, convert: Callable[[Attributes], Attributes]) -> xr.
     """A copy with converted attributes, and without the input format's encoding."""
     ds = ds.copy()
     ds.attrs, ds.encoding = dict(convert(ds.attrs)), {}
-    for variable in ds.variables.values():
-        attrs = dict(variable.attrs)
+    for name, variable in ds.variables.items():
+        _check_portable(name, variable)
+        attrs = _enum_as_flags(variable) | variable.attrs
         encoding = {
             key: value
             for key, value in variable.encoding.items()
@@ -69,6 +70,28 @@ def as_tags(attrs: Attributes) -> dict[str, str]:
 def all_words(first: str, second: str) -> str:
     """Join two attributes that list names, such as ``coordinates``."""
     return " ".join(dict.fromkeys(f"{first} {second}".split()))
+
+
+def _check_portable(name: Hashable, variable: xr.Variable) -> None:
+    objects = variable.dtype.kind == "O" and variable.size
+    ragged = objects and isinstance(variable.values.flat[0], np.ndarray)
+    if ragged or variable.dtype.names:
+        raise ValueError(
+            f"the variable {name!r} has a compound or variable-length type, which "
+            "cannot be copied to a new file; --like-input keeps it in the same format"
+        )
+
+
+def _enum_as_flags(variable: xr.Variable) -> dict[str, Any]:
+    """The names of a NetCDF enumeration, which is written as plain integers."""
+    dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    members = (dtype.metadata or {}).get("enum")
+    if not members:
+        return {}
+    return {
+        "flag_values": np.array(list(members.values()), variable.dtype.str),
+        "flag_meanings": " ".join("_".join(name.split()) for name in members),
+    }
 
 
 def _in_own_type(fill: Any, dtype: np.dtype[Any]) -> Any:

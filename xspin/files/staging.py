@@ -72,6 +72,12 @@ class StagingArea:
             raise FileNotFoundError(
                 f"the folder {self.target.parent} does not exist; create it"
             )
+        for file in self.files:
+            if file.format == "netcdf" and os.sep == "/" and "\\" in str(file.draft):
+                raise ValueError(
+                    f"the NetCDF library would read the backslash in {file.path} as a "
+                    "slash; name another output"
+                )
         _check_apart([file.path for file in self.files], inputs)
         self._check_free()
 
