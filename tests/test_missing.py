@@ -245,6 +245,11 @@ def test_a_range_that_removes_codes_is_quiet():
     assert_array_equal(np.isnan(seen(da)), hidden)
 
 
+def test_a_range_that_runs_backwards_is_refused():
+    with pytest.raises(ValueError, match="from 100 down to 0"):
+        seen(grid([[1.0, 2.0]], attrs={"valid_range": [100, 0]}))
+
+
 def test_nodata_may_be_a_rounded_lowest_float():
     da = grid(np.array([[1, np.finfo("f4").min]], "f4"))
     assert_array_equal(seen(da, nodata=-3.4e38), [[1, np.nan]])

@@ -138,6 +138,18 @@ def test_geolocation_and_quality_of_a_sibling_group(named):
     assert_array_equal(values, np.where(VALUES < 5, VALUES, np.nan))
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_variable_with_a_repeated_dimension_is_kept(count):
+    for number in range(count):
+        scene().to_netcdf(f"{number}.nc")
+        with netCDF4.Dataset(f"{number}.nc", "a") as file:
+            file.createDimension("n", 2)
+            file.createVariable("kernel", "f4", ("n", "n"))[:] = np.eye(2)
+    with Source({"inputs": ["?.nc"]}) as source:
+        assert source.names == ["v"]
+        assert_array_equal(source.stored.variables["kernel"].values, np.eye(2))
+
+
 def test_packed_coordinates_are_unpacked():
     packed = {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -32768}
     scene().to_netcdf("in.nc", encoding={"lat": packed, "lon": packed})
@@ -307,6 +319,22 @@ def test_a_mask_of_one_band_or_one_time_serves_all():
         assert_array_equal(np.isfinite(values), [VALUES > 1] * 3)
 
 
+def test_a_geotiff_masks_a_netcdf_file_on_the_same_grid():
+    scene().to_netcdf("in.nc")
+    for name, west in ("same.tif", -0.05), ("other.tif", 0.05):
+        transform = rasterio.Affine(0.1, 0, west, 0, -0.1, 50.05)
+        raster(name, [VALUES], crs="EPSG:4326", transform=transform)
+    assert_array_equal(np.isfinite(read("in.nc", mask="same.tif")[1]), VALUES > 0)
+    with pytest.raises(ValueError, match="does not align"):
+        read("in.nc", mask="other.tif")
+
+
+def test_undeclared_latitudes_and_longitudes_are_coordinates():
+    names = "v", "latitude", "longitude"
+    xr.Dataset(dict.fromkeys(names, (("j", "i"), VALUES))).to_netcdf("in.nc")
+    assert set(read("in.nc")[0].v.coords) == {"latitude", "longitude"}
+
+
 def test_a_mask_in_another_projection_is_refused():
     raster("in.tif", [VALUES])
     raster("mask.tif", [VALUES], crs="EPSG:32632")
@@ -374,7 +402,7 @@ def test_covariates_are_opened_like_masks():
         assert_array_equal(options["covariates"], [2 * VALUES, VALUES + 5, VALUES + 5])
 
 
-def test_small_slices_of_many_files_share_a_chunk_along_time():
+def test_small_slices_of_many_files_share_a_chunk():
     join(*(dated(scene(), [day]) for day in range(5)))
-    with Source({"inputs": ["?.nc"], "along": "time"}) as source:
+    with Source({"inputs": ["?.nc"]}) as source:
         assert source.only.chunksizes["time"] == (5,)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ import xarray as xr
 from xspin.cli.condition import Condition
 from xspin.files import rasters, reading
 from xspin.files.joining import Series, stored_alike
+from xspin.grid.axes import find_dims
 from xspin.grid.georeference import mapping_names
 from xspin.grid.mask import align_mask
 from xspin.grid.sampling import AUXILIARY_BANDS
@@ -55,9 +57,13 @@ class Source:
         self.paths: list[Path] = []
         self.nodata: float | None = options.get("nodata")
         self.time_dim: Hashable | None = None
+        self._dims = options.get("dims")
         self._opened: list[xr.Dataset] = []
         try:
-            self._read(options)
+            with warnings.catch_warnings():
+                # Such variables are only copied, which xarray does well.
+                warnings.filterwarnings("ignore", "Duplicate dimension names")
+                self._read(options)
         except BaseException:
             self.__exit__()
             raise
@@ -102,7 +108,25 @@ class Source:
                 f"{flag} {text} must name one of {[*grids, *_band_names(ds)]}, as in "
                 f"{path}:NAME"
             )
-        return found
+        return self._on_own_dims(found)
+
+    def _on_own_dims(self, other: xr.DataArray) -> xr.DataArray:
+        """Call the dimensions of another file's grid as the input does.
+
+        A GeoTIFF has y and x where NetCDF has lat and lon. Both need coordinates, by
+        which the verbs then check that it is the same grid.
+        """
+        if other.ndim < 2:
+            return other
+        ours, theirs = find_dims(self.ds[self.names[0]], self._dims), find_dims(other)
+        placed = set(ours) <= set(self.ds.coords) and set(theirs) <= set(other.coords)
+        if (
+            placed
+            and not set(ours) & set(other.coords)
+            and not set(theirs) & set(self.ds.dims)
+        ):
+            return other.rename(dict(zip(theirs, ours, strict=True)))
+        return other
 
     def _read(self, options: dict[str, Any]) -> None:
         conditions = [Condition.parse(text) for text in options.pop("where", ())]
@@ -111,9 +135,10 @@ class Source:
         helpers = [text for text in helpers if text] + [one.name for one in conditions]
         paths, group = reading.expand(options.pop("inputs")), options.pop("group", None)
 
-        parts = [self._open(path, group, helpers) for path in paths]
+        given = options.pop("var", ())
+        parts = [self._open(path, group, [*helpers, *given]) for path in paths]
         besides = [posixpath.basename(text) for text in helpers]
-        self.names = reading.choose(parts[0], options.pop("var", ()), besides)
+        self.names = reading.choose(parts[0], given, besides)
         self._fit_chunks(parts[0], options)
         parts = [reading.chunked(part, self._chunks) for part in parts]
         if self._combine(parts, paths, options, bool(conditions)):
@@ -149,8 +174,7 @@ class Source:
             series = Series(parts, paths, self.names, options.get("dims"))
             self.time_dim, positions = series.dim, series.positions
             self.stored = series.joined(self.nodata)
-            if options.get("along") == series.dim:
-                self._gather_slices(parts[0], options)
+            self._fit_chunks(self.stored, options)  # Small slices now share chunks.
             self.stored = reading.chunked(self.stored, self._chunks)
         self.files = list(map(InputFile, paths, parts, positions))
 
@@ -165,12 +189,6 @@ class Source:
             self.ds[name] = series.concat(values) if series else values[0].variable
         self.ds = reading.chunked(self.ds, self._chunks)
         return decoding
-
-    def _gather_slices(self, part: xr.Dataset, options: dict[str, Any]) -> None:
-        """Let chunks span files, whose slices are about to be needed together."""
-        da = self.stored[self.names[0]].copy(deep=False)
-        da.encoding = part[self.names[0]].encoding
-        self._chunks = reading.good_chunks(da, options.get("dims"), options["along"])
 
     def _apply(self, condition: Condition) -> None:
         """Make gaps of the pixels that fail a condition."""

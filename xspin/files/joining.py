@@ -7,17 +7,22 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
 from xspin.exceptions import InputWarning
 from xspin.files import rasters
 from xspin.files.dates import with_dates
+from xspin.files.reading import has_repeated_dims
 from xspin.grid import declared, georeference
 from xspin.grid.axes import find_dims, is_latitude, is_longitude
 from xspin.grid.mask import same_positions
 from xspin.grid.missing import Decoder, decode, has_band_packing
 from xspin.grid.warn import warn
+
+_MAX_COMPARED_IN_MEMORY = 2**21
+"""Larger variables are compared chunk by chunk, which is slower to set up."""
 
 _UNIT_SPELLINGS = {
     r"(deg(ree)?s?_?)?(K|[kK]elvins?)": "K",
@@ -91,6 +96,8 @@ class Series:
                 left_out.append(key)
             elif self._is_static(arrays):
                 variables[key] = arrays[0].variable
+            elif has_repeated_dims(arrays[0].variable):
+                left_out.append(key)
             else:
                 if not stored_alike(arrays):
                     own = nodata if key in self._names else None
@@ -117,12 +124,9 @@ class Series:
         if (np.diff(self._order) < 0).any():
             joined = joined.isel({self.dim: self._order})
         attrs = dict(arrays[0].attrs)
-        # One file's range must not cut into the values of another.
-        for key in (*declared.LIMITS, "actual_range"):
-            if any(
-                str(array.attrs.get(key)) != str(attrs.get(key)) for array in arrays
-            ):
-                attrs.pop(key, None)
+        for key in filter(_is_about_one_file, arrays[0].attrs):
+            if len({str(array.attrs.get(key)) for array in arrays}) > 1:
+                del attrs[key]
         return xr.Variable(joined.dims, joined.data, attrs, arrays[0].encoding)
 
     def _can_join(self, arrays: Sequence[xr.DataArray]) -> bool:
@@ -142,9 +146,14 @@ class Series:
         # These were compared already, with a tolerance for rounding.
         if any(key in _placing(self._parts[0], name) for name in self._names):
             return True
-        return stored_alike(arrays) and all(
-            first.variable.equals(array.variable) for array in arrays[1:]
-        )
+        if not stored_alike(arrays):
+            return False
+        # The comparison is part of opening the files, and no work for a cluster.
+        with dask.config.set(scheduler="synchronous"):
+            if first.size > _MAX_COMPARED_IN_MEMORY:
+                return all(first.variable.equals(one.variable) for one in arrays[1:])
+            loaded = first.variable.compute()
+            return all(loaded.equals(one.variable.compute()) for one in arrays[1:])
 
     def _attrs(self) -> dict[Any, Any]:
         """The attributes of the earliest file, with the last one's end of coverage."""
@@ -161,6 +170,12 @@ def stored_alike(arrays: Sequence[xr.DataArray]) -> bool:
     if any(array.dtype.kind not in "iuf" for array in arrays):
         return True
     return all(_storage(array) == _storage(arrays[0]) for array in arrays)
+
+
+def _is_about_one_file(attribute: Hashable) -> bool:
+    """Whether an attribute would be wrong for the other files if they differ in it."""
+    pattern = r"valid_(range|min|max)|actual_range|time_coverage_.*|STATISTICS_.*"
+    return re.fullmatch(pattern, str(attribute)) is not None
 
 
 def _storage(da: xr.DataArray) -> Any:

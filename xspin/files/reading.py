@@ -15,7 +15,7 @@ import xarray as xr
 from xspin.files import groups, rasters
 from xspin.files.classic import check_length
 from xspin.files.formats import format_of
-from xspin.grid.axes import find_dims
+from xspin.grid.axes import find_dims, is_latitude, is_longitude
 from xspin.grid.declared import LIMITS, PACKING
 from xspin.models.tile import TILE
 
@@ -48,11 +48,12 @@ def expand(patterns: Sequence[str]) -> list[Path]:
 
 
 def open_one(
-    path: Path, group: str | None = None, wanted: Iterable[str] = ()
+    path: Path, group: str | None = None, wanted: Sequence[str] = ()
 ) -> xr.Dataset:
     """Open a file, or one group of it, and decode nothing but its coordinates.
 
-    ``wanted`` are variables to fetch from the other groups, if this one lacks them.
+    ``wanted`` are the variables that flags name. They are fetched from the other groups
+    if this one lacks them.
     """
     kind = format_of(path)
     if group and kind == "geotiff":
@@ -77,7 +78,7 @@ def open_one(
             f"{path} has no group {group[1:]!r}; its groups are {list(opened)}"
         )
     ds = opened[group] if group == "/" else _with_other_groups(opened, group, wanted)
-    ds = _with_unpacked_coordinates(ds)
+    ds = _with_unpacked_coordinates(_with_geolocation(ds, wanted))
     if kind == "zarr":  # A store lists its variables in no fixed order.
         ds = _sorted(ds)
     ds.set_close(close)
@@ -93,7 +94,7 @@ def grids(ds: xr.Dataset) -> list[str]:
         str(name)
         for name, variable in ds.data_vars.items()
         if variable.ndim >= 2 and variable.dtype.kind in "biuf"
-        if name not in auxiliary
+        if name not in auxiliary and not has_repeated_dims(variable.variable)
     ]
 
 
@@ -157,13 +158,18 @@ def chunked(ds: xr.Dataset, chunks: dict[Hashable, int]) -> xr.Dataset:
             small = variable.size < _MAX_LOADED_COORDINATE
         else:
             small = variable.ndim < 2 and variable.size < _MAX_LOADED_VARIABLE
-        if small or variable.dtype.kind not in "biuf":
+        if small or variable.dtype.kind not in "biuf" or has_repeated_dims(variable):
             variable.load()
         else:
             otherwise = 1 if variable.size > _CHUNK_PIXELS else -1
             sizes = {dim: chunks.get(dim, otherwise) for dim in variable.dims}
             variable.data = variable.chunk(sizes).data
     return ds
+
+
+def has_repeated_dims(variable: xr.Variable) -> bool:
+    """Whether a variable is like a covariance matrix, which xarray can only copy."""
+    return len(set(variable.dims)) < variable.ndim
 
 
 def _exists(path: Path) -> bool:
@@ -207,6 +213,17 @@ def _with_other_groups(
         if found is not None and short not in ds.variables:
             ds[short] = found
             ds.encoding["borrowed"].append(short)
+    return ds
+
+
+def _with_geolocation(ds: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
+    """Make coordinates of latitudes and longitudes that are not declared as such."""
+    names = [name for name in ds.data_vars if ds[name].ndim and name not in wanted]
+    latitudes = [name for name in names if is_latitude(ds[name])]
+    longitudes = [name for name in names if is_longitude(ds[name])]
+    alone = len(latitudes) == len(longitudes) == 1 and len(ds.data_vars) > 2
+    if alone and not any(map(is_latitude, ds.coords.values())):
+        return ds.set_coords(latitudes + longitudes)
     return ds
 
 

@@ -135,6 +135,11 @@ def valid_range(da: xr.DataArray) -> tuple[Array, np.dtype[Any]]:
     for end, given in enumerate([low, high]):
         if given.size and not np.isnan(given[0]):
             limits[end] = stored_numbers(da, given)[0]
+    if limits[0] > limits[1]:
+        raise ValueError(
+            f"the declared valid range runs from {limits[0]:g} down to {limits[1]:g}, "
+            "so no value is valid; correct valid_range, or valid_min and valid_max"
+        )
     types = [given.dtype for given in (low, high) if given.size]
     return limits, np.result_type(*types) if types else limits.dtype
 
