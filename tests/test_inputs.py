@@ -258,6 +258,7 @@ def test_a_lake_without_observations_takes_after_its_surroundings():
 
 
 @pytest.mark.parametrize("distance", [0, 10, 90.5])
+@pytest.mark.filterwarnings("ignore:.*so nothing is filled")
 def test_gaps_beyond_max_distance_stay_open(distance):
     da = sample((300, 700))
     da[20:60, 20:60] = da[70:290, 400:640] = np.nan

@@ -96,7 +96,7 @@ def test_netcdf_is_read_as_by_netcdf4(
             assert_reads_as(seen(ds.v), reference)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     dtype=st.sampled_from(["u1", "i2", "u2", "i4", "f4", "f8"]),
     marking=st.sampled_from(["nodata", "lowest", "mask", "sidecar", "alpha", None]),

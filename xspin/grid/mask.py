@@ -10,7 +10,7 @@ import xarray as xr
 
 from xspin.grid import declared, georeference
 from xspin.grid.axes import find_dims
-from xspin.grid.missing import decode
+from xspin.grid.missing import Decoder, decode
 from xspin.models.tile import Array
 
 REFINED_MASK = "xspin_refined_mask"
@@ -42,8 +42,7 @@ def align_mask(da: xr.DataArray, mask: Any, name: str = "mask") -> xr.Variable:
             f"{name} holds {mask.dtype} values; pass truth values, such as sea == 1"
         )
     mask = align(da, mask, name)
-    data = mask.data if mask.dtype.kind == "b" else abs(decode(mask).data) > 0
-    return xr.Variable(mask.dims, data)
+    return xr.Variable(mask.dims, _truth_values(mask))
 
 
 def align(da: xr.DataArray, other: xr.DataArray, name: str) -> xr.DataArray:
@@ -79,6 +78,16 @@ def same_positions(ours: Array, theirs: Array) -> bool:
         tolerance = np.minimum(tolerance, pixel / 3) + _SAME_POSITION * pixel
     close = abs(ours.astype(float) - theirs) <= tolerance
     return bool((close | (np.isnan(ours) & np.isnan(theirs))).all())
+
+
+def _truth_values(mask: xr.DataArray) -> Any:
+    if mask.dtype.kind == "b":
+        return mask.data
+    decoder = Decoder.of(mask, None)
+    plain = not decoder.sentinels and decoder.limits == declared.NO_LIMITS
+    if mask.dtype.kind in "iu" and plain and decoder.offset == 0:
+        return mask.data != 0  # The usual case, which needs no copy in floats.
+    return abs(decode(mask).data) > 0
 
 
 def _with_last_dims(da: xr.DataArray, mask: Any, name: str) -> xr.DataArray:
