@@ -6,19 +6,27 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from xspin import classify, plot, tutorial
+import xspin
 
 DEFAULT = Path(__file__).parents[1] / "docs" / "images" / "overview.png"
+DAY = 5
 
 
 def main(path=DEFAULT):
-    result = classify(tutorial.clouded_terrain(), thresholds=range(300, 1000, 100))
-    figure, axes = plt.subplots(1, 3, figsize=(13, 3.2), layout="constrained")
-    for panel, ax in zip(
-        (plot.observed, plot.filled, plot.uncertainty), axes, strict=True
-    ):
-        panel(result, ax).set(xticks=[], yticks=[], xlabel="", ylabel="")
-    figure.savefig(path, dpi=110)
+    days, truth = xspin.tutorial.clouded_stack(), xspin.tutorial.stack()[DAY]
+    maps = {
+        "One day of a synthetic stack": days[DAY],
+        "fill()": days[DAY].spin.fill(),
+        'fill(along="time")': days.spin.fill(along="time")[DAY],
+        "The truth": truth,
+    }
+    low, high = truth.quantile([0.005, 0.995]).values
+    figure, axes = plt.subplots(1, len(maps), figsize=(12, 2.9), layout="constrained")
+    for ax, (title, values) in zip(axes, maps.items(), strict=True):
+        image = ax.imshow(values, vmin=low, vmax=high, interpolation="nearest")
+        ax.set(title=title, xticks=[], yticks=[])
+    figure.colorbar(image, ax=axes, label="°C", pad=0.01, shrink=0.9)
+    figure.savefig(path, dpi=100)
     # A palette makes the file about a third of the size.
     Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)
 

@@ -8,6 +8,7 @@ the R package gstat ships it. The table is printed, and saved beside the figures
 
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import matplotlib.pyplot as plt
@@ -17,8 +18,19 @@ from scipy.spatial.distance import cdist
 
 from xspin import classify, discretize, plot, validate
 
-CELLS = list(product((8, 16), (0.33, 0.5, 0.66)))  # classes, share hidden
-PANELS = list(product(("ising", "potts"), (CELLS[0], CELLS[-1])))
+
+class Case(NamedTuple):
+    """A column of the paper's table."""
+
+    classes: int
+    hidden: float
+
+    def __str__(self):
+        return f"{self.classes} classes, p = {self.hidden}"
+
+
+CASES = [Case(*pair) for pair in product((8, 16), (0.33, 0.5, 0.66))]
+PANELS = list(product(("ising", "potts"), (CASES[0], CASES[-1])))
 AS_PUBLISHED = {"members": 1, "multiscale": False}
 ROWS = {
     "misclassified [%]": lambda s: f"{100 * s.misclassification.mean():.1f}",
@@ -30,12 +42,15 @@ ROWS = {
 
 
 def table(runs):
-    head = ["model", "", *(f"{classes} classes, p = {p}" for classes, p in CELLS)]
+    """The paper's Table 1 in Markdown, from a result of validate for each case."""
+    head = ["model", "", *map(str, CASES)]
     lines = [head, ["---"] * len(head)]
     for model in ("knn", "ising", "potts"):
-        for title in list(ROWS)[: 2 if model == "knn" else None]:
-            cells = [ROWS[title](runs[cell].sel(model=model)) for cell in CELLS]
-            lines.append([model, title, *cells])
+        # The paper gives only the two rows of errors for k-NN.
+        titles = list(ROWS)[:2] if model == "knn" else ROWS
+        for title in titles:
+            entries = [ROWS[title](runs[case].sel(model=model)) for case in CASES]
+            lines.append([model, title, *entries])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -47,21 +62,22 @@ def original(field):
     return figure
 
 
-def reconstruction(ax, field, model, cell, run):
-    sample = field.where(np.random.default_rng(0).random(field.shape) >= cell[1])
+def reconstruction(ax, field, model, case, run):
+    sample = field.where(np.random.default_rng(0).random(field.shape) >= case.hidden)
     thresholds = run.class_upper.values[:-1]
     plot.filled(
         classify(sample, thresholds=thresholds, model=model, **AS_PUBLISHED), ax
     )
 
 
-def spread(ax, field, model, cell, run):
+def spread(ax, field, model, case, run):
     label = {"label": "standard deviation of the class index"}
     run.spread.plot.imshow(ax=ax, cmap="magma", cbar_kwargs=label)
     ax.set_aspect("equal")
 
 
 def best_and_worst(ax, truth, curves, run):
+    """Draw the true curve, and those of the repeats with the least and most errors."""
     error = run.misclassification
     ax.plot(truth[truth.dims[0]], truth, "ko-", mfc="none", label="original")
     for name, repeat, line in (
@@ -73,14 +89,16 @@ def best_and_worst(ax, truth, curves, run):
     ax.legend()
 
 
-def histograms(ax, field, model, cell, run):
-    whole = (discretize(field, cell[0]) == run.class_id).sum(field.dims)
-    best_and_worst(ax, whole, whole - run.true_histogram + run.histogram, run)
+def histograms(ax, field, model, case, run):
+    whole = (discretize(field, case.classes) == run.class_id).sum(field.dims)
+    # The histograms of validate count only the hidden pixels.
+    reconstructed = whole - run.true_histogram + run.histogram
+    best_and_worst(ax, whole, reconstructed, run)
     ax.set(xlabel="class", ylabel="pixels", yscale="log")
 
 
 def variograms(direction):
-    def draw(ax, field, model, cell, run):
+    def draw(ax, field, model, case, run):
         along = run.sel(direction=direction)
         best_and_worst(ax, along.true_variogram, along.variogram, run)
         ax.set(xlabel=f"lag along {direction}", ylabel="semivariance", ylim=(0, None))
@@ -89,10 +107,11 @@ def variograms(direction):
 
 
 def four_panels(draw, field, runs):
+    """Call `draw` for both models, in the first and in the last case."""
     figure, axes = plt.subplots(2, 2, figsize=(10, 8.5), layout="constrained")
-    for ax, (model, cell) in zip(axes.flat, PANELS, strict=True):
-        draw(ax, field, model, cell, runs[cell].sel(model=model))
-        ax.set_title(f"{model.title()}, {cell[0]} classes, p = {cell[1]}")
+    for ax, (model, case) in zip(axes.flat, PANELS, strict=True):
+        draw(ax, field, model, case, runs[case].sel(model=model))
+        ax.set_title(f"{model.title()}, {case}")
     return figure
 
 
@@ -120,17 +139,17 @@ def matern(repeats):
 def main(file, folder, repeats):
     field = xr.load_dataset(file)["V"]
     runs = {
-        (classes, p): validate(
+        case: validate(
             field,
-            classes,
+            case.classes,
             models=("knn", "ising", "potts"),
-            holdout=p,
+            holdout=case.hidden,
             repeats=repeats,
             spread=True,
             max_lag=50,
             **AS_PUBLISHED,
         )
-        for classes, p in CELLS
+        for case in CASES
     }
     figures = {
         "original": original(field),

@@ -1,19 +1,39 @@
 """The code in the manual, the notebooks and the example scripts runs."""
 
+import inspect
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
+import xarray as xr
+from click.testing import CliRunner
 from nbclient import NotebookClient
+
+import xspin
+from xspin import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RECIPES = ROOT / "docs" / "recipes.md"
 EXAMPLES = ROOT / "examples"
+
+
+def code_blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def anchors(page):
+    """The anchors that GitHub gives to a page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
 
 
 @pytest.fixture(autouse=True)
@@ -24,15 +44,72 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
+def test_a_pages_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in anchors(target)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != RECIPES], ids=lambda page: page.name
+)
+def test_a_pages_code_runs(page, monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: None)
+    exec("\n".join(code_blocks(page, "python")), {})
+
+
+def test_the_readmes_example_shows_a_picture(monkeypatch):
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.extend(plt.gcf().axes))
+    exec(code_blocks(ROOT / "README.md", "python")[0], {})
+    assert "Estimate" in [ax.get_title() for ax in shown]
+
+
+def test_the_reference_names_every_keyword_and_panel():
+    pages = [ROOT / "docs" / name for name in ("reference.md", "validation.md")]
+    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    names = set(xspin.plot.__all__) - {"plot"}
+    for verb in xspin.classify, xspin.predict, xspin.simulate, xspin.validate:
+        names |= set(inspect.signature(verb).parameters) - {"da"}
+    assert {name for name in names if f"`{name}`" not in text} == set()
+
+
+def test_the_recipes_in_python(tmp_path):
+    script = runpy.run_path(EXAMPLES / "recipes.py")
+    script["write_stand_ins"]()
+    made = script["run_recipes"]()
+
+    sea = made["sea-temperature"]
+    with xr.open_dataset("sst_filled.nc") as written:
+        assert (written.estimate.notnull() == sea["sea"]).all()
+        assert written.estimate.min() > 285  # The clouds are colder.
+    landsat = made["landsat"]["filled"]
+    assert landsat[:, 10:70, 60:120].notnull().all()
+    assert landsat[:, :50, :15].isnull().all()
+    assert abs(made["sentinel-2"]["result"].estimate).max() <= 1
+    assert made["chlorophyll"]["result"].lower.min() > 0
+    assert made["rain"]["filled"].min(skipna=False) == 0
+    assert set(np.unique(made["land-cover"]["result"].label)) == {11, 21, 41, 71, 82}
+    assert made["terrain"]["smooth"].min(skipna=False) > 200
+
+    for name, variables in made.items():
+        script["save_picture"](name, variables, tmp_path)
+        assert plt.imread(tmp_path / f"{name}.png").std() > 0.1
+    sea["days"].close()
+
+
+def test_the_recipes_commands():
+    runpy.run_path(EXAMPLES / "recipes.py")["write_stand_ins"]()
+    for command in code_blocks(RECIPES, "sh"):
+        _, *words = shlex.split(command.replace("\\\n", ""))
+        outcome = CliRunner().invoke(cli.main, words)
+        assert outcome.exit_code == 0, outcome.output
+        assert "warning" not in outcome.output.lower()
+        assert Path(words[2]).exists()
+    assert len(list(Path("sst_filled").iterdir())) == len(list(Path("sst").iterdir()))
 
 
 @pytest.mark.parametrize("name", ["tour", "time_slices"])
