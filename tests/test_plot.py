@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from fields import gaps, grid, sample
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from xspin import plot
 
@@ -79,7 +79,7 @@ def test_the_figures_of_predict_and_validate():
         "Standard error",
     ]
     scores = sample().spin.validate(repeats=2, k=3)
-    assert {"Misclassification", "Reliability"} <= set(titles(scores.spin.plot()))
+    assert {"Brier score", "Reliability", "RMSE"} <= set(titles(scores.spin.plot()))
     single = sample().spin.classify(members=1, max_lag=0)
     assert titles(single.spin.plot()) == ["Observed", "Filled", "Class histograms"]
 
@@ -152,6 +152,24 @@ def test_an_interval_is_drawn_in_the_colours_of_the_estimate():
     assert len({ax.images[-1].get_clim() for ax in figure.axes[:4]}) == 1
     with pytest.raises(ValueError, match="interval="):
         plot.lower(sample().spin.predict())
+
+
+def test_errors_by_distance_are_pooled_by_pixels():
+    dims = "model", "repeat", "distance"
+    scores = xr.Dataset(
+        {
+            "misclassification": (dims[:2], [[0.1, 0.2]]),
+            "pixels_by_distance": (dims, [[[30, 5, 0], [10, 0, 0]]]),
+            "rmse_by_distance": (dims, [[[1, 7, np.nan], [13**0.5, np.nan, np.nan]]]),
+        },
+        {"model": ["soft"], "distance": [1, 2, np.inf]},
+    )
+    scores["standard_error_by_distance"] = scores.rmse_by_distance / 2
+    true, stated = plot.by_distance(scores).lines
+    assert_allclose(true.get_ydata(), [2, 7, np.nan])
+    assert_allclose(stated.get_ydata(), [1, 3.5, np.nan])
+    with pytest.raises(ValueError, match=r"pick one of \['rmse'\]"):
+        plot.by_distance(scores, score="coverage")
 
 
 def test_dollar_signs_are_no_formula():

@@ -30,13 +30,15 @@ _VALUE_SCORES = {
     "rmse": "RMSE",
     "mae": "MAE",
     "crps": "CRPS",
-    "coverage": "95% coverage",
+    "coverage": "Coverage of ±1.96 errors",
+    "interval_coverage": "Coverage of the 95% interval",
 }
 """Few models have these scores, so the figure prints them instead."""
 
 _TITLES = _CLASS_SCORES | _VALUE_SCORES
-_PERCENTAGES = "misclassification", "histogram_error", "variogram_error", "coverage"
-_BY_DISTANCE = "misclassification", "rmse", "coverage"
+_COVERAGES = "coverage", "interval_coverage"
+_PERCENTAGES = "misclassification", "histogram_error", "variogram_error", *_COVERAGES
+_BY_DISTANCE = "misclassification", "rmse", *_COVERAGES
 
 _MIN_BIN_SHARE = 0.002
 """A bin with a smaller share of the pixels is left out, since it shows only noise."""
@@ -51,6 +53,8 @@ def figure(result: xr.Dataset) -> Figure:
     result = _with_model_and_repeat(result).compute()
     bars = [score for score in _CLASS_SCORES if score in result]
     curves = [score for score in _BY_DISTANCE if f"{score}_by_distance" in result]
+    if "interval_coverage" in curves and "coverage" in curves:
+        curves.remove("coverage")  # The two curves nearly coincide.
     columns = (len(bars) + 1) // 2
     widths = [3.0] * columns + ([4.8] if "bin_pixels" in result else [])
     heights = [5.0, 3.2] if curves else [5.0]
@@ -154,7 +158,7 @@ def by_distance(
         What ``validate`` returned.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
-    score : {"rmse", "coverage", "misclassification"}
+    score : {"rmse", "coverage", "interval_coverage", "misclassification"}
         The score to draw.
     """
     result = _with_model_and_repeat(result)
@@ -178,7 +182,7 @@ def by_distance(
         if score == "rmse":
             label = f"{model}, as stated"
             ax.plot(stated[row].values, "--", color=f"C{row}", label=label)
-    if score == "coverage":
+    if score in _COVERAGES:
         ax.axhline(0.95, ls="--", color="0.5", lw=1)
         ax.set_ylim(min(0.7, ax.get_ylim()[0]), 1.01)
     else:
@@ -190,8 +194,8 @@ def by_distance(
     occupied = np.flatnonzero(pixels.sum(["model", "repeat"]).values)
     names = _bin_names(result["distance"].values)
     ax.set_xticks(occupied, [names[index] for index in occupied], size="small")
-    ax.set_xlabel("pixels from the nearest observation")
-    ax.set_title(f"{_TITLES[score]} by distance")
+    ax.set_xlabel("distance from the nearest observation [pixels]")
+    ax.set_title(_TITLES[score])
     add_legend(ax)
     return ax
 
@@ -210,10 +214,11 @@ def _bin_names(upper_edges: NDArray[Any]) -> list[str]:
 
 def _value_scores_text(result: xr.Dataset) -> str:
     """A line for each model of values, with its mean scores."""
-    means = result[list(_VALUE_SCORES)].mean("repeat").to_dataframe()
+    names = [name for name in _VALUE_SCORES if name in result]
+    means = result[names].mean("repeat").to_dataframe()
     lines = []
     for model, row in means.dropna().iterrows():
-        parts = [f"{title} {row[name]:.3g}" for name, title in _VALUE_SCORES.items()]
+        parts = [f"{_TITLES[name]} {row[name]:.3g}" for name in names]
         lines.append(f"{model}:  " + ",  ".join(parts))
     return "\n".join(lines)
 
