@@ -188,8 +188,10 @@ def test_members_persist_from_slice_to_slice(ordered, persistence, pattern):
     if not ordered:
         tile = category_tile((1 + truth % 2) * ~hidden, np.ones((2, *SHAPE), "f4"))
     anomalies = []
-    for number in 7, 8:
+    for number, change in (1007, -0.04), (1008, 0):
         day = replace(tile, slice=tile.slice._replace(number=number))
-        members = members_of(day, "potts", persistence=persistence)[:, hidden]
+        # Each slice estimates its own persistence.
+        estimate = max(persistence + change, 0)
+        members = members_of(day, "potts", persistence=estimate)[:, hidden]
         anomalies.append((members - members.mean(axis=0)).ravel())
     assert np.corrcoef(anomalies)[0, 1] == pytest.approx(persistence, abs=0.12)

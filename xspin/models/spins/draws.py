@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.compiler.hashing import draw, scramble, uniform
+from xspin.compiler.hashing import draw, scramble
 from xspin.compiler.jit import inline, kernel, step
 from xspin.compiler.simd import (
     bits,
@@ -18,9 +18,14 @@ from xspin.compiler.simd import (
     load,
     maximum,
     minimum,
-    sqrt,
     store,
     where,
+)
+from xspin.models.spins.history import (
+    NO_HISTORY,
+    History,
+    normal_cdf,
+    uniform_noise,
 )
 from xspin.models.spins.lattice import LANES, WIDE, Lattice, RowLayout, has_flag
 from xspin.models.spins.members import GROUP
@@ -78,7 +83,7 @@ def draw_by_chance(
     lattice: Lattice,
     state: Array,
     key: int,
-    age: float,
+    history: History,
     chances: Array,
     labels: Array,
     ordered: bool,
@@ -86,7 +91,7 @@ def draw_by_chance(
     """Give each wide gap one of ``labels``, by ``chances`` as (label, row, column).
 
     Neighbouring pixels get similar random numbers: smooth ones if the classes are
-    ``ordered``, and else the same within a patch. For ``age``, see ``renewed``.
+    ``ordered``, and else the same within a patch.
     """
     width = lattice.box.shape[1]
     _draw_by_chance(
@@ -94,7 +99,7 @@ def draw_by_chance(
         lattice.flags,
         lattice.layout,
         _member_keys(key),
-        age,
+        history,
         chances,
         labels,
         ordered,
@@ -162,7 +167,9 @@ def _draw_classes(
                 needed |= wanted > used
             if not needed:
                 break
-            add_octave(noise, load(keys, 0, GROUP), 0.0, run, 2 << octave, variances)
+            add_octave(
+                noise, load(keys, 0, GROUP), NO_HISTORY, run, 2 << octave, variances
+            )
             used = capacities[octave]
         for pixel in range(length):
             value = load(noise, pixel * GROUP, GROUP) + mean[row, left + pixel]
@@ -176,7 +183,7 @@ def _draw_by_chance(
     flags: Array,
     layout: RowLayout,
     keys: Array,
-    age: float,
+    history: History,
     chances: Array,
     labels: Array,
     ordered: bool,
@@ -191,9 +198,9 @@ def _draw_by_chance(
         if not length:
             return
         if ordered:
-            _smooth_numbers(numbers, keys, age, run, variances)
+            _smooth_numbers(numbers, keys, history, run, variances)
         else:
-            _patchy_numbers(numbers, spare, keys, age, run, variances)
+            _patchy_numbers(numbers, spare, keys, history, run, variances)
         for pixel in range(length):
             whole = np.float32(0)
             for index in range(len(labels)):
@@ -212,7 +219,7 @@ def _draw_by_chance(
 def _sum_octaves(
     noise: Array,
     keys: Array,
-    age: float,
+    history: History,
     run: Run,
     octaves: tuple[tuple[int, float], ...],
     variances: Array,
@@ -221,32 +228,35 @@ def _sum_octaves(
     for spacing, variance in octaves:
         for pixel in range(run.length):
             variances[pixel] = variance
-        add_octave(noise, load(keys, 0, GROUP), age, run, spacing, variances)
+        add_octave(noise, load(keys, 0, GROUP), history, run, spacing, variances)
 
 
 @inline
 def _smooth_numbers(
-    numbers: Array, keys: Array, age: float, run: Run, variances: Array
+    numbers: Array, keys: Array, history: History, run: Run, variances: Array
 ) -> None:
     """Uniform numbers from 0 to 1 that change smoothly from pixel to pixel."""
-    _sum_octaves(numbers, keys, age, run, _SMOOTH_OCTAVES, variances)
+    _sum_octaves(numbers, keys, history, run, _SMOOTH_OCTAVES, variances)
     for pixel in range(run.length):
-        # This is the normal distribution function, to within 0.001.
-        z = load(numbers, pixel * GROUP, GROUP)
-        y = z * (0.8 + z * z * (0.11 + z * z * 0.023))
-        store(numbers, pixel * GROUP, maximum(0.5 + 0.5 * y / sqrt(1 + y * y), 0))
+        normal = load(numbers, pixel * GROUP, GROUP)
+        store(numbers, pixel * GROUP, normal_cdf(normal))
 
 
 @inline
 def _patchy_numbers(
-    numbers: Array, spare: Array, keys: Array, age: float, run: Run, variances: Array
+    numbers: Array,
+    spare: Array,
+    keys: Array,
+    history: History,
+    run: Run,
+    variances: Array,
 ) -> None:
     """Uniform numbers from 0 to 1 that are the same within irregular patches."""
     width = run.slice_width
     patches = max(int(width / _PATCH + 0.5), 1)
     # The patches keep their shapes from slice to slice; only their numbers change.
-    _sum_octaves(numbers, keys[GROUP:], 0.0, run, _BENDS, variances)
-    _sum_octaves(spare, keys[2 * GROUP :], 0.0, run, _BENDS, variances)
+    _sum_octaves(numbers, keys[GROUP:], NO_HISTORY, run, _BENDS, variances)
+    _sum_octaves(spare, keys[2 * GROUP :], NO_HISTORY, run, _BENDS, variances)
     for pixel in range(run.length):
         column = (run.column + pixel) % width
         y = load(numbers, pixel * GROUP, GROUP) + (run.row / _PATCH + _PATCH_OFFSET)
@@ -257,7 +267,4 @@ def _patchy_numbers(
         down = convert(convert(y, np.int32), np.uint32)
         right = convert(convert(x, np.int32), np.uint32)
         patch = scramble(scramble(load(keys, 0, GROUP) ^ down) ^ right)
-        # As in ``renewed``, but each lane is in a patch of its own.
-        epoch = convert(uniform(patch) + (age - int(age)), np.int32) + int(age)
-        number = uniform(scramble(scramble(patch + convert(epoch, np.uint32))))
-        store(numbers, pixel * GROUP, number)
+        store(numbers, pixel * GROUP, uniform_noise(patch, history))

@@ -78,8 +78,13 @@ class LoneSlicePlan(SpinPlan):
             self.coupling = fit_coupling(model, patches, self.shares, self.key)
 
     def ensemble(self, tile: Tile) -> TileEnsemble:
-        stencil, multiscale = self.settings.max_stencil, self.settings.multiscale
-        lattice = Lattice(tile, self.model.bits, stencil, multiscale)
+        settings = self.settings
+        # The tips of a cloud are deeper than a few sweeps can tell, and the spins'
+        # votes there are too sure. Soft spins know that depth.
+        fringe = settings.ordered and settings.members > 1
+        lattice = Lattice(
+            tile, self.model.bits, settings.max_stencil, settings.multiscale, fringe
+        )
         wide = self._coarse_scales.wide_gaps(lattice) if lattice.needs_pyramid else None
         return TileEnsemble(self, lattice, wide)
 

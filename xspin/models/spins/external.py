@@ -9,6 +9,7 @@ among the slice's own observations nearby.
 from __future__ import annotations
 
 import abc
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,9 @@ from xspin.models.spins.coupling import guess_coupling
 from xspin.models.spins.draws import draw_by_chance
 from xspin.models.spins.ensemble import SpinPlan, TileEnsemble, sample_patches
 from xspin.models.spins.external_sweeps import FieldSweeps, Terms
+from xspin.models.spins.history import (
+    history_of,
+)
 from xspin.models.spins.lattice import GAP, WIDE, Lattice
 from xspin.models.spins.members import Tally
 from xspin.models.spins.wide import category_interpolator
@@ -53,9 +57,14 @@ class FieldPlan(SpinPlan):
     def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
         super().__init__(model, sample_patches(survey, model))
         self.coupling = _COUPLING_SHARE * guess_coupling(self.shares)
-        # Slices share their streams, and ``age`` tells how far those have moved on.
+        # Slices share their streams, and ``history`` makes them differ.
         self.key = stream(self.settings.seed, "field")
-        self.age = slice.number * (1.0 - self.settings.persistence)
+        persistence = self.settings.persistence
+        if not self.settings.ordered:
+            # Cutting normal noise into categories weakens its correlation by the
+            # arcsine law, so the noise must be more persistent than they are.
+            persistence = math.sin(math.pi / 2 * persistence)
+        self.history = history_of(slice.number, persistence)
 
     @abc.abstractmethod
     def probabilities(self, lattice: Lattice, gaps: Array) -> Array:
@@ -129,8 +138,10 @@ class _Field:
 
     def draw(self, state: Array, key: int) -> None:
         labels = np.arange(1, len(self.chances) + 1)
-        age, ordered = self._plan.age, self._plan.settings.ordered
-        draw_by_chance(self._lattice, state, key, age, self.chances, labels, ordered)
+        history, ordered = self._plan.history, self._plan.settings.ordered
+        draw_by_chance(
+            self._lattice, state, key, history, self.chances, labels, ordered
+        )
 
     def vote(self, votes: Array) -> None:
         lattice = self._lattice
@@ -144,7 +155,7 @@ class _FieldEnsemble(TileEnsemble):
 
     def __init__(self, plan: FieldPlan, lattice: Lattice, field: _Field) -> None:
         super().__init__(plan, lattice, field)
-        self._field, self._age = field, plan.age
+        self._field, self._history = field, plan.history
         # A single greedy run seeks the likeliest labels, and has no draw to keep to.
         draws = self.settings.members > 1 or self.settings.dynamics == "thermal"
         terms = Terms(
@@ -166,10 +177,10 @@ class _FieldEnsemble(TileEnsemble):
             measured = sample[:, 0] / np.maximum(sample[:, 1], 1)
             shares = np.where(sample[:, 1] > 0, measured, self.plan.shares)
             excess = result[:, 0] - result[:, 1] * shares
-            key = stream(self.plan.key, "cost", member)
+            key = stream(self.plan.key, "cost", member, lattice.tile.slice.number)
             order = shuffled_gaps(lattice, stream(key, "order"))
             sweeps += external_cost.lower_cost(
-                lattice, labels, chances, order, nested, excess, key, self._age
+                lattice, labels, chances, order, nested, excess, key
             )
             result = energy.count_levels(labels, lattice, levels, nested)
         return labels, energy.join_counts(result, sample, sweeps)
@@ -179,4 +190,4 @@ class _FieldEnsemble(TileEnsemble):
 
     def _sweep(self, state: Array, group: range, tally: Tally) -> None:
         key = stream(self.plan.key, "heat", group.start)
-        self._sweeps.heat(state, key, self._age, tally)
+        self._sweeps.heat(state, key, self._history, tally)

@@ -10,7 +10,6 @@ from xspin.compiler.simd import signed
 from xspin.models.protocol import QUORUM
 from xspin.models.spins.cost import MAX_SWEEPS
 from xspin.models.spins.lattice import CORE, Lattice, RowLayout, pixel_number
-from xspin.models.spins.noise import renewed
 from xspin.models.tile import Array
 
 _RELAXATION = 0.85
@@ -29,7 +28,6 @@ def lower_cost(
     nested: bool,
     excess: Array,
     key: int,
-    age: float,
 ) -> int:
     """Propose classes by the field's probabilities, and accept those that lower U.
 
@@ -39,7 +37,7 @@ def lower_cost(
     flags, layout = lattice.flags, lattice.layout
     changes = np.zeros(len(excess), np.int64)
     return _lower_cost(
-        labels, flags, layout, chances, sites, nested, excess, key, age, changes
+        labels, flags, layout, chances, sites, nested, excess, key, changes
     )
 
 
@@ -53,7 +51,6 @@ def _lower_cost(
     nested: bool,
     excess: Array,
     key: int,
-    age: float,
     changes: Array,
 ) -> int:
     bar = 1.0
@@ -61,7 +58,7 @@ def _lower_cost(
         changed, bar = False, bar * _RELAXATION
         for site in sites:
             row, column = divmod(site - layout.start, layout.stride)
-            word = renewed(draw(draw(key, sweep), pixel_number(layout, site)), age)
+            word = draw(draw(key, sweep), pixel_number(layout, site))
             here = chances[:, row, column]
             old, new = signed(labels[site]), _propose(here, word)
             if new == old or here[new - 1] < bar * here[old - 1]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.compiler.hashing import draw, scramble, stream, uniform
+from xspin.compiler.hashing import draw, scramble, stream
 from xspin.compiler.jit import inline, kernel
 from xspin.compiler.simd import (
     Vector,
@@ -31,6 +31,11 @@ from xspin.compiler.simd import (
 )
 from xspin.models.spins.boltzmann import exp_minus
 from xspin.models.spins.gaps import NO_VOTE, list_gaps
+from xspin.models.spins.history import (
+    NO_HISTORY,
+    History,
+    uniform_noise,
+)
 from xspin.models.spins.lattice import (
     LATTICE_HALO,
     WIDE,
@@ -44,7 +49,6 @@ from xspin.models.spins.members import (
     neighbours_of,
     repeat_for_group,
 )
-from xspin.models.spins.noise import renewed
 from xspin.models.spins.thermal import SWEEPS
 from xspin.models.tile import Array
 
@@ -85,23 +89,23 @@ class FieldSweeps:
         anchors = state.copy()
         sweeps, moved = 0, True
         while moved and sweeps < _MAX_GREEDY_SWEEPS:
-            moved = self._sweep(state, anchors, _GREEDY, 0.0, NO_TALLY)
+            moved = self._sweep(state, anchors, _GREEDY, NO_HISTORY, NO_TALLY)
             sweeps += 1
         return state[:, 0].copy(), sweeps
 
-    def heat(self, state: Array, key: int, age: float, tally: Tally) -> None:
-        """Run the heat bath, with arguments as for ``HeatBath.run`` and ``renewed``."""
+    def heat(self, state: Array, key: int, history: History, tally: Tally) -> None:
+        """Run the heat bath, with arguments as for ``HeatBath.run``."""
         anchors = state.copy()
         for sweep in range(1, SWEEPS + 1):
             voting = tally if sweep == SWEEPS else NO_TALLY
-            self._sweep(state, anchors, stream(key, sweep), age, voting)
+            self._sweep(state, anchors, stream(key, sweep), history, voting)
 
     def _sweep(
         self,
         state: Array,
         anchors: Array,
         key: int,
-        age: float,
+        history: History,
         tally: Tally,
     ) -> bool:
         classes = len(self._chances)
@@ -114,7 +118,7 @@ class FieldSweeps:
             self._chances,
             self._terms,
             key,
-            age,
+            history,
             tally.votes,
             tally.shares(),
             np.empty(classes, np.int64),
@@ -134,7 +138,7 @@ def _sweep(
     chances: Array,
     terms: Terms,
     key: int,
-    age: float,
+    history: History,
     votes: Array,
     shares: Array,
     offered: Array,
@@ -158,8 +162,9 @@ def _sweep(
         if key == _GREEDY:
             new = _likeliest(old, n, offered, weights)
         else:
-            word = renewed(draw(key, numbers[gap]), age)
-            new = _draw_class(old, word, whole, n, offered, weights)
+            words = scramble(load(_MEMBER_KEYS, 0, GROUP) ^ draw(key, numbers[gap]))
+            drawn = uniform_noise(words, history) * whole
+            new = _class_at(old, drawn, n, offered, weights)
         store(state, site * GROUP, new)
         changed |= count(new != old) > 0
         if len(votes) and pixels[gap] != NO_VOTE:
@@ -230,10 +235,11 @@ def _likeliest(label: Vector, n: int, offered: Array, weights: Array) -> Vector:
 
 
 @inline
-def _draw_class(
-    label: Vector, word: int, whole: Vector, n: int, offered: Array, weights: Array
+def _class_at(
+    label: Vector, drawn: Vector, n: int, offered: Array, weights: Array
 ) -> Vector:
-    rest = uniform(scramble(load(_MEMBER_KEYS, 0, GROUP) ^ word)) * whole
+    """The class in whose weight ``drawn`` falls, with the weights laid end to end."""
+    rest = drawn
     for k in range(n):
         label = where(rest >= 0, offered[k], label)
         rest -= load(weights, k * GROUP, GROUP)

@@ -15,6 +15,7 @@ import numpy as np
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import (
     convert,
+    dense,
     full,
     highest,
     load,
@@ -36,6 +37,9 @@ _FEW_CLASSES = TABLE_LENGTH
 
 _CERTAIN = 4000
 """A probability of 1 in the table. The sum for a group of members fits 16 bits."""
+
+_BATCH = 256
+"""So many gaps go through each stage together, in the fastest cache."""
 
 _RANKS = np.concatenate(
     [
@@ -60,7 +64,9 @@ def add_votes(
             stride,
             _probabilities(coupling, classes),
             *tally,
-            *np.empty((2, GROUP), np.uint16),
+            np.empty(_BATCH, np.uint32),
+            np.empty(_BATCH * GROUP, np.uint16),
+            np.empty(_BATCH * _FEW_CLASSES, np.uint16),
         )
         return
     _vote_directly(
@@ -104,25 +110,35 @@ def _vote_from_table(
     votes: Array,
     members: int,
     share: float,
+    targets: Array,
     rows: Array,
     cast: Array,
 ) -> None:
     part = 2 * TABLE_LENGTH
-    for gap in range(len(sites)):
-        if pixels[gap] == NO_VOTE:
-            continue
-        a, b, c, d = sorted_neighbours(state, sites[gap], stride)
-        row = convert(a - 1, np.uint16) + look_up(_RANKS[part:], b - 1)
-        row += look_up(_RANKS[2 * part :], c - 1) + look_up(_RANKS[3 * part :], d - 1)
-        store(rows, 0, row * _FEW_CLASSES)
-        summed = full(np.uint16(0), _FEW_CLASSES)
-        for member in range(members):
-            summed += load(table, rows[member], _FEW_CLASSES)
-        scaled = convert(summed, np.float32) * (share / _CERTAIN) + 0.5
-        store(cast, 0, convert(convert(scaled, np.int32), np.uint16))
-        pixel = np.uint32(pixels[gap])
+    for first in range(0, len(sites), _BATCH):
+        # One loop would wait on each load of what it has just stored. Three do not.
+        n = 0
+        for gap in range(first, min(first + _BATCH, len(sites))):
+            if pixels[gap] == NO_VOTE:
+                continue
+            a, b, c, d = sorted_neighbours(state, sites[gap], stride)
+            row = convert(a - 1, np.uint16) + look_up(_RANKS[part:], b - 1)
+            row += look_up(_RANKS[2 * part :], c - 1)
+            row += look_up(_RANKS[3 * part :], d - 1)
+            store(rows, n * GROUP, row * _FEW_CLASSES)
+            targets[n] = pixels[gap]
+            n += 1
+        for k in range(n):
+            summed = full(np.uint16(0), _FEW_CLASSES)
+            for member in range(members):
+                summed += load(table, rows[np.uint32(k * GROUP + member)], _FEW_CLASSES)
+            scaled = convert(summed, np.float32) * (share / _CERTAIN) + 0.5
+            store(cast, k * _FEW_CLASSES, convert(convert(scaled, np.int32), np.uint16))
         for index in range(len(votes)):
-            votes[index, pixel] += cast[index]
+            line = dense(votes[index])
+            for k in range(n):
+                # Unsigned indices spare the check for negative ones.
+                line[targets[k]] += cast[np.uint32(k * _FEW_CLASSES + index)]
 
 
 @kernel

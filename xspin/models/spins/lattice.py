@@ -68,6 +68,8 @@ class Lattice:
         The side of the largest square from which a gap takes its first label.
     multiscale
         Whether to look for wide gaps.
+    fringe
+        Whether the gaps within a few pixels of a wide one count as wide too.
 
     Attributes
     ----------
@@ -83,7 +85,12 @@ class Lattice:
     """
 
     def __init__(
-        self, tile: Tile, fraction_bits: int, max_stencil: int, multiscale: bool
+        self,
+        tile: Tile,
+        fraction_bits: int,
+        max_stencil: int,
+        multiscale: bool,
+        fringe: bool = False,
     ) -> None:
         self.tile, self.box = tile, tile.around(LATTICE_HALO)
         self.layout = _lay_out(self.box, tile.slice.width)
@@ -99,7 +106,7 @@ class Lattice:
         if _decode(self.labels, self.flags, outside, code, fraction_bits, self.layout):
             self._flag_near(outside, radius, BORDER)
         if multiscale:
-            self._flag_wide_gaps(min(radius, _WIDE_RADIUS))
+            self._flag_wide_gaps(min(radius, _WIDE_RADIUS), fringe)
 
     def zeros(self, dtype: DTypeLike, *leading: int) -> Array:
         """A new flat array, with an element for each site along its last axis."""
@@ -129,7 +136,7 @@ class Lattice:
         _dilate_line(along_rows, both_ways, rows, self.layout.stride, self.layout)
         return np.asarray(both_ways)
 
-    def _flag_wide_gaps(self, radius: int) -> None:
+    def _flag_wide_gaps(self, radius: int, fringe: bool) -> None:
         observed_near = self.dilate(self.labels, radius, radius)
         if not _count_remote_gaps(observed_near, self.flags, self.layout):
             return
@@ -138,7 +145,7 @@ class Lattice:
         remote = (self.view(observed_near, trusted) == 0).view(np.uint8)
         centres = self.zeros(np.uint8)
         self.view(centres, trusted)[...] = remote & self.view(self.flags, trusted)
-        self._flag_near(centres, radius, WIDE)
+        self._flag_near(centres, _MARGIN if fringe else radius, WIDE)
 
     def _flag_near(self, centres: Array, radius: int, flag: int) -> None:
         """Set ``flag`` on the gaps within ``radius`` of a centre."""

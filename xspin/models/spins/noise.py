@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.compiler.hashing import draw, scramble, uniform
+from xspin.compiler.hashing import draw
 from xspin.compiler.jit import inline, step
 from xspin.compiler.simd import Vector, load, store
+from xspin.models.spins.history import History, centred_noise
 from xspin.models.spins.members import GROUP
 from xspin.models.tile import Array
 
@@ -29,20 +30,14 @@ class Run(NamedTuple):
     slice_width: int
 
 
-@inline
-def renewed(word: int, age: float) -> int:
-    """A random number that is drawn anew whenever ``age`` has grown by 1.
-
-    Each ``word`` does so at its own moment. If ``age`` grows by ``1 - r`` from slice
-    to slice, a number is kept with the chance ``r``, which is then its correlation.
-    """
-    moment = (word & 0xFFFF) / 0x10000
-    return draw(word, int(age + moment))  # type: ignore[no-any-return]
-
-
 @step
 def add_octave(
-    noise: Array, keys: Vector, age: float, run: Run, spacing: int, variances: Array
+    noise: Array,
+    keys: Vector,
+    history: History,
+    run: Run,
+    spacing: int,
+    variances: Array,
 ) -> None:
     """Add an octave to the ``noise`` of a run, which is flat as (pixel, member).
 
@@ -65,9 +60,9 @@ def add_octave(
         x = column * nodes_per_pixel + shift
         if int(x) != cell:
             if int(x) != cell + 1:
-                east = _node_column(keys, age, rows, down, int(x), nodes)
+                east = _node_column(keys, history, rows, down, int(x), nodes)
             cell = int(x)
-            west, east = east, _node_column(keys, age, rows, down, cell + 1, nodes)
+            west, east = east, _node_column(keys, history, rows, down, cell + 1, nodes)
         right = np.float32(x - cell) if nodes > 1 else np.float32(0)
         scale = np.sqrt(variances[pixel] / (row_variance * _blend_variance(right)))
         value = (west + (east - west) * right) * scale
@@ -84,10 +79,15 @@ def _blend_variance(weight: float) -> float:
 
 @inline
 def _node_column(
-    keys: Vector, age: float, rows: tuple[int, int], down: float, node: int, nodes: int
+    keys: Vector,
+    history: History,
+    rows: tuple[int, int],
+    down: float,
+    node: int,
+    nodes: int,
 ) -> Vector:
-    """Interpolate between the nodes above and below, which lie from -0.5 to 0.5."""
+    """Interpolate between the nodes above and below a row."""
     node = node if node < nodes else (node - nodes) % nodes
-    above = uniform(scramble(keys ^ renewed(draw(rows[0], node), age)))
-    below = uniform(scramble(keys ^ renewed(draw(rows[1], node), age)))
-    return above + (below - above) * down - 0.5
+    above = centred_noise(keys ^ draw(rows[0], node), history)
+    below = centred_noise(keys ^ draw(rows[1], node), history)
+    return above + (below - above) * down

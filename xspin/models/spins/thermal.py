@@ -14,8 +14,9 @@ from xspin.models.spins.lattice import Lattice
 from xspin.models.spins.members import NO_TALLY, Tally
 from xspin.models.tile import Array
 
-SWEEPS = 4
-"""Enough for narrow gaps to forget the start that all members share."""
+SWEEPS = 3
+"""Enough for narrow gaps to forget the start that all members share. With more,
+none of the figures of ``benchmarks/ensemble.py`` improves."""
 
 _POTTS_VOTING_SWEEPS = 2
 """The last so many sweeps vote. Ising's votes are steady enough after one."""

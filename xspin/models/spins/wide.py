@@ -12,6 +12,9 @@ from xspin.models.pyramid.interpolation import Interpolator
 from xspin.models.soft.fitting import DEFAULT_J
 from xspin.models.soft.surface import Surface
 from xspin.models.spins.draws import draw_by_chance, draw_classes
+from xspin.models.spins.history import (
+    NO_HISTORY,
+)
 from xspin.models.spins.lattice import BORDER, LATTICE_HALO, WIDE, Lattice
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
@@ -116,7 +119,9 @@ class _CategoryGaps:
 
     def draw(self, state: Array, key: int) -> None:
         shares, labels = self._shares, self._channels + 1
-        draw_by_chance(self._lattice, state, key, 0.0, shares, labels, ordered=False)
+        draw_by_chance(
+            self._lattice, state, key, NO_HISTORY, shares, labels, ordered=False
+        )
 
     def vote(self, votes: Array) -> None:
         core, wide = _wide_core(self._lattice)
