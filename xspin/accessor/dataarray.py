@@ -358,4 +358,4 @@ class SpinDataArrayAccessor:
         """
         from xspin.plot import plot
 
-        return plot(self._array, **options)  # type: ignore[arg-type, unused-ignore]
+        return plot(self._array, **options)

@@ -368,7 +368,7 @@ class SpinDatasetAccessor:
         return add_results(self._dataset, verb=variogram, **arguments)
 
     def plot(self, *args: Any, **options: Any) -> Figure:
-        """Draw a result of ``classify``, ``predict`` or ``validate``.
+        """Draw the result of any verb that this Dataset holds.
 
         The arguments are those of :func:`xspin.plot.plot`.
         """

@@ -9,6 +9,8 @@ from typing import Any
 import xarray as xr
 
 from xspin.api import options
+from xspin.api.neighbours import OtherInputs
+from xspin.external.residuals import OnResiduals
 from xspin.grid.classes import Classes, are_categories, as_table
 from xspin.grid.field import Field
 from xspin.grid.metadata import Metadata
@@ -40,6 +42,12 @@ class Call:
     def __init__(self, verb: str, da: xr.DataArray, **keywords: Any) -> None:
         self.verb, self._keywords = verb, keywords
         self.field = Field.of(da, **self._given(_PLACE))
+        self._others = OtherInputs.of(
+            self.field, keywords.get("window", 0), keywords.get("covariates")
+        )
+        if self._others and self._others.lazy:
+            stack = replace(self.field.stack, other_lazy_inputs=True)
+            self.field = replace(self.field, stack=stack)
         self.settings = options.settings(self.field, **self._given(_SETTINGS))
         transform, progress = keywords.get("transform"), keywords.get("progress")
         self.transform = Transform(options.optional("transform", transform, TRANSFORMS))
@@ -58,6 +66,13 @@ class Call:
             )
         return ordered
 
+    def class_model(self, name: str | None) -> tuple[str, type[Model]]:
+        """Check the model that is to give classes; return its name and its class."""
+        name, kind = options.model_named(name, self.has_ordered_classes())
+        if self._others:
+            self._others.check_model(name, kind)
+        return name, kind
+
     def classes(self) -> Classes:
         """The classes. This reads the array if ``categories`` is "auto"."""
         given = self._given(_CLASSES)
@@ -70,10 +85,17 @@ class Call:
         settings = replace(self.settings, **changes)
         if classes:
             settings = replace(settings, classes=classes.count, ordered=classes.ordered)
-        if not (kind.reads_values and self.transform.name):
+        if self._others:
+            settings = replace(settings, external_field=True)
+        if not kind.reads_values:
             return kind(settings)
-        inner = kind(replace(settings, bounds=self.transform.bounds(settings.bounds)))
-        return Transformed(settings, inner, self.transform)
+        scaled = replace(settings, bounds=self.transform.bounds(settings.bounds))
+        model = OnResiduals(scaled, kind) if self._others else kind(scaled)
+        return (
+            Transformed(settings, model, self.transform)
+            if self.transform.name
+            else model
+        )
 
     def solve(
         self, operations: Sequence[Operation], classes: Classes | None, depth: int = 0
@@ -85,7 +107,12 @@ class Call:
         else:
             pixels = Pixels.values(self.field.stack)
             pixels = replace(pixels, after=classes.awaited if classes else None)
-        layout = layout_for(operations[0], pixels, depth)
+        others = self._others
+        extra_bytes = others.extra_bytes(classes) if others else 0
+        layout = layout_for(operations[0], pixels, depth, extra_bytes)
+        if others:
+            solved = others.solve(operations, pixels, layout, classes, self.transform)
+            return solved, layout
         thresholds = classes.table if classes else as_table(None)
         return solve(operations, ModelInput.of(pixels, layout), thresholds), layout
 
@@ -108,6 +135,9 @@ class Call:
             )
             arguments = classes.recorded(thresholds, binning)
         arguments |= self._given(_RECORDED_AS_GIVEN) | others
+        if self._others:
+            along = self.field.along
+            arguments |= {"along": along and str(along.dim)} | self._others.recorded()
         settings = self.settings if ensemble else None
         recorded = options.recorded(self.field, settings, **arguments)
         return Metadata(self.field, self.verb, recorded)

@@ -85,7 +85,7 @@ def classify(
     [1 0 0 1]
     """
     call = Call("classify", **locals())
-    model, kind = options.model_named(model, call.has_ordered_classes())
+    model, kind = call.class_model(model)
     max_lag = options.whole("max_lag", max_lag, 0, options.MAX_LAG)
     probabilities = options.one_of("probabilities", probabilities, [True, False])
     call.field.reserve([*RESULTS["classify"], "class_id", "class_lower", "class_upper"])

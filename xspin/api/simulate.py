@@ -7,7 +7,6 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xspin.api import options
 from xspin.api.call import Call
 from xspin.api.review import reviewed
 from xspin.keywords import (
@@ -76,7 +75,7 @@ def simulate(
      [1 1 2]]
     """
     call = Call("simulate", **locals())
-    model, kind = options.model_named(model, call.has_ordered_classes())
+    model, kind = call.class_model(model)
     field = call.field
     field.reserve(["realization"])
 

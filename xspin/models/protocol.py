@@ -190,6 +190,11 @@ class Model(abc.ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
+    @property
+    def surveyed_bounds(self) -> Bounds:
+        """The bounds of the array that :meth:`surveyed` gives."""
+        return self.settings.bounds
+
     def surveyed(self, data: Array, layers: Mapping[str, Array]) -> Array:
         """The array that a slice's survey describes, which is usually the data."""
         return data

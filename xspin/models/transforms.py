@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -79,14 +79,25 @@ class Transformed(Model):
         self._inner, self._transform = inner, transform
         self.group = inner.group
 
+    @property
+    def surveyed_bounds(self) -> Bounds:
+        return self._inner.surveyed_bounds
+
     def surveyed(self, data: Array, layers: Mapping[str, Array]) -> Array:
-        return self._transform.forward(data)
+        return self._inner.surveyed(self._transform.forward(data), layers)
 
     def plan(
-        self, survey: Survey, slice: Slice, thresholds: Array, members: range
+        self,
+        survey: Survey,
+        slice: Slice,
+        thresholds: Array,
+        members: range,
+        **others: Any,
     ) -> ValuePlan:
         limits = self._transform.limits(thresholds)
-        plan = cast(ValuePlan, self._inner.plan(survey, slice, limits, members))
+        plan = cast(
+            ValuePlan, self._inner.plan(survey, slice, limits, members, **others)
+        )
         return TransformedPlan(plan, self._transform, self.settings.bounds)
 
 

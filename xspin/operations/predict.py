@@ -19,7 +19,7 @@ class Fill:
 
     model: Model
     members = range(0)
-    needs_roughness = True
+    needs_roughness = False
 
     def outputs(self, dtype: np.dtype[Any]) -> dict[str, Output]:
         return {"estimate": Output(dtype)}

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array
 import numpy as np
 from dask.base import tokenize
-from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array, Box, Slice, Tile
-from xspin.tiling.arrays import Chunks, DaskArray, Index
+from xspin.tiling.arrays import DaskArray, Index
 from xspin.tiling.layout import Layout
 
 
@@ -26,7 +26,7 @@ class Block:
     layout: Layout
     block_id: Index
     layers: dict[str, Array] = field(default_factory=dict)
-    """Further arrays over the same extent. Any axes of their own come first."""
+    """Further arrays over the same extent. An axis of their own comes first."""
 
     @property
     def box(self) -> Box:
@@ -57,8 +57,6 @@ def map_with_halos(
     depth: int,
     layers: Mapping[str, DaskArray] | None = None,
     forward_only: bool = False,
-    chunks: Chunks | None = None,
-    dtype: DTypeLike = object,
 ) -> DaskArray:
     """Map ``function(block, *others)`` through ``dask.array.map_overlap``.
 
@@ -67,7 +65,8 @@ def map_with_halos(
     label
         The start of the tasks' names.
     function
-        Takes a :class:`Block` and the matching blocks of ``others``.
+        Takes a :class:`Block` and the matching blocks of ``others``, and returns the
+        block's part of a per-slice array.
     data, layout
         The array, and the blocks that it is cut into.
     others
@@ -78,11 +77,8 @@ def map_with_halos(
         Arrays that get the same halo as ``data``, and become ``Block.layers``.
     forward_only
         Whether a halo below and to the right is enough, which takes half the tasks.
-    chunks, dtype
-        Those of the result, which by default is a per-slice array.
     """
     layers = dict(layers or {})
-    chunks = chunks or layout.per_slice_chunks
     behind = 0 if forward_only else depth
     # Dask wraps in both directions or in neither.
     left = depth if layout.periodic else behind
@@ -95,6 +91,7 @@ def map_with_halos(
         0 if columns == 1 else depth if wraps else (margins.left, margins.right),
     ]
     overlapped = [data, *layers.values()]
+    ndim = max(array.ndim for array in overlapped)
     task = partial(_run, function, layout, margins, list(layers))
     token = tokenize(task, [array.name for array in (*overlapped, *others)])
     result: DaskArray = dask.array.map_overlap(
@@ -111,11 +108,16 @@ def map_with_halos(
         trim=False,
         align_arrays=False,
         allow_rechunk=False,
-        chunks=chunks,
-        meta=np.empty((0,) * len(chunks), dtype),
+        chunks=((1,),) * (ndim - data.ndim) + layout.per_slice_chunks,
+        meta=np.empty((0,) * ndim, object),
         name=f"{label}-{token}",
     )
-    return result
+    if ndim == data.ndim:
+        return result
+    # The result has the leading axis of a layer, with a single block, and now drops it.
+    axes = range(ndim)
+    meta = np.empty((0,) * data.ndim, object)
+    return dask.array.blockwise(itemgetter(0), axes[1:], result, axes, meta=meta)  # type: ignore[no-any-return]
 
 
 def _run(

@@ -83,12 +83,14 @@ class SlicePlan(NamedTuple):
     thresholds: Array
 
 
-def layout_for(operation: Operation, pixels: Pixels, depth: int = 0) -> Layout:
+def layout_for(
+    operation: Operation, pixels: Pixels, depth: int, extra_bytes: int
+) -> Layout:
     """Blocks that suit the operation's results, and a halo of at least ``depth``."""
     outputs = operation.outputs(pixels.dtype).values()
     output_bytes = sum(dtype.itemsize * math.prod(shape) for dtype, shape in outputs)
     depth = max(depth, halo_depth(operation.model.settings))
-    return pixels.layout(depth, output_bytes)
+    return pixels.layout(depth, output_bytes + extra_bytes)
 
 
 def survey_slices(operation: Operation, source: ModelInput) -> DaskArray:
@@ -217,7 +219,7 @@ def _survey_block(
     rough = operation.needs_roughness and settings.ordered
     surveys = np.empty((*data.shape[:-2], 1, 1), object)
     for index in np.ndindex(data.shape[:-2]):
-        survey = Survey.of(data[index], box, categories, rough, settings.bounds)
+        survey = Survey.of(data[index], box, categories, rough, model.surveyed_bounds)
         surveys[*index, 0, 0] = survey
     return surveys
 

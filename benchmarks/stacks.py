@@ -1,0 +1,186 @@
+"""Accuracy on real stacks, with ``along`` and ``covariates``.
+
+Run it as ``python benchmarks/stacks.py [SECTION ...]``.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import xarray as xr
+from common import calibration, path, table
+from scipy.ndimage import gaussian_filter
+
+import xspin
+
+CONTINUOUS = (
+    *("sst_alboran", "sst_hatteras", "chl_oahu", "lst_madrid", "lst_stpetersburg"),
+    *("ndvi_slovenia", "ndvi_alaska", "t2m_era5_uk", "rain_radar_melbourne"),
+)
+
+
+class Stack:
+    """One file: its truth, and the same with the test's pixels hidden."""
+
+    def __init__(self, name):
+        self.ds = ds = xr.load_dataset(path(f"stacks/{name}.nc"))
+        self.mask = ds["mask"] > 0 if "mask" in ds else None
+        truth = ds.value if self.mask is None else ds.value.where(self.mask)
+        if "log10" in (ds.attrs.get("score_in"), ds.value.attrs.get("score_in")):
+            truth = np.log10(truth)
+        self.truth = truth.drop_attrs(deep=False)
+        self.hidden = ((ds.hidden > 0) & truth.notnull()).values
+        self.sample = self.truth.where(~self.hidden)
+
+    def rmse(self, estimate, scored=None):
+        misses = (estimate - self.truth).values[
+            self.hidden if scored is None else scored
+        ]
+        return np.sqrt(np.mean(misses.astype(float) ** 2))
+
+    def coverage(self, result, scored=None):
+        inside = (result.lower <= self.truth) & (self.truth <= result.upper)
+        return inside.values[self.hidden if scored is None else scored].mean()
+
+
+def value_rows():
+    ratios, misses = [], []
+    for name in CONTINUOUS:
+        stack = Stack(name)
+        alone = stack.rmse(stack.sample.spin.fill(mask=stack.mask))
+        results = [
+            stack.sample.spin.predict(mask=stack.mask, along="time", interval=interval)
+            for interval in (0.5, 0.8, 0.95)
+        ]
+        rmse, dineof = stack.rmse(results[0].estimate), stack.ds.attrs["dineof_rmse"]
+        coverages = [stack.coverage(result) for result in results]
+        ratios.append(rmse / dineof)
+        misses.append(abs(coverages[-1] - 0.95))
+        figures = rmse / dineof, rmse / alone, *coverages
+        yield f"`{name}`", f"{rmse:.3g}", *(f"{figure:.3f}" for figure in figures)
+    mean = np.exp(np.mean(np.log(ratios)))
+    yield "mean", "", f"{mean:.3f}", "", "", "", f"off by {np.mean(misses):.3f}"
+
+
+def gap_rows():
+    for name, peer in ("lst_madrid", 1.20), ("lst_stpetersburg", 0.70):
+        stack, scores = Stack(name), []
+        for gaps in stack.ds.benchmark_gaps.values > 0:
+            hidden = np.zeros(stack.truth.shape, bool)
+            hidden[int(stack.ds.benchmark_time_index)] = gaps & stack.mask.values
+            filled = stack.truth.where(~hidden).spin.fill(mask=stack.mask, along="time")
+            scores.append(stack.rmse(filled, hidden))
+        yield f"`{name}`", f"{np.mean(scores):.3f}", f"{peer:.2f}"
+
+
+def empty_rows():
+    for name in CONTINUOUS:
+        stack = Stack(name)
+        emptied = xr.DataArray(np.arange(len(stack.truth)) % 10 == 5, dims="time")
+        sample = stack.truth.where(~emptied)
+        peer = sample.interpolate_na("time")
+        result = sample.spin.predict(mask=stack.mask, along="time", interval=0.95)
+        scored = (emptied & stack.truth.notnull() & peer.notnull()).values
+        ratio = stack.rmse(result.estimate, scored) / stack.rmse(peer, scored)
+        within = abs(result.estimate - stack.truth) <= 1.96 * result.standard_error
+        figures = ratio, stack.coverage(result, scored), within.values[scored].mean()
+        yield f"`{name}`", *(f"{figure:.3f}" for figure in figures)
+
+
+def class_rows():
+    for name in CONTINUOUS:
+        stack, wrong, errors = Stack(name), {}, []
+        thresholds = np.linspace(*stack.truth.quantile([0.005, 0.995]).values, 9)[1:-1]
+        truth = stack.truth.spin.discretize(thresholds=thresholds).values
+        for model in "soft", "ising", "potts":
+            result = stack.sample.spin.classify(
+                thresholds=thresholds,
+                model=model,
+                mask=stack.mask,
+                along="time",
+                max_lag=0,
+            )
+            wrong[model] = (result.label.values != truth)[stack.hidden].mean()
+            errors.append(f"{calibration(result, truth, stack.hidden):.3f}")
+        ratios = (f"{wrong[model] / wrong['soft']:.3f}" for model in ("ising", "potts"))
+        yield f"`{name}`", f"{100 * wrong['soft']:.1f}", *ratios, " / ".join(errors)
+
+
+def lag_one(values, pairs):
+    """The correlation between successive slices, less their means, at these pixels."""
+    anomaly = values - np.nanmean(values, axis=(1, 2), keepdims=True)
+    return np.corrcoef(anomaly[1:][pairs], anomaly[:-1][pairs])[0, 1]
+
+
+def member_rows():
+    for name in CONTINUOUS:
+        stack = Stack(name)
+        truth, known = stack.truth.values, stack.truth.notnull().values
+        # Hiding the next slice's pixels too makes pairs that are both in gaps.
+        hidden = (stack.hidden | np.roll(stack.hidden, 1, axis=0)) & known
+        pairs, sample = hidden[1:] & hidden[:-1], stack.truth.where(~hidden)
+        figures = [lag_one(truth, pairs)]
+        for along in "time", None:
+            members = sample.spin.simulate(
+                model="soft", members=2, mask=stack.mask, along=along
+            ).where(known)
+            figures.append(np.mean([lag_one(one, pairs) for one in members.values]))
+        yield f"`{name}`", *(f"{figure:.3f}" for figure in figures)
+
+
+def category_rows():
+    stack = Stack("landuse_plum_island")
+    calls = {
+        "alone": {},
+        '`along="time"`': {"along": "time"},
+        "and elevation": {"along": "time", "covariates": stack.ds.elevation},
+    }
+    for name, options in calls.items():
+        result = stack.sample.spin.classify(
+            categories="auto", mask=stack.mask, **options
+        )
+        truth, hidden = stack.truth.values, stack.hidden
+        wrong = 100 * (result.label.values != truth)[hidden].mean()
+        yield name, f"{wrong:.2f}", f"{calibration(result, truth, hidden):.3f}"
+
+
+def covariate_rows():
+    stack = Stack("landsat_olinda")
+    bands, alone = stack.ds.other_bands, stack.rmse(stack.sample.spin.fill())
+    noise = np.random.default_rng(0).normal(size=bands.shape)
+    covariates = {
+        "the other bands": bands,
+        "elevation": stack.ds.elevation,
+        "smooth noise": bands.copy(data=gaussian_filter(noise, (0, 3, 3))),
+    }
+    for name, covariate in covariates.items():
+        result = stack.sample.spin.predict(covariates=covariate, interval=0.95)
+        ratio = stack.rmse(result.estimate) / alone
+        yield name, f"{ratio:.3f}", f"{stack.coverage(result):.3f}"
+
+
+SECTIONS = {
+    "values": (
+        value_rows,
+        ["stack", "RMSE", "over DINEOF's", "over lone slices'", "50%", "80%", "95%"],
+    ),
+    "gaps": (gap_rows, ["stack", "mean RMSE, K", "SSGP-toolbox"]),
+    "empty": (
+        empty_rows,
+        ["stack", "RMSE over `interpolate_na`'s", "95% interval", "±1.96 errors"],
+    ),
+    "classes": (
+        class_rows,
+        ["stack", "soft wrong, %", "Ising over it", "Potts over it", "calibration"],
+    ),
+    "members": (member_rows, ["stack", "truth", "members with `along`", "alone"]),
+    "categories": (category_rows, ["call", "wrong, %", "calibration error"]),
+    "covariates": (covariate_rows, ["covariate", "RMSE over the lone fill's", "95%"]),
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", xspin.InputWarning)
+    warnings.simplefilter("ignore", RuntimeWarning)  # means of empty slices
+    for section in sys.argv[1:] or SECTIONS:
+        rows, head = SECTIONS[section]
+        table(head, rows())

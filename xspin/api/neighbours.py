@@ -1,0 +1,205 @@
+"""Solve a call that has ``along`` or ``covariates``."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+
+from xspin.api import options
+from xspin.exceptions import MemoryWarning
+from xspin.external.regression import Regression
+from xspin.grid.classes import Classes
+from xspin.grid.covariates import AlignedCovariate, align_covariates
+from xspin.grid.field import Field
+from xspin.models import registry
+from xspin.models.binning import bin_values
+from xspin.models.protocol import Model
+from xspin.models.tile import Array, is_outside, outside_code
+from xspin.models.transforms import Transform
+from xspin.operations.base import Operation
+from xspin.operations.status import OBSERVED_IN_WINDOW
+from xspin.tiling import external
+from xspin.tiling.arrays import DaskArray, map_blocks, map_slices
+from xspin.tiling.external import Covariate, Surroundings
+from xspin.tiling.layout import Layout
+from xspin.tiling.pixels import Pixels
+from xspin.tiling.solve import ModelInput, Solved
+from xspin.tiling.stack import Stack
+from xspin.tiling.transitions import category_field, observed_in_window
+from xspin.tiling.window import Windows
+
+MAX_WINDOW = 64
+"""The most slices on one side. The statistics cost their number squared."""
+
+_WARNED_BYTES = 2**32
+"""The user is warned if the slices of one window take more memory than this."""
+
+_HELD_BYTES = 12
+"""What is held of each pixel of a window: the data, their bands and the known shares."""
+
+
+@dataclass(frozen=True)
+class OtherInputs:
+    """The checked ``window`` and ``covariates`` of a call."""
+
+    windows: Windows
+    covariates: list[AlignedCovariate]
+
+    @classmethod
+    def of(cls, field: Field, window: Any, covariates: Any) -> OtherInputs | None:
+        """Check the arguments. The result is None if each slice is filled alone."""
+        before, after = _window(window)
+        aligned = [] if covariates is None else align_covariates(field, covariates)
+        if field.along is None:
+            return cls(Windows(), aligned) if aligned else None
+        return cls(Windows(before, after, field.along.positions), aligned)
+
+    @property
+    def lazy(self) -> bool:
+        return any(isinstance(one.data, DaskArray) for one in self.covariates)
+
+    def recorded(self) -> dict[str, Any]:
+        """The arguments as a result records them."""
+        windows, has_along = self.windows, self.windows.positions is not None
+        return {
+            "window": [windows.before, windows.after] if has_along else None,
+            "covariates": len(self.covariates) or None,
+        }
+
+    def check_model(self, name: str, kind: type[Model]) -> None:
+        if not _takes_other_inputs(kind):
+            able = [
+                key for key, one in registry.MODELS.items() if _takes_other_inputs(one)
+            ]
+            raise ValueError(
+                f"model={name!r} cannot use along or covariates; leave them out, or "
+                f"use one of {able}"
+            )
+
+    def extra_bytes(self, classes: Classes | None) -> int:
+        """What a task holds for each pixel, besides its data and results."""
+        likelihood = 4 * classes.count if classes and not classes.ordered else 0
+        return _HELD_BYTES + 4 * len(self.covariates) + likelihood
+
+    def solve(
+        self,
+        operations: Sequence[Operation],
+        pixels: Pixels,
+        layout: Layout,
+        classes: Classes | None,
+        transform: Transform,
+    ) -> Solved:
+        """Build the lazy results of operations whose model takes an external field."""
+        stack, model = pixels.stack, operations[0].model
+        self._warn_of_memory(stack)
+        covariates = [_in_blocks(one, stack, layout) for one in self.covariates]
+        kind = registry.MODELS[registry.FOR_VALUES]
+        around = Surroundings(layout, self.windows, covariates, kind)
+        data, layers = pixels.read_first("survey", layout), {}
+        if (
+            model.settings.max_distance is not None
+            or model.settings.max_gap is not None
+        ):
+            layers[OBSERVED_IN_WINDOW] = observed_in_window(data, around)
+        thresholds = classes.table if classes else external.no_thresholds()
+
+        if classes and not classes.ordered:
+            found = category_field(data, classes.count, around)
+            source = ModelInput(layout, data, layers | {"likelihood": found.likelihood})
+            return external.solve_labels(
+                operations, source, found.likeliest, found.persistence, thresholds
+            )
+
+        values = data
+        if not model.reads_values:
+            numbers = replace(Pixels.values(stack), after=pixels.after)
+            values = numbers.read_first("survey", layout)
+        if transform.name:
+            values = map_blocks(
+                "transform", transform.forward, values, dtype=values.dtype
+            )
+        field = external.external_field(values, around)
+        if model.reads_values:
+            source = ModelInput(layout, data, layers)
+            return external.solve_values(operations, source, field, thresholds)
+
+        curves = external.bell_curves(values, field, around)
+        thresholds = map_blocks("thresholds", transform.limits, thresholds, dtype=float)
+        task = partial(_likeliest_labels, model.bits)
+        likeliest = map_blocks(
+            "likeliest", task, data, curves["mean"], thresholds, dtype=data.dtype
+        )
+        persistence = map_slices("persistence", _persistence, field.regressions)
+        source = ModelInput(layout, data, layers | curves)
+        return external.solve_labels(
+            operations, source, likeliest, persistence, thresholds
+        )
+
+    def _warn_of_memory(self, stack: Stack) -> None:
+        count = 1
+        if self.windows.positions is not None:
+            count = min(
+                self.windows.before + self.windows.after + 1, stack.raw.shape[-3]
+            )
+        held = (
+            _HELD_BYTES
+            * (count + len(self.covariates))
+            * math.prod(stack.raw.shape[-2:])
+        )
+        if stack.lazy and held > _WARNED_BYTES:
+            warnings.warn(
+                f"with along or covariates, the whole slices of a window are held in "
+                f"memory, here about {format_bytes(held)} over all workers; if that is "
+                "too much, pass a smaller window or work on one region at a time",
+                MemoryWarning,
+                stacklevel=2,
+            )
+
+
+def _takes_other_inputs(kind: type[Model]) -> bool:
+    return kind.reads_values or kind.takes_external_field
+
+
+def _window(window: Any) -> tuple[int, int]:
+    if not isinstance(window, tuple | list):
+        window = window, window
+    elif len(window) != 2:
+        raise ValueError(
+            f"window={window!r} must be a number of slices, or (before, after)"
+        )
+    before, after = (options.whole("window", side, 0, MAX_WINDOW) for side in window)
+    return before, after
+
+
+def _in_blocks(covariate: AlignedCovariate, stack: Stack, layout: Layout) -> Covariate:
+    """A covariate in the blocks of the data, with the mask if that suits its axes."""
+    inside = stack.inside
+    if inside is not None and any(np.greater(inside.shape, covariate.data.shape)):
+        inside = None
+    own = replace(stack, raw=covariate.data, inside=inside, decode=np.asarray)
+    own = replace(own, other_lazy_inputs=stack.lazy)
+    chunks = tuple(
+        sizes if length == sum(sizes) else (1,)
+        for length, sizes in zip(covariate.data.shape, layout.chunks, strict=True)
+    )
+    values = Pixels.values(own).read("covariate", Layout(chunks, layout.periodic))
+    return Covariate(values, covariate.codes)
+
+
+def _likeliest_labels(
+    bits: int, labels: Array, mean: Array, thresholds: Array
+) -> Array:
+    likeliest = bin_values(mean, thresholds, bits)
+    likeliest[is_outside(labels)] = outside_code(likeliest.dtype)
+    return likeliest
+
+
+def _persistence(fitted: Regression | None) -> float:
+    return 0.0 if fitted is None else fitted.reliability.persistence

@@ -1,0 +1,211 @@
+"""Split a filled slice into bands of spatial scale, once for all its neighbours.
+
+The *fine* bands of a large slice stay in its blocks. The *base* level that is left
+is small enough to be put together, and its bands are held for the whole slice. A small
+slice has no fine bands: its pixels are the base level.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xspin.external import pyramid
+from xspin.external.pyramid import AREA, WEIGHTED, Band, halved
+from xspin.external.sampling import Piece, assemble, sample, stride_for
+from xspin.models.tile import HALO, Array, Box
+
+LANES = 16
+"""Each band in a flat array is padded to a whole number of vectors of this width."""
+
+_BASE_CELLS = 2**14
+"""Levels are split off in the blocks until the slice has no more cells than this."""
+
+_MAX_FINE_LEVELS = 4
+"""Splitting and adding up four levels reaches 60 pixels, which is within the halo."""
+
+_SAMPLE_CELLS = 2**13
+"""A fine band's statistics come from a regular sample of about this many cells."""
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels into which slices of one shape are split."""
+
+    shape: tuple[int, int]
+    periodic: bool
+
+    @functools.cached_property
+    def fine(self) -> int:
+        """The number of fine bands."""
+        counts = range(_MAX_FINE_LEVELS)
+        small = (n for n in counts if math.prod(halved(self.shape, n)) <= _BASE_CELLS)
+        return next(small, _MAX_FINE_LEVELS)
+
+    @property
+    def halo(self) -> int:
+        return HALO if self.fine else 0
+
+    @functools.cached_property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shape of every level, from the pixels up to at most 2×2 cells."""
+        shapes: list[tuple[int, ...]] = [self.shape]
+        while len(shapes) <= self.fine or max(shapes[-1]) > 2:
+            shapes.append(halved(shapes[-1]))
+        return shapes
+
+    @functools.cached_property
+    def strides(self) -> list[int]:
+        """The step of each level's sample; the base level's bands are whole."""
+        fine = [stride_for(shape, _SAMPLE_CELLS) for shape in self.shapes[: self.fine]]
+        return fine + [1] * (len(self.shapes) - self.fine)
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        """Where each level's sample starts in a flat array, and where the last ends."""
+        sizes = [
+            padded(math.prod(-(-length // stride) for length in shape))
+            for shape, stride in zip(self.shapes, self.strides, strict=True)
+        ]
+        return np.cumsum([0, *sizes])
+
+    def grid(self, flat: Array, level: int) -> Array:
+        """View one of the base level's bands in a flat array as rows and columns."""
+        start, shape = self.starts[level], self.shapes[level]
+        return flat[start : start + math.prod(shape)].reshape(shape)
+
+
+class Units(NamedTuple):
+    """A slice's bands hold ``(value - centre) / scale``, which suits single precision.
+
+    The scale of a constant slice is 0, and so are its bands.
+    """
+
+    centre: float
+    scale: float
+
+    @classmethod
+    def of(cls, lowest: float, highest: float) -> Units:
+        return cls(lowest / 2 + highest / 2, highest / 2 - lowest / 2)
+
+
+class FineBands(NamedTuple):
+    """The fine bands of one block with its halo, each flat and padded."""
+
+    values: list[Array]
+    known: list[Array]
+
+
+class BlockSamples(NamedTuple):
+    """What one block adds to the summary of its slice."""
+
+    fine: list[Piece]
+    """For each fine band, samples of its values, known share and area."""
+    base: Piece
+    pixels: Piece
+    observations: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    """All that the regression needs of a whole slice that has observations.
+
+    Attributes
+    ----------
+    values, known, area
+        The samples of the fine bands and the whole bands of the base level, as flat
+        arrays that ``Levels.starts`` divides.
+    mean
+        What is left above the last band, in the data's units.
+    base, pixels
+        The planes of the base level, and those of a sample of the pixels.
+    """
+
+    units: Units
+    values: Array
+    known: Array
+    area: Array
+    mean: float
+    base: Array
+    pixels: Array
+    observations: int
+
+
+def padded(size: int) -> int:
+    return -(-size // LANES) * LANES
+
+
+def split_block(
+    filled: Array, observed: Array, units: Units, extent: Box, box: Box, levels: Levels
+) -> tuple[FineBands, BlockSamples]:
+    """Split a block of a filled slice. The arrays cover ``extent``."""
+    values = (filled - units.centre) * (1 / units.scale if units.scale else 0)
+    planes = pyramid.planes_of(values, np.isfinite(filled), observed)
+    # A block that wraps has the far side in its halo already.
+    bands, base = pyramid.split(planes, levels.fine, wrap=False)
+
+    def piece(level: int, stride: int, *arrays: Array) -> Piece:
+        cells = cells_under(box, level)
+        core = cells.within(cells_under(extent, level))
+        parts = [sample(one[core], cells.top, cells.left, stride) for one in arrays]
+        return parts[0]._replace(data=np.stack([part.data for part in parts]))
+
+    fine = [piece(n, levels.strides[n], *band) for n, band in enumerate(bands)]
+    base_piece = piece(levels.fine, 1, *base)
+    samples = BlockSamples(
+        fine,
+        base_piece,
+        pixels=piece(0, levels.strides[0], *planes) if fine else base_piece,
+        observations=int(np.count_nonzero(observed[box.within(extent)])),
+    )
+    flat_values = [_flat(band.values) for band in bands]
+    return FineBands(flat_values, [_flat(band.known) for band in bands]), samples
+
+
+def cells_under(box: Box, level: int) -> Box:
+    """The cells of a level that cover a box, which starts on a cell."""
+    return Box(*(-(-edge >> level) for edge in box))
+
+
+def summarize(blocks: Sequence[BlockSamples], units: Units, levels: Levels) -> Summary:
+    """Put the samples of a slice's blocks together, and split its base level."""
+    fine = [
+        Band(*assemble([block.fine[level] for block in blocks]))
+        for level in range(levels.fine)
+    ]
+    base = assemble([block.base for block in blocks])
+    coarse, mean = split_base(base, levels)
+    size = levels.starts[-1]
+    flat = Band(np.zeros(size, "f4"), np.zeros(size, "u1"), np.zeros(size, "f4"))
+    for start, band in zip(levels.starts, fine + coarse, strict=False):
+        for whole, part in zip(flat, band, strict=True):
+            whole[start : start + part.size] = part.ravel()
+    return Summary(
+        units,
+        *flat,
+        mean=units.centre + units.scale * mean,
+        base=base,
+        pixels=assemble([block.pixels for block in blocks]),
+        observations=sum(block.observations for block in blocks),
+    )
+
+
+def split_base(base: Array, levels: Levels) -> tuple[list[Band], float]:
+    """The bands of the base level, and the mean that is left above them."""
+    count = len(levels.shapes) - levels.fine - 1
+    bands, top = pyramid.split(base, count, levels.periodic)
+    mean = float(top[WEIGHTED].sum() / max(top[AREA].sum(), 1e-20))
+    return [*bands, pyramid.as_band(pyramid.values_of(top) - mean, top)], mean
+
+
+def _flat(grid: Array) -> Array:
+    if grid.size % LANES == 0:
+        return grid.ravel()
+    flat = np.zeros(padded(grid.size), grid.dtype)
+    flat[: grid.size] = grid.ravel()
+    return flat

@@ -1,0 +1,127 @@
+"""How alike the slices of a window and the covariates are, in each band."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import full, load, total
+from xspin.external.bands import LANES
+from xspin.models.tile import Array
+
+CELLS_PER_SAMPLE = 4.0
+"""Adjacent cells of a band are alike, so this many count as one independent sample."""
+
+_PRIOR_SAMPLES = 10.0
+"""A correlation is drawn towards that of similar pairs, as if by this many samples."""
+
+_POOLED_SAMPLES = 3.0
+"""A slice's variance is drawn towards the window's, as if by this many samples."""
+
+
+class Correlations(NamedTuple):
+    """Statistics of each band, over the rows: the window's slices, then the covariates."""
+
+    correlation: Array
+    """As (band, row, row)."""
+    deviation: Array
+    """The standard deviation, as (band, row), in each row's own units."""
+    coverage: Array
+    """The share of the cells that rest on observations, as (band, row)."""
+
+
+def correlate(
+    values: Array, weights: Array, starts: Array, times: Array, gains: Array
+) -> Correlations:
+    """Correlate each pair of rows on the cells where both rest on observations.
+
+    Parameters
+    ----------
+    values, weights
+        Flat bands, as (row, cell), and how much each cell counts.
+    starts
+        Where each band starts, and where the last ends.
+    times, gains
+        For the rows that are slices: their positions, and the factors that bring
+        them to common units.
+    """
+    rows, count = len(values), len(times)
+    sums = np.zeros((3, len(starts) - 1, rows, rows))
+    _sum_pairs(weights * values, weights, values, starts, sums)
+    products, squares, cells = sums
+    samples = cells / CELLS_PER_SAMPLE
+    measured = products / np.sqrt(squares * squares.swapaxes(1, 2) + 1e-60)
+
+    usual = np.zeros_like(measured)
+    usual[:, :count, :count] = _mean_by_lag(
+        measured[:, :count, :count], samples[:, :count, :count], times
+    )
+    correlation, prior = np.empty_like(measured), usual[0]
+    own_share = samples / (samples + _PRIOR_SAMPLES)
+    for band in range(len(measured)):
+        # Coarse bands have few cells, and learn from the next finer band too.
+        if band:
+            prior = (usual[band] + correlation[band - 1]) / 2
+        correlation[band] = prior + own_share[band] * (measured[band] - prior)
+    diagonal = np.arange(rows)
+    correlation[:, diagonal, diagonal] = 1
+
+    own_squares = squares[:, diagonal, diagonal] / CELLS_PER_SAMPLE
+    own_samples = samples[:, diagonal, diagonal]
+    variance = own_squares / (own_samples + 1e-30)
+    pooled = (own_squares[:, :count] * gains**2).sum(axis=1, keepdims=True)
+    pooled /= own_samples[:, :count].sum(axis=1, keepdims=True) + 1e-30
+    prior_share = _POOLED_SAMPLES / (own_samples[:, :count] + _POOLED_SAMPLES)
+    in_own_units = pooled / np.where(gains > 0, gains, 1) ** 2
+    variance[:, :count] += prior_share * (in_own_units - variance[:, :count])
+    coverage = own_samples / (own_samples.max(axis=1, keepdims=True) + 1e-30)
+    return Correlations(correlation, np.sqrt(variance), coverage)
+
+
+def usual_step(times: Array) -> float:
+    """The median time between slices, not counting repeated dates."""
+    steps = np.sort(times[1:] - times[:-1])
+    steps = steps[steps > 0]
+    return float(steps[len(steps) // 2]) if len(steps) else 1.0
+
+
+def _mean_by_lag(correlation: Array, samples: Array, times: Array) -> Array:
+    """For each pair, the mean correlation of the pairs that are about as far apart."""
+    lags = np.abs(times[:, None] - times) / usual_step(times)
+    # Three groups for each doubling keep the first five whole lags apart.
+    groups = np.rint(3 * np.log2(np.maximum(lags, 0.25))).astype(int) + 7
+    np.fill_diagonal(groups, 0)
+    groups = groups + (groups.max() + 1) * np.arange(len(correlation))[:, None, None]
+    sums = np.bincount(groups.ravel(), (correlation * samples).ravel())
+    counts = np.bincount(groups.ravel(), samples.ravel())
+    return np.asarray((sums / (counts + 1e-9))[groups])
+
+
+@kernel
+def _sum_pairs(
+    weighted: Array, weights: Array, values: Array, starts: Array, sums: Array
+) -> None:
+    """Sum the products, the first row's squares and the weights of each pair of rows."""
+    for band in range(len(starts) - 1):
+        for first in range(len(values)):
+            for second in range(first + 1):
+                products = cells = full(np.float32(0), LANES)
+                squares = other_squares = full(np.float32(0), LANES)
+                for i in range(starts[band], starts[band + 1], LANES):
+                    a, b = (
+                        load(weighted[first], i, LANES),
+                        load(weighted[second], i, LANES),
+                    )
+                    weight_a = load(weights[first], i, LANES)
+                    weight_b = load(weights[second], i, LANES)
+                    products += a * b
+                    squares += a * weight_b * load(values[first], i, LANES)
+                    other_squares += b * weight_a * load(values[second], i, LANES)
+                    cells += weight_a * weight_b
+                product, count = total(products), total(cells)
+                sums[0, band, first, second] = sums[0, band, second, first] = product
+                sums[1, band, first, second] = total(squares)
+                sums[1, band, second, first] = total(other_squares)
+                sums[2, band, first, second] = sums[2, band, second, first] = count

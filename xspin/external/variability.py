@@ -1,0 +1,98 @@
+"""How much the field changes in time, for slices that have too few observations.
+
+Such a slice cannot say which prediction suits it, nor how far off that is. The
+variogram in time of the other slices of its window says both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xspin.external.bands import Summary
+from xspin.external.correlations import usual_step
+from xspin.external.pyramid import AREA, OBSERVED, values_of
+from xspin.models.tile import Array
+
+_FILLED_WEIGHT = 0.01
+"""What a pixel that was filled counts for, beside one that was observed."""
+
+_LAG_WIDTH = 0.35
+"""Pairs inform each other's lag over this distance in its natural logarithm."""
+
+
+def blend_in_time(
+    neighbours: Sequence[Summary], offsets: Array, unit: float
+) -> tuple[float, float]:
+    """Choose between interpolating in time and averaging, for a slice without data.
+
+    ``offsets`` are the neighbours' times from the slice, in order. The result is the
+    best share of the average, and the standard error of that blend in ``unit``.
+    """
+    values = np.stack(
+        [
+            (one.units.centre - neighbours[0].mean) / unit
+            + one.units.scale / unit * values_of(one.pixels).ravel().astype(float)
+            for one in neighbours
+        ]
+    )
+    observed = np.stack([one.pixels[OBSERVED].ravel() for one in neighbours])
+    inside = np.stack([one.pixels[AREA].ravel() for one in neighbours])
+    weights = np.maximum(observed, _FILLED_WEIGHT * inside).astype(float)
+    if len(neighbours) == 1:
+        # Nothing shows how fast the field changes, so it may be wholly another.
+        mean = np.average(values, weights=weights + 1e-30)
+        variance = np.average((values - mean) ** 2, weights=weights + 1e-30)
+        return 0.0, float(np.sqrt(2 * variance))
+
+    pairs = np.einsum("ik,jk", weights, weights)
+    squares = np.einsum("ik,jk", weights * values**2, weights)
+    products = np.einsum("ik,jk", weights * values, weights * values)
+    measured = np.maximum(squares + squares.T - 2 * products, 0) / (2 * pairs + 1e-30)
+    times = np.append(offsets, 0.0) / usual_step(np.sort(np.append(offsets, 0.0)))
+    variogram = _smoothed(measured, pairs, np.abs(times[:, None] - times))
+
+    coverage = weights.sum(axis=1) / inside.sum(axis=1).clip(1e-30)
+    interpolation, average = time_weights(offsets, coverage)
+    # The covariances of the two predictions' errors.
+    errors = np.array([[*interpolation, -1], [*average, -1]])
+    (first, both), (_, second) = -np.einsum("ai,ij,bj->ab", errors, variogram, errors)
+    share = float(np.clip((first - both) / (first + second - 2 * both + 1e-30), 0, 1))
+    # A pixel has one neighbour on each side, which is worse than their mean weights.
+    for side in offsets < 0, offsets >= 0:
+        own = interpolation * side
+        first += own @ variogram[:-1, :-1] @ own
+    variance = (1 - share) ** 2 * first + 2 * share * (1 - share) * both
+    return share, float(np.sqrt(max(variance + share**2 * second, 0)))
+
+
+def time_weights(offsets: Array, coverage: Array) -> tuple[Array, Array]:
+    """Each neighbour's mean weight in the interpolation in time, and in the average."""
+    weights = np.zeros(len(offsets))
+    shortest = 0.1 * usual_step(np.sort(np.append(offsets, 0.0)))
+    for side in np.flatnonzero(offsets < 0)[::-1], np.flatnonzero(offsets >= 0):
+        left = 1.0
+        for index in side:
+            weights[index] = left * coverage[index] / max(abs(offsets[index]), shortest)
+            left *= 1 - coverage[index]
+    return weights / weights.sum(), coverage / coverage.sum()
+
+
+def _smoothed(measured: Array, pairs: Array, lags: Array) -> Array:
+    """The variogram at all ``lags``, whose last row and column have not been measured.
+
+    Beyond the longest measured lag it grows like that of a random walk.
+    """
+    upper = np.triu_indices(len(measured), 1)
+    log_lags = np.log(np.maximum(lags, 0.1))
+    known_lags = log_lags[:-1, :-1][upper]
+    unique, inverse = np.unique(log_lags, return_inverse=True)
+    distances = (unique[:, None] - known_lags) ** 2
+    distances -= distances.min(axis=1, keepdims=True)
+    weights = np.exp(-distances / (2 * _LAG_WIDTH**2)) * np.sqrt(pairs[upper] + 1e-12)
+    smooth = (weights * measured[upper]).sum(axis=1) / weights.sum(axis=1)
+    smooth *= np.exp(np.maximum(unique - known_lags.max(), 0))
+    variogram: Array = np.maximum.accumulate(smooth)[inverse].reshape(lags.shape)
+    np.fill_diagonal(variogram, 0)
+    return variogram

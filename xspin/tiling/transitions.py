@@ -1,0 +1,122 @@
+"""The passes that give categories their external field, and what a window has seen."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xspin.external import transitions
+from xspin.external.sampling import Piece, assemble, sample, stride_for
+from xspin.external.transitions import SAMPLE_PIXELS, Transitions
+from xspin.models.tile import Array, is_observed, is_outside
+from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
+from xspin.tiling.external import Surroundings, join_lists, once_per_slice
+from xspin.tiling.layout import Layout
+from xspin.tiling.window import Neighbours, map_windows
+
+
+class CategoryField(NamedTuple):
+    likelihood: DaskArray
+    """As (category, *slices, y, x)."""
+    likeliest: DaskArray
+    """The likeliest labels, with gaps where the whole window has no observation."""
+    persistence: DaskArray
+
+
+def category_field(
+    labels: DaskArray, classes: int, surroundings: Surroundings
+) -> CategoryField:
+    """How well each category explains what the window and the covariates show."""
+    layout, windows, covariates = (
+        surroundings.layout,
+        surroundings.windows,
+        surroundings.covariates,
+    )
+    fitted = map_slices(
+        "plan-field",
+        partial(_fit, classes, [covariate.codes for covariate in covariates]),
+        windows.gather(_samples(labels, layout)),
+        *(_samples(covariate.values, layout) for covariate in covariates),
+    )
+    arrays = [
+        windows.gather(_per_slice(labels)),
+        once_per_slice(fitted),
+        *(_per_slice(covariate.values) for covariate in covariates),
+    ]
+    chunks = (classes,), *layout.chunks
+    likelihood = map_windows("field", _likelihood, *arrays, chunks=chunks, dtype="f4")
+    likeliest = map_windows(
+        "likeliest", _likeliest, *arrays, chunks=layout.chunks, dtype=labels.dtype
+    )
+    return CategoryField(
+        likelihood, likeliest, map_slices("persistence", _persistence, fitted)
+    )
+
+
+def observed_in_window(data: DaskArray, surroundings: Surroundings) -> DaskArray:
+    """Where any slice of each window has an observation."""
+    observed = map_blocks("observed", is_observed, data, dtype=bool)
+    windows = surroundings.windows.gather(_per_slice(observed))
+    return map_windows("observed", _any, windows, chunks=data.chunks, dtype=bool)
+
+
+def _any(block_id: Index, window: Neighbours) -> Array:
+    return np.asarray(np.logical_or.reduce(window.items))
+
+
+def _per_slice(array: DaskArray) -> DaskArray:
+    """A per-slice array that holds each block's pixels."""
+    chunks = Layout(array.chunks, periodic=False).per_slice_chunks
+    return map_blocks("slices", _as_objects, array, chunks=chunks)
+
+
+def _as_objects(block: Array) -> Array:
+    objects = np.empty((*block.shape[:-2], 1, 1), object)
+    for index in np.ndindex(block.shape[:-2]):
+        objects[*index, 0, 0] = block[index]
+    return objects
+
+
+def _samples(array: DaskArray, layout: Layout) -> DaskArray:
+    """A per-slice array that holds a regular sample of each slice."""
+    task = partial(_sample_block, layout, stride_for(layout.shape[-2:], SAMPLE_PIXELS))
+    chunks = Layout(array.chunks, layout.periodic).per_slice_chunks
+    pieces = map_blocks("survey-sample", task, array, chunks=chunks)
+    return map_slices("sample", assemble, merge_blocks("sample", pieces, join_lists))
+
+
+def _sample_block(layout: Layout, stride: int, block: Array, block_id: Index) -> Array:
+    box, pieces = layout.box(block_id), np.empty((*block.shape[:-2], 1, 1), object)
+    for index in np.ndindex(block.shape[:-2]):
+        piece: Piece = sample(block[index], box.top, box.left, stride)
+        pieces[*index, 0, 0] = [piece]
+    return pieces
+
+
+def _fit(
+    classes: int, codes: list[Array | None], window: Neighbours, *covariates: Array
+) -> Transitions:
+    pairs = list(zip(covariates, codes, strict=True))
+    return transitions.fit(window.items, window.target, classes, pairs)
+
+
+def _persistence(fitted: Transitions) -> float:
+    return fitted.persistence
+
+
+def _likelihood(
+    block_id: Index, window: Neighbours, fitted: Transitions, *covariates: Array
+) -> Array:
+    return fitted.likelihood(window.items, covariates)
+
+
+def _likeliest(block_id: Index, window: Neighbours, *_: Any) -> Array:
+    """The slice's own labels, or else those of the nearest slice that is observed."""
+    own = window.items[window.target]
+    labels = own.copy()
+    indices = sorted(range(len(window.items)), key=lambda i: abs(i - window.target))
+    for other in (window.items[index] for index in indices[1:]):
+        np.copyto(labels, other, where=(labels == 0) & ~is_outside(other))
+    return labels
