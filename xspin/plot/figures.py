@@ -107,7 +107,9 @@ def _result_figure(loaded: PlotData) -> Figure:
     """A row of maps for each slice, and below a single slice of classes its curves."""
     slices = list(loaded.slices())
     kinds = [
-        kind for kind in maps.MAPS[loaded.main].values() if kind.variable in loaded.data
+        kind
+        for kind in maps.MAPS[loaded.main].values()
+        if kind.variable in loaded.data.data_vars
     ]
     size = _map_size(loaded, len(kinds))
     figure = _new_figure(loaded, len(slices), len(kinds), size)

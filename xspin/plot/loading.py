@@ -60,11 +60,11 @@ class PlotData:
         cls, result: xr.Dataset, title: str, max_slices: int, max_side: int
     ) -> PlotData:
         """Load a result of ``classify`` or ``predict``, computing it only once."""
-        main = result["label" if "label" in result else "estimate"]
+        main = result["label" if "label" in result.data_vars else "estimate"]
         y, x = _spatial_dims(main)
         stride = _stride(main, y, x, max_side)
         _check_slices(main, y, x, max_slices)
-        if "label" in result:
+        if main.name == "label":
             result = result.assign(_class_counts(result, y, x))
         thinned = result.isel(dict.fromkeys((y, x), slice(None, None, stride)))
         return cls(thinned.compute(), title, y, x, stride)
@@ -120,7 +120,7 @@ class PlotData:
         return self.data[variable].transpose(self.y, self.x).values
 
     def require(self, variable: str) -> None:
-        if variable not in self.data:
+        if variable not in self.data.data_vars:
             reason = _WHY_ABSENT.get(variable, "pass the whole result")
             raise ValueError(f"the result has no {variable!r} to draw; {reason}")
 

@@ -149,8 +149,8 @@ def by_distance(
 ) -> Axes:
     """Draw a score against the distance from the nearest observation.
 
-    Repeats are pooled. The RMSE comes with the stated standard error as a dashed line,
-    and the two agree if the model is honest.
+    Repeats are pooled, and distances with very few pixels are left out. The RMSE comes
+    with the stated standard error as a dashed line, and in an honest model they agree.
 
     Parameters
     ----------
@@ -168,6 +168,8 @@ def by_distance(
             f"score={score!r} is not in the result by distance; pick one of {known}"
         )
     pixels = result["pixels_by_distance"].compute()
+    shares = pixels.sum("repeat") / pixels.sum(["repeat", "distance"]).clip(min=1)
+    pixels = pixels.where(shares >= _MIN_BIN_SHARE, 0)
     values = result[f"{score}_by_distance"]
     if score == "rmse":
         curves = _pooled(values**2, pixels) ** 0.5
