@@ -99,7 +99,7 @@ def ten_times(folder, slices, side):
 def graph(folder):
     """The largest graph that ``xspin classify`` submits, at ten times the days."""
     rows = []
-    for days in 150, 1500:
+    for days in 130, 1300:
         source, sizes = write_stack(folder / "in.nc", days, 32), []
         counting = Callback(start=lambda tasks, sizes=sizes: sizes.append(len(tasks)))
         words = ["classify", str(source), str(folder / "out.nc"), "--overwrite"]

@@ -13,6 +13,7 @@ from importlib import import_module
 from typing import Any
 
 import click
+from tqdm import tqdm
 
 from xspin.cli import flags
 from xspin.cli.flags import CommaList, flag
@@ -173,6 +174,8 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
     try:
         with warnings.catch_warnings(), _interrupted_by_sigterm():
             warnings.showwarning = _WarningPrinter()
+            # xarray says so whenever it copies such a variable, and no more is done.
+            warnings.filterwarnings("ignore", "Duplicate dimension names")
             getattr(import_module(f"xspin.cli.{module}"), name)(**options)
     except (Exception, KeyboardInterrupt) as error:
         if os.environ.get("XSPIN_DEBUG"):
@@ -212,4 +215,5 @@ class _WarningPrinter:
         # Warnings that differ only in their figures come from different tiles.
         kind = re.sub(r"(?<![\w'])\d[\d.,]*(e[-+]?\d+)?", "#", text)
         if self._seen.setdefault(kind, this_call) is this_call:
-            click.echo(f"Warning: {text}", err=True)
+            with tqdm.external_write_mode(sys.stderr):  # It keeps a bar in one piece.
+                click.echo(f"Warning: {text}", err=True)

@@ -92,6 +92,9 @@ class _Command:
                 from xspin.files.geotiff import quiet_libtiff
 
                 stack.enter_context(quiet_libtiff())
+            if self._staging.one_per_input:
+                # They are left out of the joined stack only, not of their own output.
+                warnings.filterwarnings("ignore", "the variables .* are left out")
             options = self._options | {"inputs": list(map(str, self._inputs))}
             try:
                 source = stack.enter_context(Source(options))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import itertools
 import json
@@ -43,9 +44,14 @@ class Writer(Protocol):
 
 def placeholder(like: xr.Variable, sizes: Mapping[Any, int]) -> xr.Variable:
     """A lazy variable with other ``sizes``, from which the real one is defined."""
-    shape = [sizes.get(dim, size) for dim, size in like.sizes.items()]
-    data = dask.array.zeros(shape, dtype=like.dtype, chunks=-1)
-    return xr.Variable(like.dims, data, like.attrs, like.encoding)
+    shape = tuple(sizes.get(dim, size) for dim, size in like.sizes.items())
+    return xr.Variable(like.dims, _zeros(shape, like.dtype), like.attrs, like.encoding)
+
+
+@functools.lru_cache(maxsize=32)
+def _zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+    """Cached, since all the files of a folder tend to need the same few."""
+    return dask.array.zeros(shape, dtype=dtype, chunks=-1)
 
 
 class FinishedBlocks:
