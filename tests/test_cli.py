@@ -1,5 +1,6 @@
 """The command, on files as they come and on files that are broken."""
 
+import re
 import subprocess
 import sys
 import warnings
@@ -195,6 +196,9 @@ def test_the_demo(tmp_path):
     assert 10 < float(said.split("truth: ")[1].split("%")[0]) < 30
     assert (xr.load_dataset(tmp_path / "xspin-demo.nc").label > 0).all()
     assert (tmp_path / "xspin-demo.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "xspin-demo-stack.png").read_bytes().startswith(b"\x89PNG")
+    alone, together = map(float, re.findall(r"RMSE ([\d.]+)", said))
+    assert together < 0.8 * alone
 
 
 def test_compile_calls_the_library(monkeypatch):
@@ -248,3 +252,13 @@ def test_batches_warn_once_and_only_of_the_whole_stack(small_batches, here):
         warnings.simplefilter("always", xspin.InputWarning)
         assert run("fill undeclared.nc b.nc").stderr.count("--nodata -999") == 1
         assert run("fill complete.nc c.nc").stderr.count("nothing was filled") == 1
+
+
+@pytest.mark.filterwarnings("ignore::xspin.ValidationWarning")
+def test_validate_compares_with_and_without_neighbours(source):
+    words = "--var v --models soft --repeats 1 --along time --compare --output s.nc"
+    scores, by_distance = succeed(f"validate in.nc {words}").split("\n\n")
+    assert "soft plain" in scores
+    nearest = xr.load_dataset("s.nc").rmse_by_distance.sel(model="soft")[0, 0]
+    printed = by_distance.splitlines()[2].split()[1]
+    assert float(printed) == pytest.approx(nearest.item(), rel=1e-3)

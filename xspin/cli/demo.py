@@ -1,4 +1,4 @@
-"""``xspin demo``: the main job on a real field that needs no download."""
+"""``xspin demo``: the two main jobs, on samples that need no download."""
 
 from __future__ import annotations
 
@@ -7,38 +7,71 @@ from pathlib import Path
 
 import click
 import matplotlib as mpl
+import xarray as xr
+from matplotlib.figure import Figure
 
-from xspin.api.classify import classify
-from xspin.api.discretize import discretize
+import xspin
+from xspin import tutorial
 from xspin.files import netcdf
 from xspin.files.staging import StagingArea
 from xspin.operations.status import FILLED
-from xspin.tutorial import clouded_terrain, terrain
+
+_DPI = 110
 
 
 def demo(folder: str) -> None:
     mpl.use("agg")
-    from xspin.plot import plot
-
     Path(folder).mkdir(parents=True, exist_ok=True)
-    data, picture = (Path(folder) / f"xspin-demo.{suffix}" for suffix in ("nc", "png"))
-    stage, field = StagingArea(data, overwrite=True), terrain()
-    sample = clouded_terrain().chunk(200)
-    click.echo("Classifying clouded terrain. A first run also compiles, for a while.")
-    with stage.open():
+    names = "xspin-demo.nc", "xspin-demo.png", "xspin-demo-stack.png"
+    data, picture, stack_picture = (Path(folder) / name for name in names)
+    _classify_terrain(data, picture)
+    _fill_stack(stack_picture)
+    click.echo(f"\nWrote {data}, {picture} and {stack_picture}.")
+
+
+def _classify_terrain(data: Path, picture: Path) -> None:
+    click.echo("Classifying clouded terrain with da.spin.classify(8).")
+    staging, terrain = StagingArea(data, overwrite=True), tutorial.terrain()
+    with staging.open():
         start = time.perf_counter()
-        result = classify(sample, 8).compute()
+        result = xspin.classify(tutorial.clouded_terrain(), 8)
         seconds = time.perf_counter() - start
-        netcdf.save(result, stage.files[0].draft)
-    truth = discretize(field, thresholds=result["class_upper"].values[:-1])
+        netcdf.save(result, staging.files[0].draft)
+    truth = xspin.discretize(terrain, thresholds=result["class_upper"].values[:-1])
     filled = result["status"] == FILLED
     wrong = (result["label"] != truth).where(filled).mean().item()
     expected = result["uncertainty"].where(filled).mean().item()
-    plot(result).savefig(picture, dpi=110)
+    xspin.plot.plot(result).savefig(picture, dpi=_DPI)
     click.echo(
-        f"Filled {int(filled.sum()):,} of {field.size:,} pixels in {seconds:.1f} s."
+        f"Filled {int(filled.sum()):,} of {terrain.size:,} pixels in {seconds:.1f} s."
     )
     click.echo(
         f"Error against the truth: {wrong:.1%} misclassified ({expected:.1%} expected)."
     )
-    click.echo(f"Wrote {data} and {picture}.")
+
+
+def _fill_stack(picture: Path) -> None:
+    truth, clouded = tutorial.stack(), tutorial.clouded_stack()
+    click.echo(f"\nFilling {clouded.sizes['time']} synthetic days of temperature.")
+    maps = {"Observed": clouded}
+    for call, along in ("da.spin.fill()", None), ('da.spin.fill(along="time")', "time"):
+        maps[call] = xspin.fill(clouded, along=along)
+        squares = (maps[call] - truth).where(clouded.isnull()) ** 2
+        rmse = squares.mean().item() ** 0.5
+        click.echo(f"  {call:28} RMSE {rmse:.2f} {truth.attrs['units']}")
+    click.echo('For a stack of dates, pass along="time" (--along time in the command).')
+    _draw_middle_day(maps | {"Truth": truth}).savefig(picture, dpi=_DPI)
+
+
+def _draw_middle_day(maps: dict[str, xr.DataArray]) -> Figure:
+    days = {title: stack[len(stack) // 2] for title, stack in maps.items()}
+    truth = days["Truth"]
+    figure = Figure(figsize=(14, 3.4), layout="constrained")
+    axes = figure.subplots(1, len(days))
+    for ax, (title, day) in zip(axes, days.items(), strict=True):
+        image = ax.imshow(day, vmin=truth.min().item(), vmax=truth.max().item())
+        ax.set(title=title, xticks=[], yticks=[], facecolor="0.85")
+    label = f"{truth.name} ({truth.attrs['units']})"
+    figure.colorbar(image, ax=axes, label=label, shrink=0.8, pad=0.01)
+    figure.suptitle("One day of a synthetic stack", fontweight="bold")
+    return figure
