@@ -77,6 +77,15 @@ def test_the_reference_names_every_keyword_and_panel():
     assert {name for name in names if f"`{name}`" not in text} == set()
 
 
+def test_the_tutorials_stack_gains_from_its_other_days():
+    days, truth = xspin.tutorial.clouded_stack()[:6], xspin.tutorial.stack()[:6]
+    alone, together = (
+        ((days.spin.fill(along=along) - truth) ** 2).mean() ** 0.5
+        for along in (None, "time")
+    )
+    assert together < 0.7 * alone
+
+
 def test_the_recipes_in_python(tmp_path):
     script = runpy.run_path(EXAMPLES / "recipes.py")
     script["write_stand_ins"]()
@@ -89,7 +98,7 @@ def test_the_recipes_in_python(tmp_path):
     landsat = made["landsat"]["filled"]
     assert landsat[:, 10:70, 60:120].notnull().all()
     assert landsat[:, :50, :15].isnull().all()
-    assert abs(made["sentinel-2"]["result"].estimate).max() <= 1
+    assert (abs(made["sentinel-2"]["result"].estimate) <= 1).all()
     assert made["chlorophyll"]["result"].lower.min() > 0
     assert made["rain"]["filled"].min(skipna=False) == 0
     assert set(np.unique(made["land-cover"]["result"].label)) == {11, 21, 41, 71, 82}

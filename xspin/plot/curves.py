@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from xspin.plot.classes import ClassLegend
 from xspin.plot.drawing import axes_or_new
 from xspin.plot.loading import PlotData, single_slice
-from xspin.plot.text import LITERAL, add_legend, units_of
+from xspin.plot.text import LITERAL, add_legend, with_units
 
 _DIRECTION_COLOURS = "C0", "C3"
 
@@ -102,9 +102,7 @@ def _draw_slice_variograms(ax: Axes | None, result: xr.DataArray) -> Axes:
         style = {"marker": "o", "ms": 4} if curves.shape[1] == 1 else {"alpha": 0.4}
         lines = ax.plot(result["lag"], curves, c=_DIRECTION_COLOURS[index], **style)
         lines[0].set_label(f"along {direction}")
-    units = units_of(result)
-    measure = "semivariance" if units in ("", "1") else f"semivariance [{units}]"
-    return _label_variograms(ax, measure)
+    return _label_variograms(ax, with_units("semivariance", result))
 
 
 def _label_variograms(ax: Axes, measure: str) -> Axes:

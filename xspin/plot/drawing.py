@@ -56,8 +56,9 @@ def draw_slice(
     for axis, dim in ((ax.yaxis, loaded.y), (ax.xaxis, loaded.x)):
         axis.set_label_text(with_units(dim, loaded.data[dim]), **LITERAL)
         counts_pixels = not _has_usable_coordinate(loaded, dim)
+        bins = 3 if dim == loaded.x else 4  # Numbers side by side need more room.
         axis.set_major_locator(
-            MaxNLocator(4, steps=[1, 2, 5, 10], integer=counts_pixels)
+            MaxNLocator(bins, steps=[1, 2, 5, 10], integer=counts_pixels)
         )
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     return image

@@ -16,7 +16,9 @@ Without them, matplotlib reads what stands between two dollar signs as a formula
 
 
 def units_of(array: xr.DataArray) -> str:
-    return str(array.attrs.get("units", ""))
+    """The units to show, which for a pure number are none."""
+    units = str(array.attrs.get("units", ""))
+    return "" if units == "1" else units
 
 
 def with_units(name: object, array: xr.DataArray) -> str:
