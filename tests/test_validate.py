@@ -141,6 +141,8 @@ def test_categories_and_progress(capsys, monkeypatch):
         ({"k": [0]}, "k=0"),
         ({"compare": True}, "none of these is given"),
         ({"models": "knn", "covariates": TRUTH}, "cannot use along or covariates"),
+        ({"along": "time"}, "along='time'"),
+        ({"covariates": TRUTH[:5]}, "covariate"),
         ({"along": "x"}, "along='x'"),
         ({"max_stencil": 4}, "even"),
         ({"categories": [1, 2], "spread": True}, "spread=True"),
@@ -288,3 +290,19 @@ def test_hidden_values_reach_no_model(lazy, monkeypatch):
     assert len(results) == 6
     for before, after in zip(results[:3], results[3:], strict=True):
         xr.testing.assert_identical(before, after)
+
+
+def test_compare_shows_what_neighbours_and_covariates_gain():
+    texture = grid(smooth((40, 50), 1, seed=3))
+    da = (texture + 0.2 * sample((6, 40, 50), "clouds")).rename("v")
+    options = {"pattern": "gaps", "repeats": 1, "members": 2, "compare": True}
+    scores = da.spin.validate(along="time", **options).squeeze("repeat")
+    assert list(scores.model[::2]) == ["ising", "potts", "soft"]
+    wrong = scores.misclassification.values
+    assert (wrong[::2] < 0.6 * wrong[1::2]).all()
+    ds = xr.Dataset({"v": da, "texture": texture})
+    rmse = ds.spin.validate("v", covariates="texture", models="soft", **options).rmse
+    assert rmse[0] < 0.5 * rmse[1]
+    covariates = ds[["texture"]].assign(crs=0)
+    same = da.spin.validate(covariates=covariates, models="soft", **options).rmse
+    assert_array_equal(same, rmse)

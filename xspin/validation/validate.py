@@ -218,7 +218,9 @@ def _neighbours(k: Any) -> list[int]:
 def _covariates(truth: Truth, given: Any) -> list[tuple[xr.DataArray, bool]]:
     """Each covariate, and whether it is to be hidden together with the field."""
     if isinstance(given, xr.Dataset):
-        given = list(given.data_vars.values())
+        # Its grid mapping and bounds are no covariates.
+        bounds = {one.attrs.get("bounds") for one in given.variables.values()}
+        given = [one for one in given.values() if one.ndim and one.name not in bounds]
     elif not isinstance(given, list | tuple):
         given = [] if given is None else [given]
     pairs = [(one, truth.with_same_gaps(one)) for one in given]
