@@ -33,6 +33,10 @@ CHECK_BOUNDS = os.environ.get("XSPIN_CHECK_BOUNDS", "0") not in ("", "0")
 """Whether every access to an array, by scalar or by vector, checks its index."""
 
 
+_WRAPPER = "_ZN7cpython"
+"""Starts the name of the code that unpacks Python's arguments for a kernel. That code
+is long, and runs once for each call, so it is not worth optimising."""
+
 _UNUSED_PASSES = {
     "WithLifting",
     "InlineClosureLikes",
@@ -91,18 +95,30 @@ class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
 class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
     """Code that is optimised in one pass, after its helpers have been linked in."""
 
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.name.startswith(_WRAPPER):
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if not (function.is_declaration or function.name.startswith("_ZN7cpython")):
-                # LLVM may then drop the arguments that a helper does not use.
+            if not (function.is_declaration or function.name.startswith(_WRAPPER)):
+                # LLVM may then drop the arguments that a function does not use.
                 function.linkage = "internal"
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_vectorization = True
         options.loop_interleaving = options.slp_vectorization = False
-        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        # Tuned for a recent processor, LLVM would unroll most loops eight times over.
+        # Loops of vectors gain nothing from that, and take longer to compile.
+        _, _, features = self._codegen.magic_tuple()
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        machine = target.create_target_machine(cpu="generic", features=features)
+        builder = llvm.create_pass_builder(machine, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
 
