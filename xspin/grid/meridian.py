@@ -173,8 +173,7 @@ class _Overlap:
             result = shared.where(own.notnull() | (shared != OBSERVED), FILLED)
             outside = OUTSIDE
         result = result.where(self._inside(columns), outside)
-        result = result.astype(shared.dtype).transpose(*shared.dims)
-        return result
+        return cast(xr.Variable, result.astype(shared.dtype).transpose(*shared.dims))
 
 
 def _only_in_last(warn: WarnOnce, first: Array, last: Array) -> Array:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Hashable
 from functools import partial, reduce
 from operator import xor
+from typing import cast
 
 import dask
 import numpy as np
@@ -140,8 +141,7 @@ class RealGaps:
     def _line_counts(self, hidden: xr.Variable) -> Array:
         """The hidden pixels at each index along the longer spatial dimension."""
         across = [dim for dim in hidden.dims if dim != self._longer]
-        counts: Array = hidden.sum(across).values
-        return counts
+        return cast(Array, hidden.sum(across).values)
 
 
 def _draw(share: float, observed: Array, *keys: Array) -> Array:
