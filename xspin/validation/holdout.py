@@ -6,7 +6,6 @@ import math
 from collections.abc import Hashable
 from functools import partial, reduce
 from operator import xor
-from typing import cast
 
 import dask
 import numpy as np
@@ -141,7 +140,7 @@ class RealGaps:
     def _line_counts(self, hidden: xr.Variable) -> Array:
         """The hidden pixels at each index along the longer spatial dimension."""
         across = [dim for dim in hidden.dims if dim != self._longer]
-        return cast(Array, hidden.sum(across).values)
+        return hidden.sum(across).values
 
 
 def _draw(share: float, observed: Array, *keys: Array) -> Array:
@@ -153,7 +152,7 @@ def _band(counts: Array, limit: float, rng: np.random.Generator) -> Array:
     start = int(rng.integers(counts.size))
     counts = np.roll(counts, -start)
     before = np.cumsum(counts) - counts
-    return np.roll(before < limit, start)
+    return np.asarray(np.roll(before < limit, start))
 
 
 def _in_slices(
