@@ -42,7 +42,7 @@ _WARNED_BYTES = 2**32
 """The user is warned if the slices of one window take more memory than this."""
 
 _HELD_BYTES = 12
-"""What is held of each pixel of a window: the data, their bands and the known shares."""
+"""What is held of each pixel of a window: its value, its bands and their weights."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _POOLED_SAMPLES = 3.0
 
 
 class Correlations(NamedTuple):
-    """Statistics of each band, over the rows: the window's slices, then the covariates."""
+    """Statistics of each band. The rows are the window's slices, then covariates."""
 
     correlation: Array
     """As (band, row, row)."""
@@ -103,7 +103,7 @@ def _mean_by_lag(correlation: Array, samples: Array, times: Array) -> Array:
 def _sum_pairs(
     weighted: Array, weights: Array, values: Array, starts: Array, sums: Array
 ) -> None:
-    """Sum the products, the first row's squares and the weights of each pair of rows."""
+    """For each pair of rows, sum the products, the first's squares and the weights."""
     for band in range(len(starts) - 1):
         for first in range(len(values)):
             for second in range(first + 1):

@@ -25,7 +25,11 @@ _KRIGED_ROWS = 8
 """More rows cost their number cubed, and gain nothing that the mean does not."""
 
 _NUGGET = 0.1
-"""The share of noise in a band that is wholly observed. It also steadies the weights."""
+"""The share of noise in a wholly observed band. It also steadies the weights."""
+
+_COVARIATE_NUGGET = 0.005
+"""Covariates such as the bands of one sensor are nearly alike, and what counts is
+their small differences, which a larger nugget would drown."""
 
 _FILL_NOISE = 0.3
 """A cell whose observed share is ``a`` has the further noise ``0.3 (1 - a) / a``."""
@@ -43,7 +47,7 @@ class Weights(NamedTuple):
     rows: Array
     """The rows for kriging."""
     system: Array
-    """Their correlations with each other, and in a last column with the slice."""
+    """Their correlations, with the nugget added; a last column is with the slice."""
     factors: Array
     """What brings each of those rows to the slice's standard deviation."""
     closeness: Array
@@ -68,6 +72,10 @@ def weights_for(
     eigenvalues, vectors = np.linalg.eigh(matrices)
     scaled = vectors * np.maximum(eigenvalues, _SMALLEST_EIGENVALUE)[:, None]
     systems = np.einsum("bik,bjk->bij", scaled[:, :count], vectors).astype(np.float32)
+    diagonal = np.arange(count)
+    systems[:, diagonal, diagonal] += np.where(
+        rows < len(gains), _NUGGET, _COVARIATE_NUGGET
+    )
     target_deviation = deviation[:, target, None] * (gains[target] or 1)
     factors = target_deviation / np.maximum(deviation[band, rows], 1e-15)
     factors, gains = factors.astype(np.float32), gains.astype(np.float32)
@@ -113,7 +121,7 @@ def _krige(
             share = maximum(share, 1e-3)
             for b in range(a + 1, count + 1):
                 store(work, a * width + b * LANES, full(system[a, b], LANES))
-            noise = _FILL_NOISE / share + (system[a, a] + _NUGGET - _FILL_NOISE)
+            noise = _FILL_NOISE / share + (system[a, a] - _FILL_NOISE)
             store(work, a * width + a * LANES, noise)
             # A fill is too smooth, so a band that is partly filled is too weak.
             value = load(values[rows[a]], i, LANES) * factors[a] / maximum(share, 0.5)

@@ -58,7 +58,7 @@ def as_band(values: Array, planes: Array) -> Band:
 
 
 def split(planes: Array, count: int, wrap: bool) -> tuple[list[Band], Array]:
-    """Take the finest ``count`` bands off a level; also return the level that is left."""
+    """Take the finest ``count`` bands off a level; also return the level left."""
     bands, values = [], values_of(planes)
     for _ in range(count):
         coarser = reduce(planes, wrap)
@@ -104,7 +104,7 @@ def halved(shape: tuple[int, ...], times: int = 1) -> tuple[int, ...]:
 
 
 def reduce(planes: Array, wrap: bool) -> Array:
-    """Blur planes and keep their even rows and columns. With ``wrap``, x is a circle."""
+    """Blur planes, and keep the even rows and columns. ``wrap`` makes x a circle."""
     coarser = np.empty((len(planes), *halved(planes.shape[1:])), np.float32)
     _reduce(planes, wrap, np.empty(planes.shape[2] + 5, np.float32), coarser)
     return coarser

@@ -40,6 +40,10 @@ ENOUGH_OBSERVATIONS = 50
 _COEFFICIENT_PRECISION = 10.0
 """One over the variance of a coefficient about that of the next finer band."""
 
+_WEAK_FIT = 0.1
+"""A band whose regression explains only this share is about halved. Such a fit gains
+little where it is right, and adds noise deep in the gaps."""
+
 _COEFFICIENT_RANGE = -0.5, 1.5
 
 _MAX_PERSISTENCE = 0.9
@@ -183,9 +187,11 @@ def fit(window: Window, levels: Levels) -> Regression | None:
         prior = own_share * prior + (1 - own_share) * np.array(
             [0, 1 - averaged, averaged]
         )
-        offset = _mean_in_time(others, offsets, averaged)
+        offset = _mean_in_time(others, offsets)
     truth = values[target] * np.float32(gains[target])
-    coefficients = _coefficients(predictions, truth, cell_weights[target], spans, prior)
+    coefficients = _coefficients(
+        predictions, truth, cell_weights[target], spans, prior, own_share
+    )
 
     field = np.empty(values.shape[1], np.float32)
     for level in range(levels.fine, len(spans)):
@@ -236,26 +242,39 @@ def _refill(bands: Array, own: Summary, others: list[Summary], levels: Levels) -
 
 
 def _coefficients(
-    predictions: Array, truth: Array, weights: Array, spans: list[slice], prior: Array
+    predictions: Array,
+    truth: Array,
+    weights: Array,
+    spans: list[slice],
+    prior: Array,
+    own_share: float,
 ) -> Array:
     """Regress each band on its predictions, starting from the finer band's result."""
     rows = np.concatenate([predictions, truth[None]]) * weights
     coefficients = np.empty((len(spans), 3), np.float32)
     for level, span in enumerate(spans):
-        part = rows[:, span]
         # Not through BLAS, whose rounding depends on the number of its threads.
-        sums = np.einsum("ik,jk", part, part).astype(float)
-        cells = float(np.einsum("k,k", weights[span], weights[span]))
-        if sums[:3, :3].any():
-            miss = np.append(prior, -1)
-            variance = max(miss @ sums @ miss, 0) / cells
-            penalty = variance * _COEFFICIENT_PRECISION * CELLS_PER_SAMPLE
-            penalty += 1e-6 * np.trace(sums[:3, :3])
-            system = sums[:3, :3] + penalty * np.eye(3)
-            found = np.linalg.solve(system, sums[:3, 3] + penalty * prior)
-            prior = found.clip(*_COEFFICIENT_RANGE)
-        coefficients[level] = prior
+        sums = np.einsum("ik,jk", rows[:, span], rows[:, span]).astype(float)
+        products, with_truth, total = sums[:3, :3], sums[:3, 3], sums[3, 3]
+        if not products.any():
+            coefficients[level] = prior
+            continue
+        samples = np.einsum("k,k", weights[span], weights[span]) / CELLS_PER_SAMPLE
+        penalty = _squared_misses(sums, prior) / samples * _COEFFICIENT_PRECISION
+        penalty += 1e-6 * products.trace()
+        system = products + penalty * np.eye(3)
+        prior = np.linalg.solve(system, with_truth + penalty * prior)
+        prior = prior.clip(*_COEFFICIENT_RANGE)
+        explained = max(1 - _squared_misses(sums, prior) / total, 0) if total else 0
+        kept = explained * (1 + _WEAK_FIT) / (explained + _WEAK_FIT)
+        coefficients[level] = prior * (1 - own_share * (1 - kept))
     return coefficients
+
+
+def _squared_misses(sums: Array, coefficients: Array) -> float:
+    """The residual sum of squares, from the products of predictions and truth."""
+    misses = np.append(coefficients, -1)
+    return max(float(misses @ sums @ misses), 0.0)
 
 
 def _combine(coefficients: Array, predictions: Array, out: Array) -> None:
@@ -264,11 +283,10 @@ def _combine(coefficients: Array, predictions: Array, out: Array) -> None:
     out += predictions[2] * coefficients[2]
 
 
-def _mean_in_time(others: list[Summary], offsets: Array, averaged: float) -> float:
-    """The mean of a slice, from the means of its neighbours."""
+def _mean_in_time(others: list[Summary], offsets: Array) -> float:
+    """The mean of a slice, interpolated between the means of its neighbours."""
     counts = np.array([one.observations for one in others])
-    interpolation, average = time_weights(offsets, counts / counts.max())
-    weights = (1 - averaged) * interpolation + averaged * average
+    weights, _ = time_weights(offsets, counts / counts.max())
     means = np.array([one.mean for one in others])
     return float(means[0] + (weights * (means - means[0])).sum())
 

@@ -31,7 +31,7 @@ def stride_for(shape: Sequence[int], size: int) -> int:
 
 
 def sample(data: Array, top: int, left: int, stride: int) -> Piece:
-    """The cells of a block whose row and column in the slice are multiples of ``stride``."""
+    """A block's cells whose row and column in the slice divide by ``stride``."""
     rows, columns = (
         slice(-top % stride, None, stride),
         slice(-left % stride, None, stride),

@@ -7,6 +7,7 @@ category: the chance of what it shows, if the pixel had that category.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ SAMPLE_PIXELS = 2**18
 """Transitions are counted on a regular sample of at most this many pixels."""
 
 _PRIOR_PIXELS = 10.0
-"""Each category's transitions are drawn towards the window's, as if by so many pixels."""
+"""A category's transitions are drawn towards the window's, as by this many pixels."""
 
 _UNSEEN = 0.02
 """The share of that prior that goes to transitions which nobody has seen."""
@@ -77,7 +78,7 @@ def fit(
     seen = [one for one in labels if one.any()]
     # What happens from one slice to the next stands in where the slice shows little.
     usual = np.eye(classes)
-    for earlier, later in zip(seen, seen[1:], strict=False):
+    for earlier, later in itertools.pairwise(seen):
         counts = _count(earlier, later, classes, classes)
         usual += counts + counts.T
     frequencies = usual.sum(axis=0) / usual.sum()

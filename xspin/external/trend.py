@@ -55,7 +55,7 @@ def local_moments(values: Array, regressors: list[Array]) -> Array:
 
 
 def slopes(moments: Array) -> Array:
-    """The slope on each regressor, shrunk to 0 as far as chance could explain the fit."""
+    """The slope on each regressor, shrunk as far as chance could explain the fit."""
     fine, coarse = moments
     sums = fine if fine[-1, -1] >= _ENOUGH_SQUARES else coarse
     count, squares = len(sums) - 2, sums[-1, -1]

@@ -18,6 +18,12 @@ from xspin.models.tile import Array
 _FILLED_WEIGHT = 0.01
 """What a pixel that was filled counts for, beside one that was observed."""
 
+_ENOUGH_PAIRS = 10.0
+"""Two slices that share this many pixels say how far apart their values are."""
+
+_PRIOR_SLICES = 5.0
+"""The error of an unrelated slice counts as much as this many slices of the window."""
+
 _LAG_WIDTH = 0.35
 """Pairs inform each other's lag over this distance in its natural logarithm."""
 
@@ -28,7 +34,7 @@ def blend_in_time(
     """Choose between interpolating in time and averaging, for a slice without data.
 
     ``offsets`` are the neighbours' times from the slice, in order. The result is the
-    best share of the average, and the standard error of that blend in ``unit``.
+    best share of the average, and the standard error of the interpolation in ``unit``.
     """
     values = np.stack(
         [
@@ -63,8 +69,11 @@ def blend_in_time(
     for side in offsets < 0, offsets >= 0:
         own = interpolation * side
         first += own @ variogram[:-1, :-1] @ own
-    variance = (1 - share) ** 2 * first + 2 * share * (1 - share) * both
-    return share, float(np.sqrt(max(variance + share**2 * second, 0)))
+    # A few slices tell little of the variogram, and the missing one may be unlike them.
+    # So its variance is drawn towards that of an unrelated slice.
+    doubt = _PRIOR_SLICES / (_PRIOR_SLICES + len(neighbours))
+    unrelated = max(2 * variogram.max(), first)
+    return share, float(np.sqrt(max(first, 0) ** (1 - doubt) * unrelated**doubt))
 
 
 def time_weights(offsets: Array, coverage: Array) -> tuple[Array, Array]:
@@ -90,7 +99,9 @@ def _smoothed(measured: Array, pairs: Array, lags: Array) -> Array:
     unique, inverse = np.unique(log_lags, return_inverse=True)
     distances = (unique[:, None] - known_lags) ** 2
     distances -= distances.min(axis=1, keepdims=True)
-    weights = np.exp(-distances / (2 * _LAG_WIDTH**2)) * np.sqrt(pairs[upper] + 1e-12)
+    # Cloudy days change most, so a pair counts in full once it shares a few pixels.
+    shared = np.minimum(pairs[upper], _ENOUGH_PAIRS) + 1e-12
+    weights = np.exp(-distances / (2 * _LAG_WIDTH**2)) * shared
     smooth = (weights * measured[upper]).sum(axis=1) / weights.sum(axis=1)
     smooth *= np.exp(np.maximum(unique - known_lags.max(), 0))
     variogram: Array = np.maximum.accumulate(smooth)[inverse].reshape(lags.shape)

@@ -21,7 +21,7 @@ MAX_COVARIATES = 64
 
 class AlignedCovariate(NamedTuple):
     data: Any
-    """Floats with NaN in the gaps, on the stack's axes; length 1 on any that it lacks."""
+    """Floats with NaN in the gaps, on the stack's axes; length 1 on those it lacks."""
     codes: Array | None
     """Its codes, if it holds categories."""
 

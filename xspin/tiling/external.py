@@ -127,7 +127,7 @@ def solve_values(
 def bell_curves(
     values: DaskArray, field: ExternalField, surroundings: Surroundings
 ) -> dict[str, DaskArray]:
-    """The layers ``mean`` and ``deviation``, which Ising and Potts take as their field."""
+    """The layers ``mean`` and ``deviation``: the field of Ising and Potts."""
     operation = Predict(OnResiduals(Settings(members=16), surroundings.value_model))
     source = ModelInput(surroundings.layout, values)
     maps = solve_values([operation], source, field, no_thresholds()).maps
@@ -159,7 +159,7 @@ def solve_labels(
 
 
 def once_per_slice(objects: DaskArray) -> DaskArray:
-    """Keep Dask from fusing the making of these objects into each block that uses them."""
+    """Keep Dask from making these objects anew in each block that uses them."""
     return objects.blocks[...]  # type: ignore[no-any-return]
 
 
