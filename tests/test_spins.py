@@ -5,13 +5,15 @@ from functools import partial
 import numpy as np
 import pytest
 import reference
-from fields import gaps, grid, sample, smooth
+from fields import MODELS, gaps, grid, sample, smooth
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import distance_transform_edt
 from scipy.spatial import KDTree
 
 from xspin.compiler.hashing import stream
+from xspin.models.binning import label_dtype
 from xspin.models.protocol import QUORUM
 from xspin.models.spins import energy
 from xspin.models.spins.lattice import Lattice
@@ -145,6 +147,30 @@ def test_the_heat_bath_draws_boltzmann_weights(ordered):
         )
 
 
+@pytest.mark.parametrize(
+    ("classes", "coupling"), [(2, 0.3), (16, 0.4), (17, 1.5), (60, 0.05), (300, 0.02)]
+)
+def test_ising_draws_and_votes_for_any_number_of_classes(classes, coupling):
+    rng = np.random.default_rng(classes)
+    labels = rng.integers(1, classes + 1, (11, 11)).astype(label_dtype(classes))
+    labels[2:-2:3, 2:-2:3] = 0
+    lattice = Lattice(Tile.whole(labels), 0, 7, False)
+    bath, votes = HeatBath(lattice, classes, True), new_votes(classes, labels.shape)
+    state, drawn = repeat_for_group(lattice.labels + (lattice.flags & 1)), []
+    bath.run(state, coupling, 0, Tally(votes, 5, QUORUM / 5))
+    for key in range(1, 300):
+        bath.run(state, coupling, key)
+        drawn.append(lattice.view(state.T).copy())
+    drawn, every = np.concatenate(drawn), np.arange(1, classes + 1)
+    for y, x in np.argwhere(labels == 0):
+        costs = np.abs(every[:, None] - reference.beside(labels, y, x)).sum(axis=1)
+        weights = np.exp(-coupling * (costs - costs.min()))
+        below = np.cumsum(weights) / weights.sum()
+        voted = by_pixel(votes, labels.shape)[:, y, x]
+        assert_allclose(np.cumsum(voted) / QUORUM, below, atol=0.003)
+        assert_allclose((drawn[:, y, x, None] <= every).mean(axis=0), below, atol=0.03)
+
+
 @pytest.mark.parametrize("nested", [True, False])
 def test_each_members_bonds_are_counted(nested):
     lattice = Lattice(Tile.whole(np.ones((9, 300), "u1")), 0, 7, False)
@@ -256,3 +282,55 @@ def test_refined_categories_fill_a_hole_and_ignore_the_chunks():
     assert set(np.unique(result.label)) <= set(np.unique(coarse))
     assert (result.status <= 1).all()
     assert result.equals(refined.chunk(70).spin.classify(categories="auto", members=2))
+
+
+@pytest.mark.parametrize("classes", [255, 256, 512])
+@pytest.mark.parametrize("model", MODELS)
+def test_many_classes_are_filled_closely(classes, model):
+    truth = grid(smooth((40, 50), 8) + np.linspace(0, 20, 50))
+    hidden = gaps(truth.shape, share=0.3)
+    result = truth.where(~hidden).spin.classify(classes, model=model, k=1)
+    expected = truth.spin.discretize(thresholds=result.class_upper[:-1].values).values
+    assert_array_equal(result.label.values[~hidden], expected[~hidden])
+    nearest = expected[*distance_transform_edt(hidden, return_indices=True)[1]]
+    ours, theirs = (
+        np.abs(labels - expected.astype(float))[hidden].mean()
+        for labels in (result.label.values, nearest)
+    )
+    # Potts knows no order, so it may take any class from two pixels away.
+    assert ours < {"potts": 2.0, "knn": 1.2}.get(model, 0.7) * theirs
+
+
+@pytest.mark.parametrize("naming", [{"classes": 12}, {"categories": "auto"}])
+def test_members_in_wide_gaps_are_drawn_from_the_votes(naming):
+    da = sample((150, 150), "clouds")
+    da = np.round(da) if "categories" in naming else da
+    result = da.spin.classify(members=32, **naming)
+    members = da.spin.simulate(members=32, **naming)
+    deep = distance_transform_edt(da.isnull()) > 4
+    dissent = (members != result.label).values[:, deep].mean()
+    assert dissent == pytest.approx(result.uncertainty.values[deep].mean(), abs=0.05)
+    assert (members[0] != members[16]).values[deep].mean() > dissent / 2
+    if "classes" in naming:
+        spread = members.std("realization").values[deep].mean()
+        assert spread == pytest.approx(result.label_std.values[deep].mean(), rel=0.15)
+
+
+@pytest.mark.parametrize("pattern", ["scattered", "hole"])
+@pytest.mark.parametrize("model", ["ising", "potts", "categories"])
+def test_no_seam_along_rows_or_columns(model, pattern):
+    da = grid(smooth((620, 620), 12))
+    hidden = gaps(da.shape, share=0.6)
+    if pattern == "hole":
+        hidden[:] = False
+        hidden[470:560, 20:600] = hidden[20:600, 470:560] = True
+    options = {"classes": 16, "model": model}
+    if model == "categories":
+        da, options = np.round(2 * da), {"categories": "auto"}
+    da = da.where(~hidden)
+    members = da.spin.simulate(**options).values
+    doubt = da.spin.classify(max_lag=0, **options).uncertainty.values
+    for field in members, doubt[None]:
+        for lines in field, field.swapaxes(1, 2):
+            ratio = reference.seam_ratio(lines[:, 30:450].reshape(-1, 620), 512)
+            assert 0.7 < ratio < 1.3

@@ -77,8 +77,10 @@ def sweep(
 @functools.lru_cache(maxsize=8)
 def _tails(coupling: float, classes: int) -> _Tails:
     length = tail_length(coupling, classes)
-    shift = max(math.ceil(math.log2(length / (TABLE_LENGTH - 1))), 0)
-    spreads = np.arange(TABLE_LENGTH) << shift
+    # The outer half of a tail has a twentieth of its weight, so it needs no entries.
+    shift = max(math.ceil(math.log2(length / 2 / (TABLE_LENGTH - 1))), 0)
+    # Each entry stands for the middle of the spreads that share it.
+    spreads = (np.arange(TABLE_LENGTH) << shift) + (2**shift - 1) / 2
     depths = np.arange(1, length + 1)[:, None]
     weights = np.exp(-2 * coupling * (depths + np.maximum(depths - spreads, 0)))
     masses = weights.sum(axis=0)
