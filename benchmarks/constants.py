@@ -32,7 +32,7 @@ INTERVALS = np.array([0.5, 0.8, 0.95])
 IMPORTANCE = np.array([0.3, 1.0, 4.0])
 """The fit makes these intervals hold the truth as often as they say."""
 
-OF_THE_PATTERN = "reach", "shrinkage", "coast"
+OF_THE_PATTERN = "reach", "coast"
 """The constants on which the depth and the roughness depend."""
 
 
@@ -69,7 +69,8 @@ class Case:
     def half_widths(self, constants):
         """Return the logarithms of the intervals' half widths, as (interval, gap)."""
         self.variance.calibrate(constants, None)
-        errors = look_up(self.variance.table, *self.pattern(constants))
+        depth, roughness = self.pattern(constants)
+        errors = look_up(self.variance.table, depth) * roughness
         spans = central_half_widths(INTERVALS, self.variance.tails)
         return np.log(spans[:, None] * errors)
 
@@ -82,7 +83,7 @@ def with_values(values, names):
     return FITTED._replace(**changes)
 
 
-def fit_errors(cases, rounds=6):
+def fit_errors(cases, rounds=5):
     """Fit by quantile regression on the logarithm of the error, with Newton steps."""
     names = [name for name in FITTED._fields if name != "noise"]
     values = np.concatenate([getattr(FITTED, name) for name in names])
@@ -110,7 +111,7 @@ def fit_errors(cases, rounds=6):
         scaled = (slopes * np.sqrt(importance * density)).reshape(len(values), -1)
         damping = 1e-4 * errors.size * np.eye(len(values))
         step = np.linalg.solve(scaled @ scaled.T + damping, gradient)
-        trials = [values + share * step for share in (0, 0.3, 1)]
+        trials = [values + share * step for share in (0, 0.15, 0.5, 1)]
         values = min(trials, key=lambda trial: loss(predict(trial)))
         widths = predict(values)
         coverage = np.mean(errors < widths, axis=1).round(3)
@@ -120,7 +121,7 @@ def fit_errors(cases, rounds=6):
 
 def fit_noise(cases, constants, members=12):
     """Fit the variance of the solver's noise to that of a few members."""
-    streams = tuple(Stream.of(0, 0, member, 0.0) for member in range(members))
+    streams = tuple(Stream(member, 0) for member in range(members))
     found = []
     for case in cases:
         surface = Surface(case.survey, case.tile.slice, False, streams)

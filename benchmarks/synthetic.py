@@ -5,7 +5,7 @@ field is a test that the fit has not seen.
 """
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, uniform_filter
 
 
 def gaussian_field(rng, shape, slope, length, blur=0.0, stretch=1.0):
@@ -41,7 +41,7 @@ def random_amplitude(rng, shape):
 
 
 def random_field(rng, shape):
-    """Draw a field that may be rough or smooth, noisy, uneven, skewed or have fronts."""
+    """Draw a field that is rough or smooth, noisy, uneven, skewed or has fronts."""
     side = max(shape)
     blur = rng.choice([0, 0, 0.5, 0.8, 1.5])
     stretch = 1 + rng.exponential(0.4)
@@ -76,10 +76,14 @@ def random_field(rng, shape):
 def random_gaps(rng, shape):
     """Draw clouds, stripes, scattered gaps, or the gaps round a sparse sample."""
     kind = rng.random()
+    if kind < 0.12:
+        # An overcast scene, with a few clearings close to each other.
+        height = gaussian_field(rng, shape, rng.uniform(3.3, 5), max(shape))
+        return height < np.quantile(height, rng.uniform(0.85, 0.97))
     if kind < 0.65:
         length = log_uniform(rng, 2, max(shape))
         height = gaussian_field(rng, shape, rng.uniform(2.8, 5), length)
-        return height < np.quantile(height, rng.uniform(0.15, 0.95))
+        return height < np.quantile(height, rng.uniform(0.15, 0.9))
     if kind < 0.75:
         rows, columns = np.indices(shape)
         period = rng.integers(6, min(shape[0] // 2, 40))
@@ -90,9 +94,9 @@ def random_gaps(rng, shape):
 
 
 def random_case(seed):
-    """Return a true field, and its sample with NaN in gaps and infinity outside a mask."""
+    """Return a true field, and a sample that is NaN in gaps and infinite outside."""
     rng = np.random.default_rng(seed)
-    side = log_uniform(rng, 20, 320)
+    side = log_uniform(rng, 20, 400)
     shape = tuple(int(side * rng.uniform(0.8, 1.25)) for _ in range(2))
     truth = random_field(rng, shape)
     outside = np.zeros(shape, bool)
@@ -105,5 +109,12 @@ def random_case(seed):
         )
         coastal = rng.normal() + gaussian_field(rng, shape, 3, 5)
         truth = truth + rng.exponential(0.6) * truth.std() * nearness * coastal
-    sample = np.where(random_gaps(rng, shape), np.nan, truth)
+    gaps = random_gaps(rng, shape)
+    sample = np.where(gaps, np.nan, truth)
+    if rng.random() < 0.4 and 0.1 < np.mean(gaps) < 0.9:
+        # Specks that show through a cloud are often spoiled by it.
+        specks = uniform_filter(gaps.astype(float), 7) > 0.6
+        patchy = np.exp(gaussian_field(rng, shape, 4, 10) - 1)
+        size = np.abs(np.diff(truth)).mean() * log_uniform(rng, 0.5, 4)
+        sample += specks * size * patchy * gaussian_field(rng, shape, 2, 2)
     return truth, np.where(outside, np.inf, sample).astype(np.float32)

@@ -8,6 +8,7 @@ from common import (
     grid,
     heaton,
     hide,
+    mirrored,
     path,
     patterns,
     read,
@@ -100,7 +101,7 @@ def field_rows():
 
 
 def worst_step(hole):
-    """The largest mean step between two lines, over that of the ten around them."""
+    """Return the largest mean step between two lines, over that of the ten around them."""
     ratios = []
     for axis in range(2):
         steps = np.abs(np.diff(hole, axis=axis)).mean(axis=1 - axis)
@@ -112,15 +113,16 @@ def worst_step(hole):
 
 
 def seam_rows():
-    sample = grid(rough_field(1400))
-    sample[200:1200, 200:1200] = np.nan
-    member = sample.spin.simulate(model="soft", members=1)[0]
-    for name, field in ("estimate", sample.spin.fill()), ("realization", member):
-        parts = (
-            field.values[edge : 1400 - edge, edge : 1400 - edge]
-            for edge in (0, 250, 200)
-        )
-        yield name, *(f"{worst_step(part):.2f}" for part in parts)
+    scene = {"the Heaton scene": mirrored(heaton()[0], (1400, 1400))}
+    for name, truth in (scene | {"a rough field": rough_field(1400)}).items():
+        sample = grid(truth.copy())
+        sample[200:1200, 200:1200] = np.nan
+        member = sample.spin.simulate(model="soft", members=1)[0]
+        inside = np.s_[
+            225:1175, 225:1175
+        ]  # The outer five lines are only compared with.
+        fields = sample.spin.fill(), member
+        yield name, *(f"{worst_step(field.values[inside]):.2f}" for field in fields)
 
 
 if __name__ == "__main__":
@@ -130,12 +132,4 @@ if __name__ == "__main__":
     crop = scene_rows(truth[CROP], clouds[CROP], PEERS | {"PyKrige": kriging})
     table(["a 70×70 crop of it", *scores], crop)
     table(["field", "gaps", "xspin RMSE", *PEERS, "95% coverage"], field_rows())
-    table(
-        [
-            "largest step ratio",
-            "whole lines",
-            "50 pixels inside the hole",
-            "all of the hole",
-        ],
-        seam_rows(),
-    )
+    table(["largest step ratio in a hole", "estimate", "member"], seam_rows())

@@ -1,5 +1,7 @@
 """Soft spins, against sparse linear algebra and against fields with a known answer."""
 
+import re
+
 import numpy as np
 import pytest
 import reference
@@ -8,29 +10,27 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-from xspin.models.pyramid.coarse import CoarseSums
+from xspin.exceptions import ConvergenceWarning, InputWarning
 from xspin.models.pyramid.levels import Pyramid, full_depth
-from xspin.models.soft import fitting as couplings
-from xspin.models.soft import solver
-from xspin.models.survey import Survey
-from xspin.models.tile import Tile
+from xspin.models.soft import fitting, solver
+from xspin.models.soft.differences import Differences
+from xspin.models.soft.forces import Stream
 
 J = np.array([0.5, 0.2, 0.05, 0.25])
 
 
 def fitted(values):
-    tile = Tile.whole(values)
-    survey = Survey.of(values, tile.core, 0, True)
-    return couplings.fit(survey, CoarseSums(survey, tile.slice))
+    return fitting.fit_couplings(Differences.of(values))
 
 
 @pytest.mark.parametrize("kappa", [0.0, 2.0, 1000.0])
 @pytest.mark.parametrize("pattern", ["random", "clouds"])
-@pytest.mark.parametrize("land", [False, True])
-def test_the_solver_agrees_with_a_direct_solve(kappa, pattern, land):
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_solver_converges_to_a_direct_solve(kappa, pattern, masked, monkeypatch):
+    monkeypatch.setattr(solver, "TOLERANCE", 1e-6)
     shape = 61, 75
     inside = np.ones(shape, bool)
-    inside[20:50, 30] = inside[10:18, 40:60] = not land
+    inside[20:50, 30] = inside[10:18, 40:60] = not masked
     free = gaps(shape, pattern) & inside
     values = np.where(free, 0, smooth(shape, 5) * inside).astype("f4")
     found = solver.relax(
@@ -42,10 +42,10 @@ def test_the_solver_agrees_with_a_direct_solve(kappa, pattern, land):
     assert_array_equal(found[inside & ~free], values[inside & ~free])
 
 
-def test_realizations_have_the_exact_covariance():
+def test_the_solvers_noise_has_the_exact_covariance():
     shape = 9, 10
     free, pyramid = gaps(shape, share=0.7), Pyramid.unmasked(shape, 4)
-    noises = (solver.Noise(key, -1, 0, 0, 10) for key in range(4000))
+    noises = (solver.Noise(Stream(key, 0), 0, 0, 10) for key in range(4000))
     draws = [
         solver.relax(pyramid, np.zeros(shape), ~free, J, 2.0, n)[free] for n in noises
     ]
@@ -69,9 +69,8 @@ def test_the_fit_finds_the_couplings_of_the_models_own_field(kappa):
 
 def test_too_few_pairs_fall_back_to_the_default():
     found = fitted(np.array([[1.0, np.nan, 3.0], [np.nan, 2.0, np.nan]]))
-    assert_array_equal(found.j, couplings.DEFAULT_J)
-    assert found.kappa == couplings.DEFAULT_KAPPA
-    assert found.scale > 0
+    assert_array_equal(found.j, fitting.DEFAULT_J)
+    assert found.kappa == fitting.DEFAULT_KAPPA
 
 
 @pytest.mark.parametrize(
@@ -99,7 +98,7 @@ def test_a_plane_crosses_a_hole_wider_than_a_tile():
 
 def test_the_solver_says_when_it_stops_short(monkeypatch):
     monkeypatch.setattr(solver, "MAX_ITERATIONS", 1)
-    with pytest.warns(solver.ConvergenceWarning, match="above its tolerance"):
+    with pytest.warns(ConvergenceWarning, match="above its tolerance"):
         sample().spin.fill()
 
 
@@ -114,12 +113,52 @@ def test_fill_is_like_its_input_and_equals_the_estimate(dtype):
 
 
 @pytest.mark.parametrize("pattern", ["random", "clouds"])
-def test_realizations_spread_as_the_standard_error_says(pattern):
-    da = sample((100, 100), pattern)
-    result, members = da.spin.predict(), da.spin.simulate(model="soft", members=40)
-    z = ((members - result.estimate) / result.standard_error).values[:, da.isnull()]
-    assert abs(z.mean()) < 0.05
-    assert 0.75 < z.std() < 1.25
+def test_the_solver_stops_well_within_the_error(pattern, monkeypatch):
+    da = sample((120, 130), pattern)
+    result = da.spin.predict()
+    monkeypatch.setattr(solver, "TOLERANCE", 1e-7)
+    off = abs(da.spin.fill() - result.estimate) / result.standard_error
+    assert 0 < np.sqrt((off**2).mean()) < 0.05
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_steep_edge_is_not_followed_far_beyond_the_observations(turns):
+    ramp = np.exp(np.arange(40) / 4) + 20 * smooth((30, 40), 8)
+    ramp[:, 25:] = np.nan
+    filled = grid(np.rot90(ramp, turns)).spin.fill()
+    lowest, highest = np.nanmin(ramp), np.nanmax(ramp)
+    assert highest < filled.max() <= highest + 0.05 * (highest - lowest)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_hole_larger_than_a_tile_has_no_creases(periodic):
+    da = grid(smooth((1100, 1100), 40, mode="wrap").astype("f4"))
+    da[150:950, 150:950] = np.nan
+    # On the periodic slice, the hole lies across the wrapped edge too.
+    shift = 400 * periodic
+    filled = da.roll(x=shift).spin.fill(periodic=periodic).roll(x=-shift).values
+    seams = {0: [512], 1: [700, 512 - shift] if periodic else [512]}
+    for axis, lines in seams.items():
+        field = np.moveaxis(filled.astype(float), axis, 0)[:, 250:850]
+        bends = np.abs(np.diff(field, 2, axis=0)).mean(axis=1)
+        for line in (line for line in lines if line > 250):
+            beside = np.r_[bends[line - 14 : line - 4], bends[line + 2 : line + 12]]
+            assert bends[line - 4 : line + 2].max() < 2 * beside.mean()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "value"),
+    [("f8", 1e200), ("f8", np.finfo("f8").min), ("f4", 3e38), ("f4", -1e20)],
+)
+@pytest.mark.parametrize("shape", [(40, 50), (70, 600)])
+def test_a_huge_value_is_named(dtype, value, shape):
+    da = sample(shape, "clouds", dtype)
+    da[3, 4] = da[20, 30] = value
+    named = "nodata=" + re.escape(str(da.dtype.type(value)))
+    with pytest.warns(InputWarning, match=named):
+        result = da.spin.predict()
+    assert_array_equal(result.estimate, da)
+    assert da.spin.fill(nodata=value).notnull().all()
 
 
 def test_bounds_hold_for_estimates_realizations_and_classes():

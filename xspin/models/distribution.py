@@ -1,9 +1,15 @@
 """The distribution of an estimate's error, in units of its standard error.
 
-Real errors have heavier tails than a normal distribution. They are described by a
-mixture: the share ``tails`` is Student's t with four degrees of freedom, and the
-rest is normal. Both parts have mean 0 and variance 1, so the mixture has too.
-Intervals, class probabilities and realizations all use this one distribution.
+Real errors have heavier tails than a normal distribution, and a sharper peak. The
+number ``tails`` says how much:
+
+- 0 is the normal distribution.
+- 1 is Student's t with four degrees of freedom.
+- 2 is a mixture of a narrow and a wide such t. It suits a field that is calm in most
+  places, but whose gaps sometimes hide a front or a shower.
+
+In between, the two nearest shapes are mixed. All have mean 0 and variance 1. Intervals,
+class probabilities and realizations all use this one distribution.
 """
 
 from __future__ import annotations
@@ -16,10 +22,19 @@ from numpy.typing import ArrayLike
 
 from xspin.models.tile import Array
 
-_erf = np.vectorize(math.erf, otypes=[float])
+MAX_TAILS = 2.0
+
+_NARROW_SHARE, _NARROW = 0.6, 0.3
+"""The weight and the standard deviation of the narrow part of shape 2. With these its
+95% interval spans about two standard errors, like those of the other shapes."""
+
+_WIDE = math.sqrt((1 - _NARROW_SHARE * _NARROW**2) / (1 - _NARROW_SHARE))
 
 _FARTHEST = 4.0
 """A normal number beyond this is mapped like this one, so that no draw is absurd."""
+
+_HALF_WIDTHS = np.sinh(np.linspace(0, 9, 2000)) / 4
+"""The errors at which the distribution is tabulated: finely near 0, and far out."""
 
 
 def error_cdf(errors: ArrayLike, tails: float) -> Array:
@@ -30,11 +45,23 @@ def error_cdf(errors: ArrayLike, tails: float) -> Array:
     >>> print(error_cdf([0.0, 1.0], tails=0.0).round(3))
     [0.5   0.841]
     """
+    return mix_shapes(shape_cdfs(errors), tails)
+
+
+def shape_cdfs(errors: ArrayLike) -> Array:
+    """Return :func:`error_cdf` for the ``tails`` 0, 1 and 2, along a new first axis."""
     errors = np.asarray(errors, float)
-    normal = _erf(errors / math.sqrt(2))
-    sine = errors / np.sqrt(2 + errors**2)
-    student = sine * (3 - sine**2) / 2
-    return np.asarray((1 + (1 - tails) * normal + tails * student) / 2)
+    normal = (1 + np.vectorize(math.erf, otypes=[float])(errors / math.sqrt(2))) / 2
+    narrow, wide = _student_cdf(errors / _NARROW), _student_cdf(errors / _WIDE)
+    peaked = _NARROW_SHARE * narrow + (1 - _NARROW_SHARE) * wide
+    return np.array([normal, _student_cdf(errors), peaked])
+
+
+def mix_shapes(shapes: Array, tails: float) -> Array:
+    """Interpolate between the probabilities of the three shapes."""
+    lighter = min(int(tails), 1)
+    rise = shapes[lighter + 1] - shapes[lighter]
+    return np.asarray(shapes[lighter] + (tails - lighter) * rise)
 
 
 def error_quantile(probability: float, tails: float) -> float:
@@ -52,15 +79,14 @@ def error_quantile(probability: float, tails: float) -> float:
 
 def central_half_widths(probabilities: ArrayLike, tails: float) -> Array:
     """Return :func:`error_quantile` for an array of probabilities."""
-    errors, normal, student = _central_probabilities()
-    mixture = (1 - tails) * normal + tails * student
-    return np.asarray(np.interp(np.asarray(probabilities), mixture, errors))
+    within = mix_shapes(_central_probabilities(), tails)
+    return np.asarray(np.interp(np.asarray(probabilities), within, _HALF_WIDTHS))
 
 
 def from_normal(normals: Array, tails: float) -> Array:
     """Map normal numbers to the errors that have the same rank."""
-    errors, normal, _ = _central_probabilities()
-    probabilities = np.interp(np.abs(normals).clip(max=_FARTHEST), errors, normal)
+    sizes = np.abs(normals).clip(max=_FARTHEST)
+    probabilities = np.interp(sizes, _HALF_WIDTHS, _central_probabilities()[0])
     return np.asarray(np.sign(normals) * central_half_widths(probabilities, tails))
 
 
@@ -69,17 +95,21 @@ def excess_deviations(thresholds: Array, tails: float) -> Array:
 
     Both signs count, so it is 1 for the threshold 0.
     """
-    errors, normal, student = _central_probabilities()
-    beyond = 1 - (1 - tails) * normal - tails * student
+    beyond = 1 - mix_shapes(_central_probabilities(), tails)
     # The mean square is twice the second integral of the probability of being beyond.
     for _ in range(2):
-        areas = (beyond[1:] + beyond[:-1]) / 2 * np.diff(errors)
+        areas = (beyond[1:] + beyond[:-1]) / 2 * np.diff(_HALF_WIDTHS)
         beyond = np.append(np.cumsum(areas[::-1])[::-1], 0)
-    return np.asarray(np.sqrt(np.interp(thresholds, errors, beyond / beyond[0])))
+    return np.asarray(np.sqrt(np.interp(thresholds, _HALF_WIDTHS, beyond / beyond[0])))
+
+
+def _student_cdf(errors: Array) -> Array:
+    """Return the CDF of Student's t with four degrees of freedom and variance 1."""
+    sine = errors / np.sqrt(2 + errors**2)
+    return np.asarray(0.5 + sine * (3 - sine**2) / 4)
 
 
 @functools.cache
-def _central_probabilities() -> tuple[Array, Array, Array]:
-    """Tabulate half widths, and the probability within them for both parts."""
-    errors = np.sinh(np.linspace(0, 7, 2000))
-    return errors, 2 * error_cdf(errors, 0.0) - 1, 2 * error_cdf(errors, 1.0) - 1
+def _central_probabilities() -> Array:
+    """Tabulate each shape's probability within ``_HALF_WIDTHS`` of 0."""
+    return 2 * shape_cdfs(_HALF_WIDTHS) - 1

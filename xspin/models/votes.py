@@ -1,4 +1,4 @@
-"""Votes per class: from a bell curve, and into labels and their uncertainty."""
+"""Each pixel's votes for the classes: its class probabilities, held as integers."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from xspin.compiler.simd import (
     store,
     where,
 )
-from xspin.models.distribution import error_cdf
+from xspin.models.distribution import mix_shapes, shape_cdfs
 from xspin.models.protocol import QUORUM
 from xspin.models.tile import Array
 
@@ -25,16 +25,16 @@ _TAIL = 6.0
 """Standard deviations beyond which no class gets a vote."""
 
 _STEPS = 1024
-"""Between the tails. Straight lines between the nodes miss less than a vote."""
+"""The table's steps from tail to tail. Interpolating it misses a few votes at most."""
 
 _NODES = _TAIL * (np.arange(_STEPS + 2) * 2 / _STEPS - 1)
-_NORMAL_CDF, _STUDENT_CDF = error_cdf(_NODES, 0.0), error_cdf(_NODES, 1.0)
+_SHAPES = QUORUM * shape_cdfs(_NODES)
 
 _WIDTH = 16
 
 
 def new_votes(classes: int, shape: tuple[int, int]) -> Array:
-    """No votes yet, as (class, pixel).
+    """Return an array without votes, as (class, pixel).
 
     The padding completes the last vector, and keeps the classes of a pixel from
     competing for one set of the cache.
@@ -58,14 +58,14 @@ def vote_bell(
     """Divide the votes of the ``chosen`` pixels between the classes.
 
     Each class gets the probability that ``mean + deviation * error`` lies between its
-    thresholds, where the error has the distribution of :func:`error_cdf`.
+    thresholds, where the error has the distribution of ``distribution.error_cdf``.
     """
-    curve = QUORUM * ((1 - tails) * _NORMAL_CDF + tails * _STUDENT_CDF)
-    _share_out(mean, deviation, curve, thresholds, chosen, votes)
+    curve = mix_shapes(_SHAPES, tails)
+    _divide_votes(mean, deviation, curve, thresholds, chosen, votes)
 
 
 @kernel
-def _share_out(
+def _divide_votes(
     mean: Array,
     deviation: Array,
     curve: Array,
@@ -80,7 +80,7 @@ def _share_out(
                 continue
             centre, reach = mean[row, column], _TAIL * deviation[row, column]
             low, high = centre - reach, centre + reach
-            # From the last pixel's class, which is seldom far.
+            # The search starts from the last pixel's class, which is seldom far off.
             while label and thresholds[label - 1] >= low:
                 label -= 1
             while label < len(thresholds) and thresholds[label] < low:
@@ -100,7 +100,10 @@ def _share_out(
 def count_votes(
     votes: Array, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> list[Array]:
-    """The winning label, the share of the others, and the deviation of the label."""
+    """Return each pixel's winning label, the other labels' share, and their spread.
+
+    The spread is the standard deviation of the label.
+    """
     results = [np.empty(votes.shape[1], kind) for kind in (dtype, "f4", "f4")]
     _count(votes, *results)
     np.sqrt(results[2], out=results[2])
@@ -115,6 +118,7 @@ def _count(votes: Array, winner: Array, doubt: Array, variance: Array) -> None:
             share = load(votes[label], i, _WIDTH)
             best = where(share > most, label, best)
             most, whole = maximum(share, most), whole + share
+        # The moments are taken about the winner, which keeps them accurate.
         first = second = full(np.float32(0), _WIDTH)
         if count(whole != most):
             distance = 0 - convert(best, np.float32)

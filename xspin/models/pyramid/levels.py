@@ -1,10 +1,11 @@
-"""A window's grid at every scale, with the bonds that the mask leaves open.
+"""A region's grid at every scale, with the links that the mask leaves open.
 
-Each level halves the one below. Where land splits a 2×2 cell, the cell stands for
-its largest connected part alone, and two cells are linked only if those parts
-touch. So nothing crosses a barrier at any scale, however thin it is.
+Each level halves the one below. Where the mask splits a 2×2 cell, the cell stands for
+its largest connected part alone, and two cells are linked only if those parts touch.
+So nothing crosses a barrier at any scale, however thin the barrier is.
 
-All levels share one flat array, with rows padded to whole vectors.
+All levels share one flat array. Rows are padded to whole vectors, and each level has a
+margin, so that a kernel can read the neighbours of any cell.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ from xspin.compiler.simd import (
 from xspin.models.tile import HALO, TILE, Array
 
 WIDTH = 16
-"""Lanes of a vector of floats."""
+"""How many floats a vector holds."""
 
 EAST, WEST, SOUTH, NORTH = 1, 2, 4, 8
 SOUTHEAST, NORTHWEST, SOUTHWEST, NORTHEAST = 16, 32, 64, 128
@@ -39,7 +40,7 @@ BILINEAR = 2 / 16, 2 / 16, 1 / 16, 1 / 16
 """The couplings for which ``x - L x`` turns 2×2 blocks into bilinear slopes."""
 
 Weights = tuple[float, float, float, float]
-"""Couplings east, south, southeast and southwest, which stay in registers."""
+"""Couplings east, south, southeast and southwest, in a tuple, for registers."""
 
 _HALF, _DOUBLE = WIDTH // 2, WIDTH * 2
 
@@ -50,13 +51,15 @@ class Pyramid:
     Attributes
     ----------
     layout
-        Start, height, width and row stride of each level.
+        The start, height, width and row stride of each level in a flat array.
     area
         How many pixels each cell stands for.
     links
-        Bits ``EAST`` to ``NORTHEAST`` of the bonds that exist.
+        For each cell, the bits ``EAST`` to ``NORTHEAST`` of the neighbours it touches.
     member
         Whether a cell belongs to the part that its parent stands for.
+    has_mask
+        Whether any link is missing, other than beyond the region's edge.
     """
 
     def __init__(self, inside: Array, depth: int, links: Array | None = None) -> None:
@@ -65,12 +68,13 @@ class Pyramid:
         (height, width), self.size = inside.shape, 0
         for level in range(depth + 1):
             stride = -(-width // WIDTH) * WIDTH
-            slack = stride + 4 * WIDTH
-            self.layout[level] = self.size + slack, height, width, stride
-            self.size += height * stride + 2 * slack
+            margin = stride + 4 * WIDTH
+            self.layout[level] = self.size + margin, height, width, stride
+            self.size += height * stride + 2 * margin
             height, width = -(-height // 2), -(-width // 2)
+        self._levels = self.layout.tolist()
         self.area = self.from_pixels(inside)
-        self.links, self.member = self.new(np.uint8, 2)
+        self.links, self.member = self.zeros(np.uint8, 2)
         self.has_mask = links is not None or not inside.all()
         if not self.has_mask:
             self._link_all(inside.shape)
@@ -79,6 +83,7 @@ class Pyramid:
             _coarsen(self.layout, self.area, self.links, self.member)
 
     def _link_all(self, shape: tuple[int, ...]) -> None:
+        """Link every cell to all its neighbours, as in a region without a mask."""
         for level in range(self.depth + 1):
             links = self.view(self.links, level)
             self.view(self.member, level)[...], links[...] = 1, 255
@@ -94,34 +99,38 @@ class Pyramid:
 
     @staticmethod
     def unmasked(shape: tuple[int, int], depth: int) -> Pyramid:
-        """The pyramid of a window without land; those of tiles are shared."""
-        make = _shared if max(shape) <= TILE + 3 * HALO else _shared.__wrapped__
-        return make(shape, depth)
+        """Return the pyramid of a region without a mask; cached for tiles."""
+        if max(shape) <= TILE + 3 * HALO:
+            return _cached(shape, depth)
+        return Pyramid(np.ones(shape, bool), depth)
 
     @classmethod
     def of(cls, inside: Array, depth: int) -> Pyramid:
+        """Return the pyramid over the pixels that are inside, cached if all are."""
         return cls.unmasked(inside.shape, depth) if inside.all() else cls(inside, depth)
 
-    def scratch(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
-        """Room for all levels, starting on a cache line."""
+    def empty(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
+        """Allocate a flat array for all levels, or several, starting on a cache line."""
         size = math.prod(lead) * self.size
         spare = np.empty(size + 64, dtype)
         skip = -spare.ctypes.data % 64 // spare.itemsize
         return spare[skip : skip + size].reshape(*lead, self.size)
 
-    def new(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
-        zeros = self.scratch(dtype, *lead)
+    def zeros(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
+        """Like :meth:`empty`, but filled with zeros."""
+        zeros = self.empty(dtype, *lead)
         zeros.view(np.uint8).fill(0)
         return zeros
 
     def view(self, flat: Array, level: int = 0) -> Array:
-        start, height, width, stride = self.layout[level].tolist()
+        """View one level of a flat array as rows and columns."""
+        start, height, width, stride = self._levels[level]
         return flat[start : start + height * stride].reshape(height, stride)[:, :width]
 
-    def from_pixels(self, pixels: Array, dtype: DTypeLike = np.float32) -> Array:
-        """Put pixels on level 0 of a new array."""
-        flat = self.scratch(dtype)
-        start, height, width, stride = self.layout[0].tolist()
+    def from_pixels(self, pixels: Array) -> Array:
+        """Put pixels on level 0 of a new flat array that is 0 elsewhere."""
+        flat = self.empty()
+        start, height, width, stride = self._levels[0]
         stop = start + height * stride
         rows = flat[start:stop].reshape(height, stride)
         flat[:start] = flat[stop:] = rows[:, width:] = 0
@@ -136,7 +145,7 @@ class Pyramid:
         return flat
 
     def represented(self) -> Array:
-        """Which pixels the cells of the top level stand for."""
+        """Tell which pixels the cells of the top level stand for."""
         represented = self.view(self.area, self.depth) > 0
         for level in reversed(range(self.depth)):
             member = self.view(self.member, level)
@@ -148,17 +157,17 @@ class Pyramid:
 
 
 @functools.lru_cache(maxsize=48)
-def _shared(shape: tuple[int, int], depth: int) -> Pyramid:
+def _cached(shape: tuple[int, int], depth: int) -> Pyramid:
     return Pyramid(np.ones(shape, bool), depth)
 
 
 def full_depth(shape: tuple[int, ...]) -> int:
-    """The level at which a window is a single cell."""
+    """Return the level at which a region of this shape is a single cell."""
     return (max(shape) - 1).bit_length()
 
 
 def open_links(inside: Array) -> Array:
-    """The ``EAST`` and ``SOUTH`` bonds between pixels that are inside."""
+    """Return the ``EAST`` and ``SOUTH`` links between pixels that are inside."""
     links = np.zeros(inside.shape, np.uint8)
     links[:, :-1] = inside[:, :-1] & inside[:, 1:]
     links[:-1] |= (inside[:-1] & inside[1:]) * np.uint8(SOUTH)
@@ -167,18 +176,19 @@ def open_links(inside: Array) -> Array:
 
 @inline
 def geometry(layout: Array, level: int) -> tuple[int, int, int, int]:
-    """The start, height, width and row stride of a level."""
+    """Return the start, height, width and row stride of a level."""
     return layout[level, 0], layout[level, 1], layout[level, 2], layout[level, 3]
 
 
 @inline
 def weights(j: Array) -> Weights:
+    """Convert an array of couplings to the form that kernels take."""
     return np.float64(j[0]), np.float64(j[1]), np.float64(j[2]), np.float64(j[3])
 
 
 @inline
 def laplacian(x: Array, links: Array, i: int, stride: int, j: Weights) -> Vector:
-    """``L x`` for one vector.
+    """Return ``L x`` for the vector that starts at ``i``.
 
     Differences come first, which keeps single precision accurate on smooth fields.
     """
@@ -188,11 +198,11 @@ def laplacian(x: Array, links: Array, i: int, stride: int, j: Weights) -> Vector
     e, f = here - load(x, i + stride + 1, WIDTH), here - load(x, i - stride - 1, WIDTH)
     g, h = here - load(x, i + stride - 1, WIDTH), here - load(x, i - stride + 1, WIDTH)
     if count(bonds != 255):
-        open_ = convert(bonds, np.int32)
-        a, b = where(open_ & EAST != 0, a, 0), where(open_ & WEST != 0, b, 0)
-        c, d = where(open_ & SOUTH != 0, c, 0), where(open_ & NORTH != 0, d, 0)
-        e, f = where(open_ & SOUTHEAST != 0, e, 0), where(open_ & NORTHWEST != 0, f, 0)
-        g, h = where(open_ & SOUTHWEST != 0, g, 0), where(open_ & NORTHEAST != 0, h, 0)
+        bits = convert(bonds, np.int32)
+        a, b = where(bits & EAST != 0, a, 0), where(bits & WEST != 0, b, 0)
+        c, d = where(bits & SOUTH != 0, c, 0), where(bits & NORTH != 0, d, 0)
+        e, f = where(bits & SOUTHEAST != 0, e, 0), where(bits & NORTHWEST != 0, f, 0)
+        g, h = where(bits & SOUTHWEST != 0, g, 0), where(bits & NORTHEAST != 0, h, 0)
     return (j[0] * (a + b) + j[1] * (c + d)) + (j[2] * (e + f) + j[3] * (g + h))
 
 
@@ -208,12 +218,13 @@ def children_sum(x: Array, member: Array, child: int, stride: int) -> Vector:
 
 @inline
 def inherited(x: Array, member: Array, i: int, parent: int, default: float) -> Vector:
-    """The parents' values for one vector of cells; ``default`` for non-members."""
+    """Return the parents' values for a vector of cells, or else ``default``."""
     return where(load(member, i, WIDTH) != 0, doubled(load(x, parent, _HALF)), default)
 
 
 @kernel
 def _sum_up(layout: Array, member: Array, x: Array) -> None:
+    """Fill each level above the lowest with the sums of its cells' members."""
     for level in range(1, len(layout)):
         fine, _, _, fine_stride = geometry(layout, level - 1)
         start, height, _, stride = geometry(layout, level)
@@ -226,9 +237,10 @@ def _sum_up(layout: Array, member: Array, x: Array) -> None:
 
 @kernel
 def _coarsen(layout: Array, area: Array, links: Array, member: Array) -> None:
+    """Derive areas, links and members of all levels from the pixels' own."""
     for level in range(len(layout)):
         start, height, width, stride = geometry(layout, level)
-        _complete(links, start, start + height * stride, stride)
+        _complete_links(links, start, start + height * stride, stride)
         if level + 1 == len(layout):
             break
         coarse, _, _, coarse_stride = geometry(layout, level + 1)
@@ -236,7 +248,7 @@ def _coarsen(layout: Array, area: Array, links: Array, member: Array) -> None:
             for column in range(0, width, 2):
                 cell = coarse + row // 2 * coarse_stride + column // 2
                 child = start + row * stride + column
-                area[cell] = _elect(area, links, member, child, stride)
+                area[cell] = _choose_members(area, links, member, child, stride)
         for row in range(height):
             for column in range(width):
                 i = start + row * stride + column
@@ -248,8 +260,8 @@ def _coarsen(layout: Array, area: Array, links: Array, member: Array) -> None:
 
 
 @step
-def _complete(links: Array, start: int, stop: int, stride: int) -> None:
-    """Derive the other six bonds; a diagonal needs a way round one of its corners."""
+def _complete_links(links: Array, start: int, stop: int, stride: int) -> None:
+    """Derive the other six links. A diagonal needs a way round one of its corners."""
     for i in range(start, stop, WIDTH):
         here = load(links, i, WIDTH)
         west, east = load(links, i - 1, WIDTH), load(links, i + 1, WIDTH)
@@ -272,9 +284,13 @@ def _complete(links: Array, start: int, stop: int, stride: int) -> None:
 
 
 @inline
-def _elect(area: Array, links: Array, member: Array, first: int, stride: int) -> float:
+def _choose_members(
+    area: Array, links: Array, member: Array, first: int, stride: int
+) -> float:
     """Make the largest connected part of a 2×2 cell its members; return its area."""
     children = first, first + 1, first + stride, first + stride + 1
+    # A part is a set of four bits, in the order of the children. Each child in turn
+    # is grown along the cell's four inner links.
     best, largest = 0, 0.0
     for seed in range(4):
         part = 1 << seed

@@ -1,8 +1,8 @@
-"""Smooth interpolation in one pass down the pyramid.
+"""Smooth interpolation in one pass up and down the pyramid, known as pull-push.
 
-Each level starts from the one above, is drawn towards the means of its observed
-pixels and relaxes for a few sweeps. That reaches less far than the halo, so tiles
-agree where they meet.
+Observations are summed up the pyramid. Then each level starts from the one above, is
+drawn towards the means of its observed pixels, and is smoothed for a few sweeps. That
+reaches less far than the halo, so tiles agree where they meet.
 """
 
 from __future__ import annotations
@@ -30,8 +30,8 @@ from xspin.models.tile import Array
 SWEEPS = 4
 """Pairs of sweeps on each level."""
 
-_DOUBT = 2.0
-"""So many observed pixels pull a cell that is nearly empty half way to their mean."""
+_HALF_PULL = 2.0
+"""This many observations pull a nearly empty cell half way to their mean."""
 
 
 class PullPush:
@@ -48,24 +48,25 @@ class PullPush:
         self.counts = pyramid.summed(counts)
         self._unit = float(unit)
         self._work = [
-            pyramid.scratch(kind) for kind in (np.float32, np.float32, np.int32)
+            pyramid.empty(kind) for kind in (np.float32, np.float32, np.int32)
         ]
         # L's eigenvalues stay below 4, and a step under 1/2 is stable.
         self._steps = weights(0.4 * couplings / couplings.sum())
 
     def __call__(self, sums: Array, top: Array | None = None) -> Array:
-        """Fill in the field with these sums of observations, below a solved ``top``.
+        """Interpolate the field whose observations have these ``sums`` in each cell.
 
+        ``top`` is the solution on the top level, if that is already known.
         What no link joins to an observation or to the top comes back as NaN.
         """
-        return self._pyramid.view(self.flat(sums, top))
+        return self._pyramid.view(self.on_all_levels(sums, top))
 
-    def flat(
+    def on_all_levels(
         self, sums: Array, top: Array | None = None, sweeps: int = SWEEPS
     ) -> Array:
-        """The same, as an array of the pyramid."""
+        """Do the same, but return the pyramid's whole flat array."""
         pyramid = self._pyramid
-        means, field = pyramid.summed(sums), pyramid.scratch()
+        means, field = pyramid.summed(sums), pyramid.empty()
         pyramid.view(field, pyramid.depth)[...] = np.nan if top is None else top
         cells = pyramid.links, pyramid.member, pyramid.area, self._unit, self.counts
         _descend(pyramid.layout, *cells, means, self._steps, sweeps, field, *self._work)
@@ -88,17 +89,20 @@ def _descend(
     spare: Array,
     queue: Array,
 ) -> None:
+    """Solve the levels from the top down. ``means`` come in as sums."""
     for level in range(len(layout) - 1, -1, -1):
         start, height, _, stride = geometry(layout, level)
         stop = start + height * stride
         if _inherit(layout, level, member, area, unit, counts, means, pull, field):
             _flood(field, links, start, stop, stride, queue)
         for sweep in range(2 * sweeps if level + 1 < len(layout) else 0):
+            # The first sweep turns the blocks that were inherited into slopes.
             couplings = steps if sweep else BILINEAR
             for i in range(start, stop, WIDTH):
                 bent = laplacian(field, links, i, stride, couplings)
                 value, drawn = load(field, i, WIDTH) - bent, load(pull, i, WIDTH)
                 store(spare, i, value * (1 - drawn) + drawn * load(means, i, WIDTH))
+            # After an even number of sweeps, the result is in the caller's field.
             field, spare = spare, field
 
 
@@ -126,12 +130,14 @@ def _inherit(
             if level < top:
                 parent = coarse + row // 2 * coarse_stride + column // 2
                 value = inherited(field, member, i, parent, np.nan)
-            seen, size = load(counts, i, WIDTH), load(area, i, WIDTH) * unit
-            mean, drawn = load(means, i, WIDTH), seen
+            observed, size = load(counts, i, WIDTH), load(area, i, WIDTH) * unit
+            mean, drawn = load(means, i, WIDTH), observed
             if level or unit > 1:
-                mean /= maximum(seen, 1)
-                drawn = seen / (seen + _DOUBT * maximum(1 - seen / maximum(size, 1), 0))
-            value = where((value != value) & (seen > 0), mean, value)
+                mean /= maximum(observed, 1)
+                drawn = observed / (
+                    observed + _HALF_PULL * maximum(1 - observed / maximum(size, 1), 0)
+                )
+            value = where((value != value) & (observed > 0), mean, value)
             unknown += count((value != value) & (size > 0))
             store(means, i, mean)
             store(pull, i, drawn)

@@ -40,7 +40,7 @@ def evaluate(values: Array, rows: Taps, columns: Taps) -> Array:
 
 
 def enlarge(cells: Array, side: int, shape: tuple[int, int]) -> Array:
-    """Evaluate the spline through ``cells`` of this ``side`` at each of their pixels."""
+    """Evaluate the spline through ``cells`` of this ``side`` at all their pixels."""
     return evaluate(cells, *(_pixel_taps(size, side) for size in shape))
 
 

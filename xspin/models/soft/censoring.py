@@ -17,7 +17,7 @@ from xspin.models.survey import AT_LOWER_BOUND, AT_UPPER_BOUND, Survey, bound_la
 from xspin.models.tile import HALO, Array, Slice, Tile
 
 _FADE = 0.2
-"""The estimate approaches a bound gradually, while the share rises this much to a half."""
+"""The estimate nears a bound gradually, while the share rises this much to 0.5."""
 
 _MAX_SHARE = 0.998
 """Even in a wholly dry area, a gap may hide a shower."""
@@ -33,7 +33,7 @@ class Censoring:
         self._shares = Interpolator(CoarseSums(at_bounds, slice), j, categories=True)
 
     def shares(self, tile: Tile) -> dict[int, Array]:
-        """Return the shares on the core: under 0 at the lower bound, under 1 at the upper."""
+        """Return the shares on the core, by the index of each bound that occurs."""
         region = tile.around(HALO)
         labels = bound_labels(tile.read(region), self._bounds)
         fields = self._shares(Tile(labels, region, tile.core, tile.slice), tile.core)
@@ -51,16 +51,16 @@ def draw_to_bounds(
     """Move an estimate to each bound where most observations nearby lie at it."""
     for side, share in shares.items():
         bound = np.float32(bounds[side])
-        inside = field < bound if side else field > bound
         kept = ((0.5 - share) / np.float32(_FADE)).clip(0, 1)
         # Going slightly beyond the bound ensures that rounding leaves it at the bound.
         target = bound + np.float32(1e-3 if side else -1e-3) * (1 + abs(bound) / 100)
-        field = np.where(inside & (kept < 1), target + kept * (field - target), field)
+        outermost = np.maximum if side else np.minimum
+        field = outermost(field, field + (1 - kept) * (target - field))
     return field
 
 
 def shift_beyond_bounds(shares: dict[int, Array], tails: float) -> Array:
-    """Return how many standard errors the distribution's centre lies from the estimate."""
+    """Return the distribution's centre less the estimate, in standard errors."""
     shifts = _shifts(tails)
     signed = (
         _by_share(shifts, share) * (2 * side - 1) for side, share in shares.items()
@@ -69,7 +69,7 @@ def shift_beyond_bounds(shares: dict[int, Array], tails: float) -> Array:
 
 
 def remaining_error(shares: dict[int, Array], tails: float) -> Array:
-    """Return the factor by which that shift, and the bound, reduce the standard error."""
+    """Return the factor by which that shift and the bound reduce the error."""
     factors = excess_deviations(_shifts(tails), tails)
     return _by_share(factors, np.maximum.reduce(list(shares.values())))
 
@@ -82,4 +82,4 @@ def _shifts(tails: float) -> Array:
 
 def _by_share(table: Array, share: Array) -> Array:
     position = (2 * share - 1).clip(0) * np.float32(TABLE_DEPTHS[-1])
-    return look_up(np.array([table, 0 * table], np.float32), position, position)
+    return look_up(table, position)

@@ -35,7 +35,7 @@ _PRIOR_DEVIATION = np.array([0.25, 0.25, 0.25, 0.25, 3.0])
 slice, whose few pairs would otherwise suggest a direction that the field lacks."""
 
 _MODEL_ERROR = np.broadcast_to(
-    0.1 * LAGS / np.array([0.3, 1])[:, None, None], (2, 4, 7)
+    0.08 * LAGS / np.array([0.3, 1])[:, None, None], (2, 4, 7)
 )
 """How closely the model can match the logarithm of a real variogram. Short lags matter
 most for filling, and a trend inflates first differences but not second ones."""
@@ -56,6 +56,8 @@ class Couplings(NamedTuple):
     kappa: float
     scale: float
     """In the units of the fitted values; 0 if they gave no pairs to tell it from."""
+    texture: float = 1.0
+    """The mean size of the second differences at lag 1, over that in the model."""
 
 
 def fit_couplings(differences: Differences) -> Couplings:
@@ -66,12 +68,19 @@ def fit_couplings(differences: Differences) -> Couplings:
     counts, absolute, squared = (sums[used] for sums in differences)
     # Where a few large differences make up the sum, it rests on fewer pairs.
     concentration = np.maximum(squared * counts / (np.pi / 2 * absolute**2), 1)
-    sampling = _SAMPLING_VARIANCE[used] * concentration**2 / counts
+    sampling = _SAMPLING_VARIANCE[used] * concentration / counts
     weights = 1 / (_MODEL_ERROR[used] ** 2 + sampling)
     target = np.log(squared / (2 * counts))
     parameters, amplitude = _gauss_newton(target, weights, _quadrature().terms[used])
     kappa, scale = np.exp(parameters[4]), np.exp(amplitude / 2)
-    return Couplings(parameters[:4] / parameters[:4].sum(), float(kappa), float(scale))
+    j, texture = parameters[:4] / parameters[:4].sum(), 1.0
+    if used[1, :, 0].all():
+        power = _spectrum_and_slopes(parameters)[0]
+        halved_squares = np.einsum("dk,k", _quadrature().terms[1, :, 0], power)
+        expected = scale * np.sqrt(4 / np.pi * halved_squares)
+        found = differences.absolute[1, :, 0] / differences.counts[1, :, 0]
+        texture = found.sum() / expected.sum()
+    return Couplings(j, float(kappa), float(scale), float(texture))
 
 
 def model_variance(couplings: Couplings, cutoffs: Array) -> Array:

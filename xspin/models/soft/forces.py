@@ -10,45 +10,44 @@ from xspin.compiler.hashing import draw, normal, stream
 from xspin.compiler.jit import inline
 from xspin.models.tile import Array
 
-_PHASES = 2**20
+_MAX_TERMS = 16
+_SMALLEST_WEIGHT = 0.1
+"""Ending the average there lowers a correlation of up to 0.9 by 0.01 at most."""
 
 
 class Stream(NamedTuple):
     """The random numbers of one member in one slice.
 
-    Each number of a persistent stream is drawn anew whenever ``clock`` passes a phase
-    of its own. If the clock advances by 1 - ρ from one slice to the next, the share ρ
-    of the numbers stays the same. So the slices' noise has the correlation ρ, at no
-    extra cost and with an unchanged distribution.
+    They are a moving average of independent numbers that belong to this slice and to
+    those before it, with the weights 1, p, p² and so on, for the ``persistence`` p. So
+    their correlation with the slice before is about p, even if its own p differs.
     """
 
     key: int
-    clock: int
-    """In units of 1 / ``_PHASES``, or -1 if the stream does not persist."""
-
-    @classmethod
-    def of(
-        cls, seed: int, slice_number: int, member: int, persistence: float
-    ) -> Stream:
-        """Return a member's stream in a slice."""
-        if persistence <= 0:
-            return cls(stream(stream(seed, slice_number, "soft"), member), -1)
-        clock = slice_number * round((1 - min(persistence, 1)) * _PHASES)
-        return cls(stream(seed, "lasting", member), clock)
+    slice_number: int
+    persistence: float = 0.0
 
     def for_purpose(self, *purpose: int | str) -> Stream:
         """Return an independent stream that persists in the same way."""
-        return Stream(stream(self.key, *purpose), self.clock)
+        return self._replace(key=stream(self.key, *purpose))
+
+    def terms(self) -> tuple[Array, Array]:
+        """Return the keys and the weights of the average, for :func:`normal_at`."""
+        weights = float(self.persistence) ** np.arange(_MAX_TERMS)
+        weights = weights[weights >= _SMALLEST_WEIGHT]
+        numbers = self.slice_number + _MAX_TERMS - np.arange(len(weights))
+        keys = np.array([stream(self.key, number) for number in numbers.tolist()])
+        return keys, weights / np.sqrt(np.square(weights).sum())
 
     def normals(self, counters: Array) -> Array:
         """Return the normal numbers at an array of ``counters``."""
-        return np.asarray(normal_at(self.key, self.clock, counters))
+        return np.asarray(normal_at(*self.terms(), counters))
 
 
 @inline
-def normal_at(key: int, clock: int, counter: Any) -> Any:
+def normal_at(keys: Array, weights: Array, counter: Any) -> Any:
     """Return the number of a ``Stream`` at ``counter``, with mean 0 and variance 1."""
-    word = draw(key, counter)
-    if clock >= 0:
-        word = draw(word, (clock + word % _PHASES) // _PHASES)
-    return normal(word)
+    number = 0.0
+    for term in range(len(keys)):
+        number = number + weights[term] * normal(draw(keys[term], counter))
+    return number

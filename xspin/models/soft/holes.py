@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from xspin.models.pyramid import splines
+from xspin.models.pyramid.cells import CELL
 from xspin.models.pyramid.coarse import CoarseGrid
 from xspin.models.pyramid.levels import EAST, SOUTH
 from xspin.models.tile import Array, Box
@@ -37,7 +38,14 @@ class Holes:
         if not self._any:
             return None
         pixels = np.arange(box.top, box.bottom), np.arange(box.left, box.right)
-        rows, columns = map(splines.taps_at, self._grid.positions(*pixels))
+        rows, columns = self._grid.positions(*pixels)
+        if self._grid.slice.periodic:
+            columns = _smooth_positions(pixels[1], self._grid.slice.width)
+        return self._evaluate(splines.taps_at(rows), splines.taps_at(columns))
+
+    def _evaluate(
+        self, rows: splines.Taps, columns: splines.Taps
+    ) -> tuple[Array, Array] | None:
         height, width = self._deep.shape
         rows.nodes[...] = rows.nodes.clip(0, height - 1)
         if self._grid.slice.periodic:
@@ -49,6 +57,18 @@ class Holes:
         # The spline of the other cells is exactly 0 where the weight must be exactly 1.
         weight = np.square(1 - splines.evaluate(~self._deep, rows, columns))
         return weight, splines.evaluate(self._coarse, rows, columns)
+
+
+def _smooth_positions(columns: Array, width: int) -> Array:
+    """Convert columns of a periodic slice to cells, without a kink in the last cell.
+
+    That cell may be narrow. Its missing width is made up over a few cells on each side.
+    """
+    missing = -width % CELL
+    centre = width - (CELL - missing) / 2
+    offsets = (columns + 0.5 - centre + width / 2) % width - width / 2
+    ramp = np.sin(np.pi / 2 * (offsets / min(3 * CELL, width / 2)).clip(-1, 1))
+    return np.asarray((offsets + missing / 2 * ramp) / CELL - 0.5)
 
 
 def _erode(cells: Array, periodic: bool) -> Array:

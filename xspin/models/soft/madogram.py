@@ -164,7 +164,7 @@ def _normal_equations(estimates: _Estimates) -> tuple[Array, Array]:
 
 @functools.cache
 def _priors() -> tuple[Array, Array, Array]:
-    """Return the prior's normal equations, and a matrix that keeps a correction small."""
+    """Return the curve's prior as normal equations, and the prior of a correction."""
     identity = np.eye(len(OCTAVES))
     rises, bends = np.diff(identity, 1, axis=0), np.diff(identity, 2, axis=0)
     matrix = (

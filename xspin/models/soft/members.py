@@ -20,9 +20,6 @@ from xspin.models.soft.forces import Stream
 from xspin.models.soft.variance import TABLE_DEPTHS, Variance, look_up
 from xspin.models.tile import Array, Tile
 
-_TEXTURE_ENTRY = int(np.searchsorted(TABLE_DEPTHS, 1.0))
-"""The depth at which the solver's noise is matched to the standard error."""
-
 _MIDDLE = TABLE_DEPTHS[len(TABLE_DEPTHS) // 2]
 """Added to a normal number, this makes it a position in a table of ``look_up``."""
 
@@ -34,13 +31,9 @@ class MemberErrors:
         self._tile = tile
         depth = variance.depth(tile, tile.core)
         roughness = variance.roughness(tile, tile.core)
-        self.standard_error = look_up(variance.table, depth, roughness)
-        noise_table = noise_deviations(couplings, TABLE_DEPTHS)
-        noise = look_up(_constant_table(noise_table), depth, roughness)
-        constant, local = variance.table[:, _TEXTURE_ENTRY]
-        texture = (constant + local * roughness) / np.float32(
-            noise_table[_TEXTURE_ENTRY]
-        )
+        self.standard_error = look_up(variance.table, depth) * roughness
+        noise = look_up(noise_deviations(couplings, TABLE_DEPTHS), depth)
+        texture = roughness * np.float32(couplings.texture)
         self._solver_weight = np.minimum(texture / self.standard_error, 1 / noise)
         missing = (1 - (self._solver_weight * noise) ** 2).clip(0)
         # A gap's smooth noise comes from the two octaves nearest to its depth.
@@ -48,9 +41,7 @@ class MemberErrors:
             octave + 1: np.sqrt(missing * (1 - np.abs(depth - octave)).clip(0))
             for octave in range(int(depth.min()), math.ceil(depth.max()) + 1)
         }
-        self._tails = _constant_table(
-            from_normal(TABLE_DEPTHS - _MIDDLE, variance.tails)
-        )
+        self._tails = from_normal(TABLE_DEPTHS - _MIDDLE, variance.tails)
 
     def draw(self, solver_noise: Array, stream: Stream) -> Array:
         """Return one member's errors, given its noise from the solver."""
@@ -59,9 +50,7 @@ class MemberErrors:
         for octave, weight in self._octave_weights.items():
             normal += weight * _smooth_noise(self._tile, octave, stream)
         position = (normal + np.float32(_MIDDLE)).clip(0)
-        return np.asarray(
-            self.standard_error * look_up(self._tails, position, position)
-        )
+        return np.asarray(self.standard_error * look_up(self._tails, position))
 
 
 def noise_deviations(
@@ -72,10 +61,6 @@ def noise_deviations(
     nodes = np.arange(0, 16.5, 0.5)
     variances = model_variance(couplings, np.exp(cutoff) * 4.0 ** (-fall * nodes))
     return np.asarray(np.exp(np.interp(depths, nodes, level + np.log(variances)) / 2))
-
-
-def _constant_table(values: Array) -> Array:
-    return np.array([values, np.zeros_like(values)], np.float32)
 
 
 def _smooth_noise(tile: Tile, octave: int, stream: Stream) -> Array:

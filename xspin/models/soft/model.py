@@ -4,10 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from xspin.compiler import hashing
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import dense
 from xspin.models.binning import bin_values, label_dtype
-from xspin.models.protocol import Ballot, Model, Settings, ValuePlan, bounds_in_type
+from xspin.models.distribution import error_quantile
+from xspin.models.protocol import (
+    Ballot,
+    Model,
+    Prediction,
+    Settings,
+    ValuePlan,
+    bounds_in_type,
+)
 from xspin.models.soft.censoring import (
     Censoring,
     draw_to_bounds,
@@ -55,8 +64,11 @@ class SoftPlan(ValuePlan):
         members: range,
     ) -> None:
         self._settings, self._thresholds = settings, thresholds
+        key = hashing.stream(settings.seed, "soft")
         self._streams = {
-            member: Stream.of(settings.seed, slice.number, member, settings.persistence)
+            member: Stream(
+                hashing.stream(key, member), slice.number, settings.persistence
+            )
             for member in members
         }
         streams = tuple(self._streams.values())
@@ -80,6 +92,23 @@ class SoftPlan(ValuePlan):
         if shares := self._shares(tile):
             error *= remaining_error(shares, self.tails)
         return self._in_units(tile, error)
+
+    def predict(self, tile: Tile, interval: float | None) -> Prediction:
+        if not self._censoring or interval is None:
+            return super().predict(tile, interval)
+        # The interval is that of the distribution before the bounds cut it.
+        shares = self._shares(tile)
+        field = self._field(tile, shares)
+        error = self._variance.standard_error(tile, tile.core)
+        centre = field + error * shift_beyond_bounds(shares, self.tails)
+        half_width = error * np.float32(error_quantile(interval, self.tails))
+        estimate, lower, upper = (
+            self._values(tile, values, self.bounds)
+            for values in (field, centre - half_width, centre + half_width)
+        )
+        error *= remaining_error(shares, self.tails)
+        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+        return Prediction(estimate, self._in_units(tile, error), lower, upper)
 
     def vote(self, tile: Tile, members: range) -> Ballot:
         if self._settings.members == 1:

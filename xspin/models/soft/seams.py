@@ -26,10 +26,11 @@ RIM = 2
 """How many rings of pixels it takes to fix the value and the slope round a region."""
 
 NARROW = 16
-"""Half the width of a strip without holes, and of the part of any strip that is kept."""
+"""Half the width of a strip without holes, and of what is kept of any strip."""
 
-_HOLE = 8
-"""The side of an unobserved square for which a strip must be as wide as the halo."""
+_HOLE, _WIDE_HOLE = 8, 16
+"""The sides of unobserved squares for which a strip must reach half as far as the halo,
+and as far. What lies beyond its rim then has next to no effect on its middle."""
 
 _NEARLY_EMPTY = 7 / 8
 """The share of gaps beyond which a few steps of the solver are too few."""
@@ -101,15 +102,23 @@ class Problem:
         top, bottom, left, right = line
         ends = [Box(top, top, left, left), Box(bottom, bottom, right, right)]
         corners = self._seams(tile, ends) if is_edge else []
-        box = narrow = _across(tile, line, NARROW)
-        gaps = is_gap(tile.read(narrow))
-        if _is_nearly_empty(gaps) if self.steps == 1 else _has_hole(gaps):
-            box = _across(tile, line, HALO // 2 if self.steps else HALO)
+        narrow = _across(tile, line, NARROW)
+        box = _across(tile, line, self._half_width(is_gap(tile.read(narrow))))
         between = _across(tile, line, HALO, along=0)
         solved = self._solve_region(tile, between, box, corners, coarse_rims=True)
         kept = narrow if is_edge else box
         done[line] = Solved(kept, solved.on(kept).copy())
         return done[line]
+
+    def _half_width(self, gaps: Array) -> int:
+        """Choose how far a strip reaches, by the ``gaps`` in its narrowest form."""
+        if self.steps == 1:
+            return HALO // 2 if _is_nearly_empty(gaps) else NARROW
+        holes = _empty_squares(gaps, _HOLE)
+        if not holes.any():
+            return NARROW
+        is_wide = not self.steps and _empty_squares(holes, _WIDE_HOLE // _HOLE).any()
+        return HALO if is_wide else HALO // 2
 
     def _solve_region(
         self,
@@ -133,7 +142,7 @@ class Problem:
             np.copyto(values[place], field, where=taken)
             pinned[place] |= taken
 
-        for rim in self._coarse_rims(tile, box, gaps) if coarse_rims else ():
+        for rim in self._coarse_rims(tile, box) if coarse_rims else ():
             pin(*rim)
         if spline := self._spline(box):
             weight, field = spline
@@ -142,9 +151,9 @@ class Problem:
             for part in _beyond(box.meet(solved.box), inner):
                 pin(part, solved.on(part))
         pyramid = Pyramid.of(inside, full_depth(box.shape))
-        noise = self.stream and Noise(*self.stream, box.top, box.left, tile.slice.width)
+        noise = self.stream and Noise(self.stream, box.top, box.left, tile.slice.width)
         steps = self.steps and self.steps * (5 if _is_nearly_empty(gaps) else 1)
-        j, kappa, _ = self.couplings
+        j, kappa = self.couplings.j, self.couplings.kappa
         field = relax(pyramid, values, pinned, j, kappa, noise, steps)
         # Without a mask, a single pin reaches every pixel.
         if pyramid.has_mask or np.isnan(field[0, 0]):
@@ -153,7 +162,7 @@ class Problem:
                 np.copyto(field, self.unreached(data, box), where=lost)
         return Solved(box, field)
 
-    def _coarse_rims(self, tile: Tile, box: Box, gaps: Array) -> list[Solved]:
+    def _coarse_rims(self, tile: Tile, box: Box) -> list[Solved]:
         """Return the coarse solution on the box's rims, and NaN near observations."""
         if self.coarse is None:
             return []
@@ -163,11 +172,10 @@ class Problem:
         inner = Box(*(2 * own - far for own, far in zip(box, wider, strict=True)))
         rims = []
         for rim in _beyond(box, inner):
-            if not _has_hole(gaps[rim.within(box)]):
-                continue
             pixels = np.arange(rim.top, rim.bottom), np.arange(rim.left, rim.right)
-            far = grid.interpolate(empty, *pixels, linked=True) > 0.5
-            if far.any():
+            rows, columns = (axis.astype(int) for axis in grid.positions(*pixels))
+            if empty[rows[0] : rows[-1] + 1, columns].any():
+                far = grid.interpolate(empty, *pixels, linked=True) > 0.5
                 field = grid.interpolate(values, *pixels, linked=True)
                 rims.append(Solved(rim, np.where(far, field, np.nan)))
         return rims
@@ -215,10 +223,10 @@ def _is_nearly_empty(gaps: Array) -> bool:
     return bool(np.count_nonzero(gaps) > _NEARLY_EMPTY * gaps.size)
 
 
-def _has_hole(gaps: Array) -> bool:
-    """Tell whether any square of a grid with the spacing ``_HOLE`` is all gaps."""
+def _empty_squares(gaps: Array, side: int) -> Array:
+    """Tell for each square of a grid with this spacing whether it is all gaps."""
     for _ in range(2):
-        side = min(_HOLE, len(gaps))
-        bands = gaps[: len(gaps) // side * side].reshape(-1, side, gaps.shape[1])
+        rows = min(side, len(gaps))
+        bands = gaps[: len(gaps) // rows * rows].reshape(-1, rows, gaps.shape[1])
         gaps = np.transpose(bands.all(axis=1))
-    return bool(gaps.any())
+    return gaps

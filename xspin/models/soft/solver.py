@@ -1,4 +1,4 @@
-"""Minimise the soft-spin energy in one window, by conjugate gradients."""
+"""Minimise the soft-spin energy in one region, by conjugate gradients."""
 
 from __future__ import annotations
 
@@ -19,21 +19,34 @@ from xspin.models.pyramid.levels import (
     weights,
 )
 from xspin.models.pyramid.pull_push import PullPush
-from xspin.models.soft.forces import normal_at
-from xspin.models.soft.multigrid import Levels, cycle, free, levels_of, residual
+from xspin.models.soft.forces import Stream, normal_at
+from xspin.models.soft.multigrid import Levels, cycle, free_vectors, levels_of, residual
 from xspin.models.tile import Array
 
-TOLERANCE = 1e-5
-"""The energy that the error may keep per gap; a realization has about 1."""
+TOLERANCE = 3e-3
+"""The solver stops after a step that gains less energy for each gap than this. A
+realization has about 1 more than the minimum, so the rest is far below the error."""
+
+REDUCTION = 1e-2
+"""That step must also gain less than this share of what the first one gained. In a
+smooth area all energies are small, and a slight error would show."""
+
+_WITHOUT_HOLES = 0.1
+"""Both are this much stricter without coarser levels, where a step achieves less."""
+
+_FOR_NOISE = 0.03
+"""And this much for noise, whose wide patterns have little energy but much variance."""
+
+_NEGLIGIBLE = 1e-9
+"""An energy for each gap that single precision cannot improve on."""
 
 MAX_ITERATIONS = 2000
 
 
 class Noise(NamedTuple):
-    """A member's stream, and where a window lies in a slice ``width`` wide."""
+    """A member's stream, and where a region lies in a slice that is ``width`` wide."""
 
-    key: int
-    clock: int
+    stream: Stream
     top: int
     left: int
     width: int
@@ -48,23 +61,29 @@ def relax(
     noise: Noise | None = None,
     steps: int | None = None,
 ) -> Array:
-    """The field of least ``sᵀ(L + κL²)s`` that has the ``pinned`` values.
+    """Return the field of least ``sᵀ(L + κL²)s`` that has the ``pinned`` values.
 
-    The other ``values`` must be 0. With ``noise`` the field is a draw from the
-    Boltzmann distribution instead. Whatever no link joins to a pin becomes NaN.
-    A caller that needs only a sketch can limit the ``steps``.
+    The other ``values`` must be 0. With ``noise``, the field is a draw from the
+    Boltzmann distribution instead. Pixels that no link joins to a pin become NaN.
+    A caller that needs only a rough answer can limit the ``steps``.
     """
-    cascade = PullPush(pyramid, pinned, j)
-    field = cascade.flat(values, sweeps=1)
-    system = levels_of(pyramid, cascade.counts, weights(j), kappa, steps == 1)
-    del cascade  # for a slice's coarse grid, its arrays would set the peak of memory
-    work = pyramid.new(np.float32, 5)
+    couplings = weights(j)
+    pull_push = PullPush(pyramid, pinned, j)
+    field = pull_push.on_all_levels(values, sweeps=1)
+    system = levels_of(pyramid, pull_push.counts, couplings, kappa, hasty=steps == 1)
+    del pull_push  # On a slice's coarse grid, its arrays would set the peak of memory.
+    forces, *work = pyramid.zeros(np.float32, 5)
     if noise is not None:
-        _shake(pyramid.layout, pyramid.links, weights(j), kappa, noise, *work[:2])
-        work[1] = 0
-    excess = _solve(
-        system, weights(j), field, *work, TOLERANCE, steps or MAX_ITERATIONS
-    )
+        stream, *place = noise
+        structure = pyramid.layout, pyramid.links, couplings, kappa
+        _draw_forces(*structure, *stream.terms(), *place, forces, work[0])
+        work[0].fill(0)
+    limit = steps or MAX_ITERATIONS
+    strictness = 1.0 if len(system.layout) > 1 else _WITHOUT_HOLES
+    if noise is not None:
+        strictness *= _FOR_NOISE
+    stop = strictness * TOLERANCE, strictness * REDUCTION, limit
+    excess = _solve(system, couplings, field, forces, *work, *stop)
     if not (steps or excess <= 1):
         warnings.warn(
             f"the soft-spin solver stopped {excess:.2g} times above its tolerance, so "
@@ -77,35 +96,37 @@ def relax(
 
 
 @kernel
-def _shake(
+def _draw_forces(
     layout: Array,
     links: Array,
     j: Weights,
     kappa: float,
-    noise: Noise,
-    force: Array,
-    sites: Array,
+    keys: Array,
+    shares: Array,
+    top: int,
+    left: int,
+    slice_width: int,
+    forces: Array,
+    at_sites: Array,
 ) -> None:
-    """Forces with the covariance ``L + κL²``: one draw per bond and one per site."""
+    """Draw forces with the covariance ``L + κL²``, from each bond and each pixel."""
     start, height, width, stride = geometry(layout, 0)
     offsets = 1, stride, stride + 1, stride - 1
     roots = np.sqrt(j[0]), np.sqrt(j[1]), np.sqrt(j[2]), np.sqrt(j[3])
     for row in range(height):
         for column in range(width):
             i = start + row * stride + column
-            x = (noise.left + column) % noise.width
-            counter = 5 * ((noise.top + row) * noise.width + x)
-            sites[i] = np.sqrt(kappa) * normal_at(noise.key, noise.clock, counter + 4)
+            counter = 5 * ((top + row) * slice_width + (left + column) % slice_width)
+            at_sites[i] = np.sqrt(kappa) * normal_at(keys, shares, counter + 4)
             for bond in range(4):
-                if links[i] >> 2 * bond & 1:
-                    pull = roots[bond] * normal_at(
-                        noise.key, noise.clock, counter + bond
-                    )
-                    force[i] += pull
-                    force[i + offsets[bond]] -= pull
+                # The bits of EAST, SOUTH, SOUTHEAST and SOUTHWEST are 0, 2, 4 and 6.
+                if (links[i] >> (2 * bond)) & 1:
+                    pull = roots[bond] * normal_at(keys, shares, counter + bond)
+                    forces[i] += pull
+                    forces[i + offsets[bond]] -= pull
     for i in range(start, start + height * stride, WIDTH):
-        bent = laplacian(sites, links, i, stride, j)
-        store(force, i, load(force, i, WIDTH) + bent)
+        bent = laplacian(at_sites, links, i, stride, j)
+        store(forces, i, load(forces, i, WIDTH) + bent)
 
 
 @kernel
@@ -119,44 +140,53 @@ def _solve(
     q: Array,
     spare: Array,
     tolerance: float,
+    reduction: float,
     limit: int,
 ) -> float:
-    """Improve ``x`` under the forces ``r``; return the error over its bound."""
-    vectors, level = system.visits[free(system, 0)], 0
-    gaps = _release(system, vectors, x)
+    """Improve ``x`` under the forces ``r``, and return the last gain over its bound.
+
+    The names are the textbook's: ``r`` becomes the residual, ``z`` is that after
+    preconditioning, ``p`` is the direction of the step, and ``q`` is ``-A p``.
+    """
+    level = np.int64(0)
+    vectors = system.visits[free_vectors(system, level)]
+    gaps = _drop_unreached(system, vectors, x)
     residual(system, level, j, 0.0, r, x, spare, r)
-    bound, error = tolerance * gaps + 1e-30, 1.0
+    bound, gain, product = tolerance * gaps, 0.0, 1.0
     for iteration in range(limit):
+        # Without coarser levels all free pixels are alike, and need no preconditioner.
+        preconditioned = r
         if len(system.layout) > 1:
             cycle(system, j, r, z, spare, q)
-        else:
-            for i in vectors:
-                store(z, i, load(r, i, WIDTH) * load(system.inverse, i, WIDTH) * 8)
+            preconditioned = z
         products = full(np.float32(0), WIDTH)
         for i in vectors:
-            products += load(r, i, WIDTH) * load(z, i, WIDTH)
-        last, error = error, np.float64(total(products))
-        if iteration == 0:
-            # Deep in a hole all slopes are slight, and a slight error would show.
-            bound = max(min(bound, 10 * tolerance * error), 1e-5 * bound)
-        if not error > bound:
-            break
+            products += load(r, i, WIDTH) * load(preconditioned, i, WIDTH)
+        previous, product = product, np.float64(total(products))
+        if not product > 1e-30:
+            return product
+        turn = product / previous
         for i in vectors:
-            store(p, i, load(z, i, WIDTH) + error / last * load(p, i, WIDTH))
-        length = -error / residual(system, level, j, 0.0, r[:0], p, spare, q)
+            store(p, i, load(preconditioned, i, WIDTH) + turn * load(p, i, WIDTH))
+        length = -product / residual(system, level, j, 0.0, r[:0], p, spare, q)
         for i in vectors:
             store(x, i, load(x, i, WIDTH) + length * load(p, i, WIDTH))
             store(r, i, load(r, i, WIDTH) + length * load(q, i, WIDTH))
-    return error / bound
+        gain = length * product
+        if iteration == 0:
+            bound = max(min(bound, reduction * gain), _NEGLIGIBLE * gaps)
+        if not gain > bound:
+            break
+    return gain / bound
 
 
 @inline
-def _release(system: Levels, vectors: Array, x: Array) -> int:
+def _drop_unreached(system: Levels, vectors: Array, x: Array) -> int:
     """Take the pixels that reach no pin out of the system, and count the others."""
     gaps = 0
     for i in vectors:
-        known = load(x, i, WIDTH) == load(x, i, WIDTH)
-        scale = where(known, load(system.inverse, i, WIDTH), 0)
+        reached = load(x, i, WIDTH) == load(x, i, WIDTH)
+        scale = where(reached, load(system.inverse, i, WIDTH), 0)
         store(system.inverse, i, scale)
         gaps += count(scale > 0)
     return gaps

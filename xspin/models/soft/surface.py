@@ -84,7 +84,7 @@ class Surface:
         }
 
     def estimate(self, tile: Tile, reach: int = 0) -> Array:
-        """Return the likeliest field on the tile's core and ``reach`` pixels round it."""
+        """Return the likeliest field on the core and ``reach`` pixels round it."""
         if not self.scale:
             return np.zeros(tile.around(reach).shape, np.float32)
         return self._estimate.solve(tile, reach)
@@ -125,7 +125,7 @@ class Surface:
     def _noise_problem(self, stream: Stream, cells: CoarseSums | None) -> Problem:
         coarse = self._estimate.coarse
         if coarse and cells:
-            noise = Noise(*stream.for_purpose("coarse"), 0, 0, coarse.empty.shape[1])
+            noise = Noise(stream.for_purpose("coarse"), 0, 0, coarse.empty.shape[1])
             values = self._solve_cells(cells, np.zeros_like(coarse.empty), noise)
             coarse = CoarseSolution(coarse.grid, values, coarse.empty)
         # A part of the mask without observations gets one draw for all its pixels,
@@ -140,7 +140,7 @@ class Surface:
     def _solve_cells(
         self, cells: CoarseSums, means: Array, noise: Noise | None = None
     ) -> Array:
-        grid, (j, kappa, _) = cells.grid, self.couplings
+        grid, j, kappa = cells.grid, self.couplings.j, self.couplings.kappa
         pyramid, pinned = (
             grid.pyramid(linked=True),
             grid.unroll(cells.linked_sums[0] > 0),

@@ -6,18 +6,17 @@ Three things decide it.
   It is the number of pyramid levels that a search climbs before it finds one.
 - The slice's madogram at that distance: how much the field varies over it.
 - The local *roughness*: the mean step between adjacent observations nearby, over that
-  of the whole slice. It counts for less, the deeper the gap is. It is raised along
-  the edge of the mask, where the surface is forced to be flat and real fields are not.
+  of the whole slice. It is raised along the edge of the mask, where the surface is
+  forced to be flat and real fields are not.
 """
 
 from __future__ import annotations
-
-from functools import partial
 
 import numpy as np
 
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import dense, load, store
+from xspin.models.distribution import MAX_TAILS
 from xspin.models.pyramid import splines
 from xspin.models.pyramid.cells import LEVELS, sum_steps
 from xspin.models.pyramid.coarse import CoarseSums, solve_with_halo
@@ -43,15 +42,23 @@ _ROUGHNESS_LEVEL = 2
 """The finest level on which roughness is measured. Smaller cells hold too few pairs,
 and would put a bright spot round every outlier."""
 
-_MAX_LOCAL_SHARE = 0.97
+_PRIOR_PAIRS = 0.35
+"""The pairs for each pixel of a cell that the next level's roughness counts for. That
+is about a fifth of a full cell, so a speck in a cloud cannot outvote its region."""
+
+_SATURATION = 0.45
+"""In a slice that is evenly rough, the roughness approaches the reciprocal of this.
+Anything much rougher there is more likely a spoiled observation than a rough place."""
+
+_MAX_UNEVENNESS = 1.0
+"""Few of the fields on which the constants are fitted are more uneven than this."""
+
+_LEAST_ROUGHNESS = 0.03
 """Even where all observations nearby are equal, a gap may hide something."""
 
 _COAST_PRIORS = np.array([1.0, 4.0, 16.0, 32.0])
 """About the areas of cells on the lowest levels. With these priors each level has half
 the weight of the one below, so nearness to a coast fades within some ten pixels."""
-
-_MIN_BAND = 0.3
-"""With this, the ``bands`` add up to the variance of a gap in a calm area too."""
 
 
 class Variance:
@@ -64,8 +71,7 @@ class Variance:
     tails
         The shape of the errors' distribution; see ``xspin.models.distribution``.
     table
-        The standard error at ``TABLE_DEPTHS``, as two rows: a constant part, and a
-        part that is multiplied by the roughness.
+        The standard error at ``TABLE_DEPTHS``, where the roughness is 1.
     """
 
     def __init__(
@@ -78,28 +84,25 @@ class Variance:
         self._grid = cells.grid if cells else None
         self._mean_step, excess = _mean_step(sample, cells)
         self._madogram = estimate_madogram(sample, slice, cells, excess)
-        self._unevenness = min(sample.differences.unevenness(), 2.0)
+        self._unevenness = min(sample.differences.unevenness(), _MAX_UNEVENNESS)
         self._unit = sample.span / scale
         self.calibrate(FITTED, cells)
 
     def calibrate(self, constants: ErrorConstants, cells: CoarseSums | None) -> None:
         """Work out all that depends on the constants."""
         self._constants = constants
-        at_depths = partial(np.interp, TABLE_DEPTHS, DEPTHS)
-        octaves = TABLE_DEPTHS + at_depths(constants.octave)
+        octaves = TABLE_DEPTHS + _at_depths(constants.octave)
         first, second, uncertainty = (
             np.interp(octaves, OCTAVES, curve) for curve in self._madogram
         )
-        logarithm = first + at_depths(constants.interpolation) * (second - first)
-        logarithm += at_depths(constants.level)
-        logarithm += at_depths(constants.unevenness) * self._unevenness
+        logarithm = first + _at_depths(constants.interpolation) * (second - first)
+        logarithm += _at_depths(constants.level)
+        logarithm += _at_depths(constants.unevenness) * self._unevenness
         logarithm += constants.caution[0] * uncertainty.clip(max=1)
         errors = np.maximum.accumulate(np.exp(logarithm) * self._unit)
-        local = errors * at_depths(constants.local_share).clip(0, _MAX_LOCAL_SHARE)
-        self.table = np.array([errors - local, local], np.float32)
-        self.tails = min(
-            constants.tails[0] + constants.tails[1] * self._unevenness, 1.0
-        )
+        self.table = errors.astype(np.float32)
+        tails = constants.tails[0] + constants.tails[1] * self._unevenness
+        self.tails = min(max(tails, 0.0), MAX_TAILS)
         if cells:
             grid = cells.grid
             pyramid, unroll = grid.pyramid(linked=False), grid.unroll
@@ -110,24 +113,25 @@ class Variance:
 
     def standard_error(self, tile: Tile, box: Box) -> Array:
         """Return the standard error of each pixel of a box near the tile's core."""
-        return look_up(self.table, self.depth(tile, box), self.roughness(tile, box))
+        error = look_up(self.table, self.depth(tile, box))
+        error *= self.roughness(tile, box)
+        return error
 
     @property
     def bands(self) -> Array:
         """The factor, less 1, by which each further octave raises the variance."""
-        variances = np.square(self.table.sum(axis=0)[::_ENTRIES_PER_UNIT], dtype=float)
-        growth = variances[1:] / np.maximum(variances[:-1], 1e-300) - 1
-        return np.asarray(growth.clip(_MIN_BAND), np.float32)
+        gains = self._gains()[::_ENTRIES_PER_UNIT]
+        return np.asarray(gains[1:] / gains[:-1] - 1)
 
     def gain_and_unit(self, tile: Tile, box: Box) -> tuple[Array, Array]:
         """Return the variance as a product, whose second factor is that at depth 0."""
-        roughness = self.roughness(tile, box)
-        error = look_up(self.table, self.depth(tile, box), roughness)
-        shallowest = roughness * self.table[1, 0] + max(
-            self.table[0, 0], np.float32(1e-15)
-        )
-        error /= shallowest
-        return np.square(error, out=error), np.square(shallowest, out=shallowest)
+        unit = self.roughness(tile, box) * self.table[0]
+        return look_up(self._gains(), self.depth(tile, box)), np.square(unit, out=unit)
+
+    def _gains(self) -> Array:
+        if not self.table[0]:
+            return np.ones_like(self.table)
+        return np.asarray(np.square(self.table / self.table[0]))
 
     def depth(self, tile: Tile, box: Box) -> Array:
         """Return the depth of each pixel of a box near the tile's core."""
@@ -154,12 +158,15 @@ class Variance:
                 top = self._grid.top_level(self._coarse_roughness, region, linked=False)
             pyramid = Pyramid.unmasked(shape, levels)
             cells = self._roughness(pyramid, _ROUGHNESS_LEVEL, steps, top)
+            saturation = np.float32(_SATURATION * np.exp(-2 * self._unevenness))
+            cells /= 1 + saturation * (cells - 1).clip(0)
+            cells += np.float32(_LEAST_ROUGHNESS) * (1 - cells)
             roughness = splines.enlarge(cells, 2**_ROUGHNESS_LEVEL, region.shape)
             outside = is_outside(tile.read(region))
             if outside.any():
                 even, uneven = self._constants.coast
                 gain = np.float32(max(even + uneven * self._unevenness, 0))
-                roughness *= 1 + gain * _nearness(outside)
+                roughness += gain * _nearness(outside)
             return roughness
 
         return solve_with_halo(tile, box, solve)
@@ -172,30 +179,36 @@ class Variance:
         levels = first_level + np.arange(pyramid.depth)
         reach = np.where(levels == 0, on_pixels, on_cells + change * (levels - 1))
         sums = pyramid.summed(counts)
-        return _hand_down(pyramid, sums, sums[:0], np.exp(-reach), top)
+        return hand_down(pyramid, sums, sums[:0], np.exp(-reach), top)
 
     def _roughness(
         self, pyramid: Pyramid, first_level: int, steps: Array, top: Array | float
     ) -> Array:
-        """Return the roughness on the lowest level of a pyramid, given that on its top."""
+        """Return the roughness on a pyramid's lowest level, given that on its top."""
         pairs, sizes = steps
         sizes = sizes / self._mean_step if self._mean_step else pairs
-        finest, change = self._constants.shrinkage
         levels = first_level + np.arange(pyramid.depth)
-        priors = np.exp(finest + change * (levels - _ROUGHNESS_LEVEL))
+        priors = _PRIOR_PAIRS * 4.0**levels
         sums = pyramid.summed(pairs), pyramid.summed(sizes)
-        return _hand_down(pyramid, *sums, priors, top)
+        return hand_down(pyramid, *sums, priors, top)
 
 
-def look_up(table: Array, depth: Array, roughness: Array) -> Array:
-    """Interpolate ``table[0] + roughness * table[1]`` at each pixel's ``depth``."""
-    result = np.empty(depth.shape, np.float32)
-    _look_up(table[0], table[1], depth, roughness, result)
+def look_up(table: Array, positions: Array) -> Array:
+    """Interpolate a table that is given at ``TABLE_DEPTHS``, at positions of 0 or more.
+
+    This is several times as fast as ``np.interp``.
+    """
+    result = np.empty(positions.shape, np.float32)
+    _look_up(np.asarray(table, np.float32), positions, result)
     return result
 
 
+def _at_depths(values: tuple[float, ...]) -> Array:
+    return np.asarray(np.interp(TABLE_DEPTHS, DEPTHS[: len(values)], values))
+
+
 def _mean_step(sample: Sample, cells: CoarseSums | None) -> tuple[float, float]:
-    """Return the mean step between adjacent observations, and its ratio to the sample's."""
+    """Return the slice's mean step between neighbours, and that over the sample's."""
     pairs, sizes, _ = (sums[0, :2, 0].sum() for sums in sample.differences)
     in_sample = sample.span * sizes / max(pairs, 1)
     if cells is None or not sample.is_mosaic:
@@ -206,20 +219,19 @@ def _mean_step(sample: Sample, cells: CoarseSums | None) -> tuple[float, float]:
 
 
 def _nearness(outside: Array) -> Array:
-    """Return the share of pixels outside the mask, averaged over a few short reaches."""
+    """Return the share of pixels outside the mask, over a few short reaches."""
     pyramid = Pyramid.unmasked(outside.shape, len(_COAST_PRIORS))
-    return _hand_down(
-        pyramid, pyramid.area, pyramid.summed(outside), _COAST_PRIORS, 0.0
-    )
+    return hand_down(pyramid, pyramid.area, pyramid.summed(outside), _COAST_PRIORS, 0.0)
 
 
-def _hand_down(
+def hand_down(
     pyramid: Pyramid, counts: Array, totals: Array, priors: Array, top: Array | float
 ) -> Array:
-    field = pyramid.scratch()
+    """Solve a pyramid from its ``top`` down, as ``_descend`` says; return level 0."""
+    field = pyramid.empty()
     pyramid.view(field, pyramid.depth)[...] = top
     structure = pyramid.layout, pyramid.links, pyramid.member
-    _descend(*structure, counts, totals, priors, field, pyramid.scratch())
+    _descend(*structure, counts, totals, priors, field, pyramid.empty())
     return pyramid.view(field)
 
 
@@ -264,20 +276,13 @@ def _descend(
 
 
 @kernel
-def _look_up(
-    constant: Array, local: Array, depth: Array, roughness: Array, result: Array
-) -> None:
-    last = np.float32(len(constant) - 2)
-    for row in range(len(depth)):
-        depths, factors, out = (
-            dense(depth[row]),
-            dense(roughness[row]),
-            dense(result[row]),
-        )
-        for column in range(len(depths)):
-            position = min(depths[column] * np.float32(_ENTRIES_PER_UNIT), last)
-            entry, factor = np.uint32(position), factors[column]
-            following = np.uint32(position + np.float32(1))
-            here = constant[entry] + factor * local[entry]
-            there = constant[following] + factor * local[following]
-            out[column] = here + (position - np.float32(entry)) * (there - here)
+def _look_up(table: Array, positions: Array, result: Array) -> None:
+    last = np.float32(len(table) - 2)
+    for row in range(len(positions)):
+        line, out = dense(positions[row]), dense(result[row])
+        for column in range(len(line)):
+            position = line[column] * np.float32(_ENTRIES_PER_UNIT)
+            position = position if position < last else last
+            entry = np.uint32(position)
+            here, following = table[entry], table[entry + np.uint32(1)]
+            out[column] = here + (position - np.float32(entry)) * (following - here)
