@@ -44,7 +44,7 @@ def test_map_overlap_maps_the_function_that_solves_a_block(monkeypatch):
 
     monkeypatch.setattr(dask.array, "map_overlap", spy)
     grid(dask.array.zeros((4096, 4096), chunks=2048)).spin.fill()
-    assert mapped == [("solve", ((64, 64), (64, 64)))]
+    assert mapped == [("solve", (64, 64))]
 
 
 def test_only_one_module_touches_the_classes_of_dask_graphs():

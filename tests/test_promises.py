@@ -96,7 +96,7 @@ def test_many_tiles_give_the_same_bits_in_any_blocks(verb, options, monkeypatch)
         "periodic": True,
         "mask": da.copy(data=~gaps(da.shape, "clouds", 0.1, 7)),
     }
-    with dask.config.set(scheduler="synchronous"):
+    with dask.config.set(scheduler="threads", num_workers=2):
         by_tile = getattr(da.spin, verb)(**options)
     identical(getattr(da.chunk(y=333, x=250).spin, verb)(**options), by_tile)
     monkeypatch.setattr(layout, "_MIN_PIXELS", 10**9)

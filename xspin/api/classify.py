@@ -109,13 +109,10 @@ def _lazy_results(
     stack, model = call.field.stack, operation.model
     depth = variograms.halo_depth(stack.raw.shape, lags)
     solved, layout = call.solve([operation], classes, depth)
-    label, status = solved.maps["label"], solved.maps["status"]
-    maps = solved.maps | {"label": classes.coded(label)}
+    maps = solved.maps | {"label": classes.coded(solved.maps["label"])}
     tables = {}
     if lags:
-        values, pairs = variograms.of_result(
-            label, status, layout, lags, classes.ordered
-        )
+        values, pairs = variograms.of_result(solved, layout, lags, classes.ordered)
         for index, name in enumerate(VARIOGRAMS):
             tables[name], tables[f"{name}_pairs"] = values[index], pairs[index]
     if model.levels:

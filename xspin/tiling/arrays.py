@@ -8,14 +8,11 @@ axes of the data, and one element for each block along y and x.
 from __future__ import annotations
 
 import itertools
-import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array
-import dask.local
 import numpy as np
 from dask.base import tokenize
 from numpy.typing import DTypeLike
@@ -28,7 +25,9 @@ Chunks = tuple[tuple[int, ...], ...]
 
 SPATIAL_AXES = -2, -1
 
-_SERIAL_SCHEDULERS = "sync", "synchronous", "single-threaded", dask.local.get_sync
+_MERGED_AT_ONCE = 64
+"""How many blocks' objects one task merges. They are small, and Dask's default of 4
+would add a task for every second or third block."""
 
 
 def edges(sizes: Sequence[int]) -> list[int]:
@@ -107,6 +106,7 @@ def merge_blocks(
         aggregate=merge_along,
         axis=axes,
         keepdims=True,
+        split_every=_MERGED_AT_ONCE,
         dtype=object,
         meta=np.empty((0,) * objects.ndim, object),
         name=label,
@@ -153,49 +153,3 @@ def table_of(name: str, tables: DaskArray, shape: Index, dtype: DTypeLike) -> Da
 def _stack_entries(name: str, shape: Index, dtype: DTypeLike, tables: Array) -> Array:
     entries = np.array([table[name] for table in tables.flat], dtype)
     return entries.reshape(*tables.shape[:-2], -1 if entries.size else 1, shape[-1])
-
-
-def from_memory(array: Array, chunks: Chunks) -> DaskArray:
-    """Views of a NumPy array as blocks, for computing in this process.
-
-    ``dask.array.from_array`` would copy the array first.
-    """
-    blocks: DaskArray = dask.array.map_blocks(
-        partial(_view, array, chunks),
-        name=f"array-{uuid.uuid4().hex}",
-        chunks=chunks,
-        meta=np.empty((0,) * array.ndim, array.dtype),
-    )
-    return blocks
-
-
-def _view(array: Array, chunks: Chunks, block_id: Index) -> Array:
-    return array[block_region(chunks, block_id)]
-
-
-def compute_locally(arrays: Mapping[str, DaskArray]) -> dict[str, Array]:
-    """Compute in this process, and write each block straight into its place.
-
-    A cluster could only be slower for data that are in this process already.
-    """
-    results = {name: np.empty(lazy.shape, lazy.dtype) for name, lazy in arrays.items()}
-    # `dask.array.store` does this too, but it hashes the empty targets for a name.
-    writes = [
-        dask.array.map_blocks(
-            partial(_write, results[name], lazy.chunks),
-            lazy,
-            name=f"write-{uuid.uuid4().hex}",
-            chunks=(0,) * lazy.ndim,
-            meta=np.empty((0,) * lazy.ndim),
-        )
-        for name, lazy in arrays.items()
-    ]
-    serial = dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS
-    scheduler = "synchronous" if serial else "threads"
-    dask.compute(*writes, scheduler=scheduler, optimize_graph=False)
-    return results
-
-
-def _write(target: Array, chunks: Chunks, block: Array, block_id: Index) -> Array:
-    target[block_region(chunks, block_id)] = block
-    return np.empty((0,) * target.ndim)

@@ -17,8 +17,13 @@ from dask.system import CPU_COUNT
 from xspin.models.tile import HALO, TILE, Box, Slice
 from xspin.tiling.arrays import Chunks, Index, block_region, edges
 
-BLOCK_BYTES = 64 * 2**20
-"""What the pixels of a block may take, going in and coming out."""
+BLOCK_BYTES = 80 * 2**20
+"""What the pixels of a block may take, going in and coming out. It leaves a chunk of
+2048×2048 doubles whole for the default ``classify``."""
+
+_IN_MEMORY_FACTOR = 3
+"""A slice that is in memory may have blocks this much larger. Its results are written
+in place, and each further edge between blocks costs a halo and repeated work."""
 
 _TILES_PER_BLOCK = 8
 """Smaller chunks are joined into blocks of this many tiles, which saves most tasks."""
@@ -38,31 +43,44 @@ class Layout:
     periodic: bool
     slice_numbers: tuple[int, ...] | None = None
     """The number of each slice, if they do not simply count from 0."""
+    threads: int | None = None
+    """The threads that compute an array in memory at once; None for a lazy array."""
 
     @classmethod
-    def of(cls, given: Chunks, periodic: bool, depth: int, pixel_bytes: int) -> Layout:
+    def of(
+        cls,
+        given: Chunks,
+        periodic: bool,
+        depth: int,
+        pixel_bytes: int,
+        threads: int | None = None,
+    ) -> Layout:
         """Choose blocks of whole tiles that are close to the ``given`` chunks.
 
         Each block is at least ``depth`` across, unless it is the only one on its axis.
         """
         *slices, height, width = (sum(sizes) for sizes in given)
         total = math.prod(slices) * height * width
-        balanced = total // (_BLOCKS_PER_CORE * CPU_COUNT)
-        max_pixels = max(min(BLOCK_BYTES // pixel_bytes, balanced), _MIN_PIXELS)
-        rows, columns = _tiles_per_block(given, max_pixels)
+        blocks = 1 if threads == 1 else _BLOCKS_PER_CORE * (threads or CPU_COUNT)
+
+        def pixels_within(max_bytes: int) -> int:
+            return max(min(max_bytes // pixel_bytes, total // blocks), _MIN_PIXELS)
+
+        factor = _IN_MEMORY_FACTOR if threads else 1
+        rows, columns = _tiles_per_block(given, pixels_within(factor * BLOCK_BYTES))
         fewest = math.ceil(depth / TILE)
         chunks = [
             _cut(height, max(rows, fewest) * TILE, depth),
             _cut(width, max(columns, fewest) * TILE, depth),
         ]
-        max_slices = max_pixels // (chunks[0][0] * chunks[1][0])
+        max_slices = pixels_within(BLOCK_BYTES) // (chunks[0][0] * chunks[1][0])
         # Chunks of slices are split but never joined: computing one must not read
         # another.
         for sizes in reversed(given[:-2]):
             parts = (_cut(size, max(max_slices, 1), 0) for size in sizes)
             chunks.insert(0, tuple(itertools.chain.from_iterable(parts)))
             max_slices //= max(chunks[0])
-        return cls(tuple(chunks), periodic)
+        return cls(tuple(chunks), periodic, threads=threads)
 
     @property
     def shape(self) -> Index:
@@ -82,6 +100,11 @@ class Layout:
         """The rows and columns of a block."""
         rows, columns = block_region(self.chunks[-2:], block_id[-2:])
         return Box(rows.start, rows.stop, columns.start, columns.stop)
+
+    def clip(self, box: Box) -> Box:
+        """Cut a box to the slice, except at the sides of a periodic one."""
+        *_, height, width = self.shape
+        return Slice(height, width, self.periodic).clip(box)
 
     def slices(self, block_id: Index) -> Iterator[tuple[Index, Slice]]:
         """Each slice of a block, with its index in the block."""
@@ -111,6 +134,9 @@ class Layout:
 def _tiles_per_block(given: Chunks, max_pixels: int) -> tuple[int, int]:
     """The rows and columns of tiles in a block."""
     rows, columns = (_count_tiles(max(sizes)) for sizes in given[-2:])
+    is_whole = len(given[-2]) == len(given[-1]) == 1
+    if is_whole and given[-2][0] * given[-1][0] <= max_pixels:
+        return rows, columns
     wanted = math.ceil(_TILES_PER_BLOCK / rows)
     columns = max(columns, min(wanted, _count_tiles(sum(given[-1]))))
     while rows * columns > max(max_pixels // TILE**2, 1):

@@ -20,7 +20,9 @@ from xspin.models.survey import Survey
 from xspin.models.tile import Array
 from xspin.operations.base import Operation, Output, halo_depth
 from xspin.operations.classify import Classify
+from xspin.operations.status import OBSERVED
 from xspin.tiling.arrays import (
+    Chunks,
     DaskArray,
     Index,
     map_blocks,
@@ -30,6 +32,7 @@ from xspin.tiling.arrays import (
 )
 from xspin.tiling.halos import Block, map_with_halos
 from xspin.tiling.layout import Layout
+from xspin.tiling.memory import Buffer
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.stack import Rereading
 
@@ -51,17 +54,23 @@ class ModelInput:
     read_again
         Gives the data from new tasks that wait for the plans. Without it, a slice is
         held in memory between the two passes.
+    buffers
+        ``Stack.buffers``, if the results are to be written in place.
     """
 
     layout: Layout
     data: DaskArray
     layers: Mapping[str, DaskArray] = field(default_factory=dict)
     read_again: Callable[[DaskArray], DaskArray] | None = None
+    buffers: dict[str, Buffer] | None = None
 
     @classmethod
     def of(cls, pixels: Pixels, layout: Layout) -> ModelInput:
         """The input of a call in which each slice is filled alone."""
-        if not (pixels.stack.lazy and layout.has_large_slices(pixels.dtype.itemsize)):
+        if not pixels.stack.lazy:
+            data = pixels.read_first("survey", layout)
+            return cls(layout, data, buffers=pixels.stack.buffers)
+        if not layout.has_large_slices(pixels.dtype.itemsize):
             return cls(layout, pixels.read_first("survey", layout))
 
         def read_again(plans: DaskArray) -> DaskArray:
@@ -125,6 +134,11 @@ class Solved:
     blocks: DaskArray
     """What ``_solve_block`` returns for each block."""
 
+    def labels_and_observed(self, layout: Layout) -> DaskArray:
+        """The labels of ``classify`` and those of its observations, on a new axis."""
+        output = Output(self.maps["label"].dtype, (2,))
+        return _to_map("labels", _labels_and_observed, self.blocks, output, layout)
+
     def summaries(self, model: Model) -> dict[str, DaskArray]:
         """The model's ``SUMMARIES``, each as (*slices, level)."""
         bonds = map_blocks("bonds", partial(_entry, "bonds"), self.blocks)
@@ -159,32 +173,39 @@ def solve_tiles(
         depth=halo_depth(first.model.settings),
         layers=source.layers,
     )
+    outputs, buffers = first.outputs(data.dtype), {}
+    if source.buffers is not None and len(operations) == 1:
+        buffers = {name: _buffer(output, layout) for name, output in outputs.items()}
     results = []
     for operation, plan in zip(operations, plans, strict=True):
         ballots = [
             overlap("solve-members", partial(_vote_block, members), data, plan)
-            for members in _member_groups(operation, data.npartitions)
+            for members in _member_groups(operation, layout)
         ]
-        task = partial(_solve_block, operation)
+        task = partial(_solve_block, operation, buffers)
         results.append(overlap("solve", task, data, plan, *ballots))
     maps = {}
-    for name in first.outputs(data.dtype):
+    for name in outputs:
+        entry = partial(_entry, name)
         parts = [
-            _select(result, name, operation.outputs(data.dtype)[name], layout)
+            _to_map(name, entry, result, operation.outputs(data.dtype)[name], layout)
             for operation, result in zip(operations, results, strict=True)
         ]
         maps[name] = dask.array.concatenate(parts) if parts[1:] else parts[0]
+    if source.buffers is not None:
+        source.buffers.update({maps[name].name: one for name, one in buffers.items()})
     return Solved(maps, plans[0], results[0])
 
 
-def _member_groups(operation: Operation, blocks: int) -> list[range]:
+def _member_groups(operation: Operation, layout: Layout) -> list[range]:
     """Split an ensemble between the cores that the blocks would leave idle."""
     model = operation.model
     if not (isinstance(operation, Classify) and model.draws_votes):
         return []
     members = model.settings.members
     groups = math.ceil(members / model.group)
-    tasks = min(groups, max(CPU_COUNT, _MIN_MEMBER_TASKS) // blocks)
+    cores = layout.threads or max(CPU_COUNT, _MIN_MEMBER_TASKS)
+    tasks = min(groups, cores // math.prod(map(len, layout.chunks)))
     if tasks < 2:
         return []
     size = math.ceil(groups / tasks) * model.group
@@ -193,11 +214,33 @@ def _member_groups(operation: Operation, blocks: int) -> list[range]:
     ]
 
 
-def _select(results: DaskArray, name: str, output: Output, layout: Layout) -> DaskArray:
-    chunks = *((size,) for size in output.leading_shape), *layout.chunks
-    return map_blocks(
-        name, partial(_entry, name), results, chunks=chunks, dtype=output.dtype
-    )
+def _chunks_of(output: Output, layout: Layout) -> Chunks:
+    return *((size,) for size in output.leading_shape), *layout.chunks
+
+
+def _buffer(output: Output, layout: Layout) -> Buffer:
+    whole = np.empty(output.leading_shape + layout.shape, output.dtype)
+    return Buffer(whole, _chunks_of(output, layout))
+
+
+def _to_map(
+    label: str,
+    function: Callable[[dict[str, Array]], Array],
+    results: DaskArray,
+    output: Output,
+    layout: Layout,
+) -> DaskArray:
+    """A gridded array, each of whose blocks is a ``function`` of a block's results."""
+    chunks = _chunks_of(output, layout)
+    return map_blocks(label, function, results, chunks=chunks, dtype=output.dtype)
+
+
+def _labels_and_observed(results: dict[str, Array]) -> Array:
+    label = results["label"]
+    both = np.empty((2, *label.shape), label.dtype)
+    both[0] = label
+    np.multiply(label, results["status"] == OBSERVED, out=both[1])
+    return both
 
 
 def _entry(name: str, results: dict[str, Array]) -> Array:
@@ -250,7 +293,11 @@ def _vote_block(members: range, block: Block, plans: Array) -> Array:
 
 
 def _solve_block(
-    operation: Operation, block: Block, plans: Array, *ballots: Array
+    operation: Operation,
+    buffers: Mapping[str, Buffer],
+    block: Block,
+    plans: Array,
+    *ballots: Array,
 ) -> dict[str, Array]:
     """Solve every tile of a block, and return the maps and each slice's bond counts.
 
@@ -259,10 +306,12 @@ def _solve_block(
     """
     box = block.box
     shape = *block.data.shape[:-2], *box.shape
-    maps = {
-        name: np.empty(output.leading_shape + shape, output.dtype)
-        for name, output in operation.outputs(block.data.dtype).items()
-    }
+    maps = {}
+    for name, (dtype, leading_shape) in operation.outputs(block.data.dtype).items():
+        if buffers:
+            maps[name] = buffers[name].block((0,) * len(leading_shape) + block.block_id)
+        else:
+            maps[name] = np.empty(leading_shape + shape, dtype)
     bonds = block.per_slice()
     for index, tiles in block.slices():
         plan, thresholds = plans[index].item()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,14 +11,9 @@ import dask.array
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.arrays import (
-    Chunks,
-    DaskArray,
-    compute_locally,
-    from_memory,
-    map_blocks,
-)
+from xspin.tiling.arrays import Chunks, DaskArray, map_blocks
 from xspin.tiling.layout import Layout
+from xspin.tiling.memory import Buffer, compute_locally, from_memory, local_threads
 from xspin.tiling.reread import Order, rechunk, reread
 
 
@@ -47,6 +42,8 @@ class Stack:
         The number of each slice, if they do not simply count from 0.
     other_lazy_inputs
         Whether the call has further inputs that are Dask arrays, such as covariates.
+    buffers
+        For a call in memory, the results that are written in place, by Dask name.
     """
 
     raw: Any
@@ -55,6 +52,7 @@ class Stack:
     periodic: bool
     slice_numbers: tuple[int, ...] | None = None
     other_lazy_inputs: bool = False
+    buffers: dict[str, Buffer] = field(default_factory=dict)
 
     @property
     def lazy(self) -> bool:
@@ -68,7 +66,8 @@ class Stack:
         return tuple((size,) for size in self.raw.shape)
 
     def layout(self, depth: int, pixel_bytes: int) -> Layout:
-        layout = Layout.of(self.chunks, self.periodic, depth, pixel_bytes)
+        threads = None if self.lazy else local_threads()
+        layout = Layout.of(self.chunks, self.periodic, depth, pixel_bytes, threads)
         return replace(layout, slice_numbers=self.slice_numbers)
 
     def read(
@@ -127,11 +126,11 @@ class Stack:
 
     def deliver(self, arrays: Mapping[str, DaskArray]) -> dict[str, Any]:
         """Leave results lazy if the input is lazy, or else compute them together."""
-        return dict(arrays) if self.lazy else compute_locally(arrays)
+        return dict(arrays) if self.lazy else self.compute(arrays)
 
     def compute(self, arrays: Mapping[str, DaskArray]) -> dict[str, Array]:
         if not self.lazy:
-            return compute_locally(arrays)
+            return compute_locally(arrays, self.buffers)
         return dict(zip(arrays, dask.compute(*arrays.values()), strict=True))
 
     def like_slices(self, table: DaskArray) -> DaskArray:

@@ -8,16 +8,10 @@ import numpy as np
 
 from xspin.models.tile import Array, Box
 from xspin.operations.pairs import pair_sums
-from xspin.operations.status import OBSERVED
-from xspin.tiling.arrays import (
-    DaskArray,
-    map_blocks,
-    map_slices,
-    merge_blocks,
-    table_of,
-)
-from xspin.tiling.halos import Block, map_with_halos
+from xspin.tiling.arrays import DaskArray, map_slices, merge_blocks, table_of
+from xspin.tiling.halos import Block, map_with_forward_halos
 from xspin.tiling.layout import Layout
+from xspin.tiling.solve import Solved
 
 _TileSums = list[tuple[Box, Array]]
 """The sums of each tile, kept apart so that they can be added in a fixed order."""
@@ -32,13 +26,12 @@ def variogram(
     data: DaskArray, layout: Layout, lags: int, ordered: bool
 ) -> tuple[DaskArray, DaskArray]:
     """The variogram and its pair counts, each as (*slices, direction, lag)."""
-    sums = map_with_halos(
+    sums = map_with_forward_halos(
         "variogram",
         partial(_sum_block, lags, ordered),
         data,
         layout=layout,
         depth=halo_depth(data.shape, lags),
-        forward_only=True,
     )
     sums = merge_blocks("variogram", sums, _concatenate)
     tables = map_slices("variogram", _semivariance, sums)
@@ -49,21 +42,11 @@ def variogram(
 
 
 def of_result(
-    label: DaskArray, status: DaskArray, layout: Layout, lags: int, ordered: bool
+    solved: Solved, layout: Layout, lags: int, ordered: bool
 ) -> tuple[DaskArray, DaskArray]:
     """The same for all labels and for the observed ones, along a new first axis."""
-    layout = Layout(((2,), *layout.chunks), layout.periodic)
-    both = map_blocks(
-        "labels", _with_observed, label, status, chunks=layout.chunks, dtype=label.dtype
-    )
-    return variogram(both, layout, lags, ordered)
-
-
-def _with_observed(label: Array, status: Array) -> Array:
-    both = np.empty((2, *label.shape), label.dtype)
-    both[0] = label
-    np.multiply(label, status == OBSERVED, out=both[1])
-    return both
+    both = solved.labels_and_observed(layout)
+    return variogram(both, Layout(both.chunks, layout.periodic), lags, ordered)
 
 
 def _sum_block(lags: int, ordered: bool, block: Block) -> Array:

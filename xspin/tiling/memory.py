@@ -1,0 +1,90 @@
+"""Pass NumPy arrays through Dask in this process, without copying them."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import dask
+import dask.array
+import dask.local
+import numpy as np
+from dask.system import CPU_COUNT
+
+from xspin.models.tile import Array
+from xspin.tiling.arrays import Chunks, DaskArray, Index, block_region
+
+_SERIAL_SCHEDULERS = "sync", "synchronous", "single-threaded", dask.local.get_sync
+
+
+def local_threads() -> int:
+    """The threads that Dask's configuration allows a computation in this process."""
+    if dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS:
+        return 1
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+@dataclass(frozen=True, eq=False)
+class Buffer:
+    """A NumPy array whose blocks the tasks of this process read or write in place."""
+
+    array: Array
+    chunks: Chunks
+
+    def block(self, block_id: Index) -> Array:
+        return self.array[block_region(self.chunks, block_id)]
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise hash the whole array to name the tasks."""
+        return uuid.uuid4().hex
+
+
+def from_memory(array: Array, chunks: Chunks) -> DaskArray:
+    """Views of a NumPy array as blocks; ``dask.array.from_array`` would copy it."""
+    blocks: DaskArray = dask.array.map_blocks(
+        Buffer(array, chunks).block,
+        name=f"array-{uuid.uuid4().hex}",
+        chunks=chunks,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )
+    return blocks
+
+
+def compute_locally(
+    arrays: Mapping[str, DaskArray], buffers: Mapping[str, Buffer]
+) -> dict[str, Array]:
+    """Compute in this process, and write each block straight into its place.
+
+    A cluster could only be slower for data that are in this process already.
+    ``buffers`` holds, by their Dask names, the arrays whose tasks write in place.
+    """
+    results, writes = {}, []
+    for name, lazy in arrays.items():
+        if lazy.name in buffers:
+            results[name] = buffers[lazy.name].array
+            writes.append(lazy)
+        else:
+            results[name] = np.empty(lazy.shape, lazy.dtype)
+            writes.append(_store(lazy, Buffer(results[name], lazy.chunks)))
+    # `dask.compute` would join the blocks of each array, which copies them.
+    blocks = [list(lazy.to_delayed(optimize_graph=False).flat) for lazy in writes]
+    scheduler = "synchronous" if local_threads() == 1 else "threads"
+    dask.compute(blocks, scheduler=scheduler, optimize_graph=False)
+    return results
+
+
+def _store(lazy: DaskArray, target: Buffer) -> DaskArray:
+    """As ``dask.array.store``, which would hash the empty target for a name."""
+    stored: DaskArray = dask.array.map_blocks(
+        partial(_write, target),
+        lazy,
+        name=f"write-{uuid.uuid4().hex}",
+        meta=np.empty((0,) * lazy.ndim),
+    )
+    return stored
+
+
+def _write(target: Buffer, block: Array, block_id: Index) -> None:
+    target.block(block_id)[...] = block
