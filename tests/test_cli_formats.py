@@ -380,3 +380,24 @@ def test_pixels_that_fail_a_condition_stay_in_the_copy_of_the_input(suffix):
     expected = da.where(da.x > 500100).spin.fill()
     assert_array_equal(maps_of(f"out.{suffix}", "v_estimate", da), expected)
     assert_array_equal(maps_of(f"out.{suffix}", "v", da), da)
+
+
+@pytest.mark.parametrize("words", ["in.nc out.nc", "day*.nc out --like-input"])
+def test_along_goes_through_the_stack_from_one_end(words, monkeypatch):
+    """Starting in several places would hold a window of slices for each."""
+    monkeypatch.setattr(
+        "xspin.files.reading.good_chunks", lambda *_: {"time": 1, "y": 512, "x": 512}
+    )
+    da, plan, days = stack(13), MODELS["soft"].plan, []
+    save(da, "in.nc")
+    for day in range(13):
+        save(da[[day]], f"day{day}.nc")
+
+    def watched(self, survey, slice, *args, **kwargs):
+        days.append(slice.number)
+        return plan(self, survey, slice, *args, **kwargs)
+
+    monkeypatch.setattr(MODELS["soft"], "plan", watched)
+    succeed(f"fill {words} --along time --window 1 --threads 1")
+    assert set(days) == set(range(13))
+    assert (np.maximum.accumulate(days) - days).max() <= 3

@@ -86,6 +86,7 @@ class BatchedVerb:
         ds, names, self._as_read = source.ds, source.names, source.unconditional
         ds = ds[names] if alone else ds
         self._verb, self._ds, self._names, self._options = verb, ds, names, options
+        self.along: Hashable | None = options.get("along")
         self.thresholds: dict[str, Array] = {}
         self.categories: dict[str, Array] = {}
         place = {key: options.get(key) for key in ("dims", "along")}
@@ -120,7 +121,7 @@ class BatchedVerb:
     def _needed(self, dim: Hashable, part: range) -> Array:
         """The slices of the batch and of their windows, in the order of the input."""
         own = np.arange(part.start, part.stop)
-        if dim != self._options.get("along"):
+        if dim != self.along:
             return own
         # Slices are numbered in the order of their dates, in which windows count too.
         numbers = self._numbers[self._names[0]]

@@ -90,18 +90,20 @@ class Scheduler:
     ) -> Sequence[Any]:
         """Compute Dask collections together, and ``report`` the share that is done."""
         if self._client is None:
+            # Unlike compute, persist adds no last tasks that would change the order.
             # Leaving the pool waits for its threads, which may be writing to a file.
             with ThreadPoolExecutor(self._local_threads) as pool, ShareDone(report):
-                return tuple(dask.compute(*collections, pool=pool))
+                done = dask.persist(*collections, pool=pool)
+            return tuple(dask.compute(*done, scheduler="synchronous"))
         from distributed import as_completed, futures_of
 
         running = dask.persist(*collections)
         futures = futures_of(list(running))
         try:
-            for done, future in enumerate(as_completed(futures), 1):
+            for count, future in enumerate(as_completed(futures), 1):
                 if future.status == "error":
                     future.result()
-                report(done / len(futures))
+                report(count / len(futures))
             return tuple(dask.compute(*running))
         except BaseException:
             self._client.cancel(futures)

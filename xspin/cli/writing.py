@@ -16,7 +16,7 @@ from xspin.cli.batches import BatchedVerb, Batches, as_slice
 from xspin.cli.cluster import Scheduler
 from xspin.cli.outputs import Bands, Content, LikeInput, Output, WithResults
 from xspin.cli.summary import Summary
-from xspin.files.blocks import FinishedBlocks, Spool, Transfer, Writer
+from xspin.files.blocks import FinishedBlocks, Spool, Transfer, Writer, in_order
 from xspin.models.tile import Array
 from xspin.tiling.progress import Bar
 
@@ -50,19 +50,21 @@ class Writing:
         bar: Bar,
     ) -> None:
         """Write all outputs. Each is open only while the batches are within it."""
+        along = batches.dim if batches.dim == verb.along else None
         opened: dict[int, _OpenOutput] = {}
         try:
             for number, part in enumerate(batches.parts):
                 results = verb.results(batches.dim, part)
                 if len(destinations) > 1:
                     results = _optimized(results)
-                transfers: list[Transfer] = []
+                transfers = []
                 for index, destination in enumerate(destinations):
                     if _overlaps(destination.positions, part):
                         if index not in opened:
                             opened[index] = _OpenOutput(self, destination, batches)
-                        transfers += opened[index].transfers(results, part)
-                self._compute(transfers, bar.part(number, len(batches.parts)))
+                        for transfer in opened[index].transfers(results, part):
+                            transfers.append((transfer, destination.positions))
+                self._compute(transfers, along, bar.part(number, len(batches.parts)))
                 for index, output in list(opened.items()):
                     output.empty_spool()
                     if destinations[index].positions.max() < part.stop:
@@ -74,18 +76,28 @@ class Writing:
                     output.close()
 
     def _compute(
-        self, transfers: Sequence[Transfer], report: Callable[[float], None]
+        self,
+        transfers: Sequence[tuple[Transfer, Array]],
+        along: Hashable | None,
+        report: Callable[[float], None],
     ) -> None:
-        names, tasks = [], []
-        for transfer in transfers:
-            to_do, known = transfer.prepare()
-            self.summary.add(transfer.name, known)
-            if to_do is not None:
+        """Compute transfers, each of which comes with the positions of its file."""
+        names, tasks, turns = [], [], []
+        for transfer, positions in transfers:
+            pending = transfer.prepare()
+            self.summary.add(transfer.name, pending.finished)
+            if pending.tasks is not None:
                 names.append(transfer.name)
-                tasks.append(to_do)
-        computed = self.scheduler.compute(tasks, report) if tasks else ()
-        for name, counts in zip(names, computed, strict=True):
-            self.summary.add(name, counts)
+                tasks.append(pending.tasks)
+                own = np.zeros(len(pending.starts), int)
+                if along in transfer.variable.dims:
+                    own = pending.starts[:, transfer.variable.get_axis_num(along)]
+                turns.append(np.ravel(positions)[own])
+        if tasks:
+            guide = [in_order(tasks, np.concatenate(turns))] if along else []
+            computed = self.scheduler.compute([*tasks, *guide], report)
+            for name, counts in zip(names, computed, strict=False):
+                self.summary.add(name, counts)
         report(1)
 
 
@@ -133,7 +145,7 @@ class _OpenOutput:
             start = tuple(span.start if one == dim else 0 for one in variable.dims)
             writer = (self._spool or self._writer) if name in written else None
             count = counters.get(name)
-            yield Transfer(name, variable.data, start, writer, count, self._finished)
+            yield Transfer(name, variable, start, writer, count, self._finished)
 
     def empty_spool(self) -> None:
         """Write what the workers of a cluster have left for this file."""

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import dask.array
 import numpy as np
@@ -112,6 +112,17 @@ class Spool:
         path.unlink()
 
 
+class Pending(NamedTuple):
+    """What is left to do of a transfer."""
+
+    tasks: dask.array.Array | None
+    """Computing them writes the blocks, and gives the counts of each as a record."""
+    starts: Array
+    """For each of those blocks, the indices at which it begins."""
+    finished: Array
+    """The counts of the blocks that were written before."""
+
+
 @dataclass(frozen=True)
 class Transfer:
     """A lazy part of the variable ``name``, which begins at the indices ``start``.
@@ -121,18 +132,15 @@ class Transfer:
     """
 
     name: Hashable
-    array: dask.array.Array
+    variable: xr.Variable
     start: tuple[int, ...]
     writer: Writer | None
     count: Callable[[Array], Counts] | None = None
     finished: FinishedBlocks | None = None
 
-    def prepare(self) -> tuple[dask.array.Array | None, Array]:
-        """The tasks that are still to do, and the counts of the finished blocks.
-
-        Computing the tasks gives their counts, as records with the same fields.
-        """
-        array = self.array
+    def prepare(self) -> Pending:
+        """The tasks that are still to do, and the counts of the finished blocks."""
+        array = self.variable.data
         if self.writer:
             array = _aligned(array, self.start, self.writer.chunk_shapes[self.name])
         edges = [
@@ -146,17 +154,32 @@ class Transfer:
             chunks=(1,) * array.ndim,
             meta=np.empty((0,) * array.ndim, _COUNTS),
         )
-        known, to_do = [], []
-        for index in np.ndindex(tasks.shape) if self.finished else ():
-            assert self.finished
-            counts = self.finished.counts(self.name, store.region(index))
-            if counts is None:
-                to_do.append(index)
-            else:
+        known, to_do, starts = [], [], []
+        for number, index in enumerate(np.ndindex(tasks.shape)):
+            region = store.region(index)
+            if counts := self.finished and self.finished.counts(self.name, region):
                 known.append(counts)
+            else:
+                to_do.append(number)
+                starts.append([part.start for part in region])
         if known:
-            tasks = tasks.vindex[tuple(np.transpose(to_do))] if to_do else None
-        return tasks, np.array(known, _COUNTS)
+            tasks = tasks.ravel().blocks[to_do] if to_do else None
+        return Pending(tasks, np.array(starts, int), np.array(known, _COUNTS))
+
+
+def in_order(tasks: Sequence[dask.array.Array], turns: Array) -> dask.array.Array:
+    """One number that needs all blocks of the ``tasks``, in the order of their turns.
+
+    Left alone, Dask starts a stack in several places at once, since it breaks ties by
+    the keys as text. With ``along`` it then holds a window of slices for each place.
+    A running sum leads it through the stack from one end to the other.
+    """
+    blocks = dask.array.concatenate([array.ravel() for array in tasks])
+    sorted_blocks = blocks.blocks[np.argsort(turns, kind="stable").tolist()]
+    _, sizes = np.unique(turns, return_counts=True)
+    steps = sorted_blocks.rechunk((tuple(sizes.tolist()),))["filled"]
+    last: dask.array.Array = steps.cumsum(axis=0, method="sequential")[-1]
+    return last
 
 
 @dataclass(frozen=True, eq=False)
