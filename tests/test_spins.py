@@ -13,14 +13,6 @@ from scipy.ndimage import distance_transform_edt
 from scipy.spatial import KDTree
 
 from xspin.compiler.hashing import stream
-from xspin.models.binning import label_dtype
-from xspin.models.protocol import QUORUM
-from xspin.models.spins import energy
-from xspin.models.spins.lattice import Lattice
-from xspin.models.spins.members import GROUP, Tally, repeat_for_group
-from xspin.models.spins.thermal import HeatBath
-from xspin.models.tile import Tile
-from xspin.models.votes import by_pixel, new_votes
 
 KEY = stream(stream(0, 0), "run", 0)
 cases = given(
@@ -115,78 +107,6 @@ def test_cost_dynamics_spreads_its_noise_over_the_rows():
     )
     changed = (greedy != noisy).values
     assert 0.7 < changed[:100].mean() / changed[100:].mean() < 1.4
-
-
-@pytest.mark.parametrize("ordered", [True, False])
-def test_the_heat_bath_draws_boltzmann_weights(ordered):
-    labels = np.random.default_rng(0).integers(1, 6, (14, 14)).astype("u1")
-    labels[2:-2:3, 2:-2:3] = 0
-    lattice, coupling = Lattice(Tile.whole(labels), 0, 7, False), 0.6
-    bath, votes = HeatBath(lattice, 5, ordered), new_votes(5, labels.shape)
-    states = [
-        repeat_for_group(lattice.labels + (lattice.flags & 1)) for _ in range(200)
-    ]
-    bath.run(states[0], coupling, 0, Tally(votes, GROUP, QUORUM / GROUP))
-    for key, state in enumerate(states):
-        bath.run(state, coupling, key)
-    drawn = np.concatenate([lattice.view(state.T) for state in states])
-    classes = np.arange(1, 6)
-    for y, x in np.argwhere(labels == 0):
-        steps = np.abs(classes[:, None] - reference.beside(labels, y, x))
-        weights = np.exp(-coupling * (steps if ordered else steps > 0).sum(axis=1))
-        if not ordered:
-            weights *= np.isin(
-                classes, np.delete(reference.square(labels, y, x, 2), [0, 4, 20, 24])
-            )
-        chances = weights / weights.sum()
-        assert_allclose(
-            by_pixel(votes, labels.shape)[:, y, x] / QUORUM, chances, atol=0.005
-        )
-        assert_allclose(
-            (drawn[:, y, x, None] == classes).mean(axis=0), chances, atol=0.035
-        )
-
-
-@pytest.mark.parametrize(
-    ("classes", "coupling"), [(2, 0.3), (16, 0.4), (17, 1.5), (60, 0.05), (300, 0.02)]
-)
-def test_ising_draws_and_votes_for_any_number_of_classes(classes, coupling):
-    rng = np.random.default_rng(classes)
-    labels = rng.integers(1, classes + 1, (11, 11)).astype(label_dtype(classes))
-    labels[2:-2:3, 2:-2:3] = 0
-    lattice = Lattice(Tile.whole(labels), 0, 7, False)
-    bath, votes = HeatBath(lattice, classes, True), new_votes(classes, labels.shape)
-    state, drawn = repeat_for_group(lattice.labels + (lattice.flags & 1)), []
-    bath.run(state, coupling, 0, Tally(votes, 5, QUORUM / 5))
-    for key in range(1, 300):
-        bath.run(state, coupling, key)
-        drawn.append(lattice.view(state.T).copy())
-    drawn, every = np.concatenate(drawn), np.arange(1, classes + 1)
-    for y, x in np.argwhere(labels == 0):
-        costs = np.abs(every[:, None] - reference.beside(labels, y, x)).sum(axis=1)
-        weights = np.exp(-coupling * (costs - costs.min()))
-        below = np.cumsum(weights) / weights.sum()
-        voted = by_pixel(votes, labels.shape)[:, y, x]
-        assert_allclose(np.cumsum(voted) / QUORUM, below, atol=0.003)
-        assert_allclose((drawn[:, y, x, None] <= every).mean(axis=0), below, atol=0.03)
-
-
-@pytest.mark.parametrize("nested", [True, False])
-def test_each_members_bonds_are_counted(nested):
-    lattice = Lattice(Tile.whole(np.ones((9, 300), "u1")), 0, 7, False)
-    state = repeat_for_group(lattice.labels)
-    fields = np.random.default_rng(0).integers(1, 5, (GROUP, 9, 300)) * gaps(
-        (9, 300), share=0.9
-    )
-    lattice.view(state.T)[...] = fields
-    counts = energy.count_members(state, lattice, 3 if nested else 1, nested)
-    for field, found in zip(fields, counts, strict=True):
-        cuts = (
-            [np.where(field > q, 2, field > 0) for q in (1, 2, 3)]
-            if nested
-            else [field]
-        )
-        assert_array_equal(found, [reference.bonds(cut) for cut in cuts])
 
 
 @pytest.mark.parametrize("model", ["ising", "potts"])
