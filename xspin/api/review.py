@@ -19,9 +19,9 @@ from xspin.grid.meridian import Verb, merging_repeated_columns
 from xspin.grid.missing import Decoder, has_band_packing
 from xspin.grid.sampling import Sample, sample_positions
 from xspin.grid.slips import Slip
-from xspin.grid.warn import WarnOnce, is_quiet, quiet
 from xspin.models.tile import Array, is_valid
 from xspin.operations.status import FILLED
+from xspin.warn import WarnOnce, is_quiet, quiet
 
 Result = Literal["values", "classes"]
 

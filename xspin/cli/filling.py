@@ -30,9 +30,9 @@ from xspin.exceptions import InputWarning
 from xspin.files import reading, resume
 from xspin.files.staging import OutputFile, StagingArea
 from xspin.grid.axes import find_dims
-from xspin.grid.warn import quiet
 from xspin.tiling.progress import Bar
 from xspin.version import __version__
+from xspin.warn import quiet
 
 _MAX_OPEN_OUTPUTS = 128
 """Of a folder. Some systems let a process open only 256 files."""

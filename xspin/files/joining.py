@@ -19,7 +19,7 @@ from xspin.grid import declared, georeference
 from xspin.grid.axes import find_dims, is_latitude, is_longitude
 from xspin.grid.mask import same_positions
 from xspin.grid.missing import Decoder, decode, has_band_packing
-from xspin.grid.warn import warn
+from xspin.warn import warn
 
 _MAX_COMPARED_IN_MEMORY = 2**21
 """Larger variables are compared chunk by chunk, which is slower to set up."""

@@ -25,6 +25,9 @@ _CHUNK_PIXELS = 2**21
 _STACKED_PIXELS = _CHUNK_PIXELS // 4
 """Small slices share a chunk up to this size, since each has a cost of its own."""
 
+_STACKED_ALONG = 16
+"""The most slices gathered ``along``: each stays in memory until its window passes."""
+
 _MAX_TILES_ACROSS = 8
 """Wider chunks would be so flat that their halos outweigh them."""
 
@@ -138,10 +141,11 @@ def good_chunks(
     chunks[x], chunks[y] = across * TILE, tiles // across * TILE
 
     pixels = math.prod(min(chunks[dim], size) for dim, size in da.sizes.items())
-    room = (_STACKED_PIXELS if along is None else _CHUNK_PIXELS) // max(pixels, 1)
+    room = _STACKED_PIXELS // max(pixels, 1)
     others.sort(key=lambda dim: dim == along)
     for dim in reversed(others):
-        factor = max(min(room, math.ceil(da.sizes[dim] / chunks[dim])), 1)
+        wanted = min(da.sizes[dim], _STACKED_ALONG) if dim == along else da.sizes[dim]
+        factor = max(min(room, math.ceil(wanted / chunks[dim])), 1)
         chunks[dim] *= factor
         room //= factor
     return chunks

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Sequence
 import xarray as xr
 
 from xspin.exceptions import GeometryWarning
-from xspin.grid.warn import warn
+from xspin.warn import warn
 
 _STANDARD_NAMES = {
     "y": {"latitude", "grid_latitude", "projection_y_coordinate"},

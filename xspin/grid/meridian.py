@@ -20,9 +20,9 @@ from xspin.grid.axes import find_dims
 from xspin.grid.globe import columns_per_turn
 from xspin.grid.mask import align_mask, mask_or_carried
 from xspin.grid.missing import decode
-from xspin.grid.warn import WarnOnce
 from xspin.models.tile import Array
 from xspin.operations.status import FILLED, OBSERVED, OUTSIDE
+from xspin.warn import WarnOnce
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 

@@ -14,8 +14,8 @@ from xspin.exceptions import MissingValueWarning
 from xspin.grid import declared
 from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINELS
 from xspin.grid.sampling import AUXILIARY_BANDS
-from xspin.grid.warn import WarnOnce, warn
 from xspin.models.tile import UNWRITTEN, Array, is_valid
+from xspin.warn import WarnOnce, warn
 
 _BAND_PACKING = {"scales": "scale_factor", "offsets": "add_offset"}
 """The attributes in which rioxarray lists the packing of bands that differ."""

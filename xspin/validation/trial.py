@@ -19,12 +19,12 @@ from xspin.grid.classes import Classes
 from xspin.grid.field import Field
 from xspin.grid.mask import align
 from xspin.grid.missing import decode
-from xspin.grid.warn import quiet
 from xspin.models.registry import MODELS
 from xspin.tiling.arrays import DaskArray
 from xspin.validation import scores
 from xspin.validation.blocks import read_again
 from xspin.validation.distances import distance_bins
+from xspin.warn import quiet
 
 _CLASSIFY_ONLY = "dynamics", "max_stencil", "multiscale"
 

@@ -18,7 +18,6 @@ from xspin.api.call import Call
 from xspin.api.review import reviewed
 from xspin.exceptions import ValidationWarning
 from xspin.grid.mask import align_mask, mask_or_carried
-from xspin.grid.warn import quiet, warn
 from xspin.keywords import (
     Binning,
     Bounds,
@@ -38,6 +37,7 @@ from xspin.tiling.progress import Bar
 from xspin.validation.holdout import RealGaps, at_random
 from xspin.validation.report import DIMS, Spread, report
 from xspin.validation.trial import Candidate, Trial, Truth
+from xspin.warn import quiet, warn
 
 MAX_REPEATS = 10_000
 
