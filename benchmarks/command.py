@@ -104,10 +104,12 @@ def graph(folder):
         counting = Callback(start=lambda tasks, sizes=sizes: sizes.append(len(tasks)))
         words = ["classify", str(source), str(folder / "out.nc"), "--overwrite"]
         # Each small day gets a chunk of its own, as a large scene would.
-        one_day = {"time": 1, "y": 32, "x": 32}
         with (
             counting,
-            mock.patch("xspin.files.reading.good_chunks", lambda *_: one_day),
+            mock.patch(
+                "xspin.files.reading.good_chunks",
+                return_value={"time": 1, "y": 32, "x": 32},
+            ),
         ):
             main([*words, "--members", "1"], standalone_mode=False)
         rows.append((days, len(sizes), max(sizes)))

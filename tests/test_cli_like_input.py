@@ -267,3 +267,38 @@ def test_variables_that_only_netcdf_can_hold():
         assert file["v_status"][...] == 1
         file.renameVariable("v_status", "number")
     assert "--like-input" in fail("classify out.nc again.nc")
+
+
+@pytest.mark.parametrize("rounding", ["least_significant_digit", "significant_digits"])
+def test_observations_are_not_rounded_again(rounding):
+    values = stack(2).values[..., :23]
+    with netCDF4.Dataset("in.nc", "w") as file:
+        for name, size in zip(("time", "y", "x"), values.shape, strict=True):
+            file.createDimension(name, size)
+        options = {rounding: 2} if rounding == "significant_digits" else {}
+        variable = file.createVariable("v", "f4", ("time", "y", "x"), **options)
+        for day, image in enumerate(values):
+            for row, line in enumerate(image):
+                variable[day, row] = line
+        if not options:
+            variable.setncattr(rounding, 1)
+    succeed("fill in.nc out.nc --like-input")
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("out.nc") as after:
+        observed = np.isfinite(values)
+        assert_array_equal(after["v"][:][observed], before["v"][:][observed])
+        assert np.isfinite(after["v"][:]).all()
+        assert vars(after["v"]) == vars(before["v"])
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_bands_of_bytes_do_not_become_colours(count):
+    stored = np.where(gaps((count, 20, 24)), 0, 128 + 30 * smooth((count, 20, 24)))
+    options = {"nodata": 0, "photometric": "MINISBLACK"}
+    with new_tiff("in.tif", stored.astype("u1"), **options) as file:
+        file.update_tags(AREA_OR_POINT="Point")
+    succeed("fill in.tif out.tif --like-input")
+    succeed("fill in.tif all.tif")
+    with rasterio.open("in.tif") as before, rasterio.open("out.tif") as after:
+        assert described(after) == described(before)
+        with rasterio.open("all.tif") as every:
+            assert every.transform == before.transform

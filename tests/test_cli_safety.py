@@ -203,3 +203,20 @@ def test_a_geotiff_with_a_block_missing_is_noticed():
     os.truncate("cut.tif", Path("cut.tif").stat().st_size - 10)
     with pytest.raises((OSError, rasterio.RasterioIOError)):
         geotiff._check_whole(Path("cut.tif"))
+
+
+def test_resume_does_not_trust_the_marks_of_a_draft_that_is_gone(monkeypatch):
+    da, publish = stack(2), StagingArea._publish
+    for day in 0, 1:
+        save(da[[day]], f"{day}.zarr")
+
+    def interrupted(self, file):
+        publish(self, file)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(StagingArea, "_publish", interrupted)
+        assert run("fill 0.zarr 1.zarr out").exit_code == 130
+    succeed("fill 0.zarr 1.zarr out --resume --overwrite")
+    for day in 0, 1:
+        assert_array_equal(load(f"out/{day}.zarr").v_estimate, da[[day]].spin.fill())

@@ -72,7 +72,7 @@ class BatchedVerb:
     Attributes
     ----------
     thresholds, categories
-        For each variable, what a pass over the whole array has found, if one was needed.
+        For each variable that needed it, what a pass over the whole array has found.
     """
 
     def __init__(

@@ -53,10 +53,8 @@ class _Command:
         self, verb: Callable[..., xr.Dataset], measure: str, options: dict[str, Any]
     ) -> None:
         self._start, self._verb = time.perf_counter(), verb
-        self._output, self._progress = (
-            options.pop("output"),
-            options.pop("progress", None),
-        )
+        self._output = options.pop("output")
+        self._progress = options.pop("progress", None)
         self._scheduler = Scheduler.from_options(options)
         self._inputs = reading.expand(options.pop("inputs"))
         self._staging = StagingArea(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -73,6 +74,8 @@ class Output(ABC):
     ) -> None:
         self.content, self._results, self._steps = content, results, steps
         self._path = content.file.draft
+        self.draft_id: str | None = None
+        """Tells a Zarr draft from an earlier one, whose finished blocks are gone."""
         status = results[f"{content.names[0]}_status"]
         self._dims = tuple(json.loads(status.attrs["xspin_dims"]))
 
@@ -89,9 +92,11 @@ class Output(ABC):
     def _create_once(self, create: Callable[[], None]) -> None:
         """Create a Zarr draft, unless the run that is resumed got that far."""
         mark = self._path.with_name(f"{self._path.name}.created")
-        if not (mark.exists() and self._path.exists()):
+        if not (self._path.exists() and mark.exists() and mark.read_text()):
+            mark.unlink(missing_ok=True)
             create()
-            mark.touch()
+            mark.write_text(uuid.uuid4().hex)
+        self.draft_id = mark.read_text()
 
     def _new_file(
         self,

@@ -112,10 +112,7 @@ class _OpenOutput:
         self._output: Output | None = None
         self._writer: Writer | None = None
         self._spool: Spool | None = None
-        self._finished = None
-        if self._content.file.format == "zarr":
-            name = self._content.file.draft.name
-            self._finished = FinishedBlocks(writing.folder / "done", name)
+        self._finished: FinishedBlocks | None = None
 
     def transfers(self, results: xr.Dataset, part: range) -> Iterator[Transfer]:
         """What must be computed and written of this batch."""
@@ -167,7 +164,9 @@ class _OpenOutput:
             self._content, results, self._steps()
         )
         self._writer = self._output.open()
-        if self._writing.scheduler.distributed and self._content.file.format != "zarr":
+        if draft_id := self._output.draft_id:
+            self._finished = FinishedBlocks(self._writing.folder / "done", draft_id)
+        elif self._writing.scheduler.distributed:
             folder = self._writing.folder / f"spool-{self._content.file.draft.name}"
             self._spool = Spool(folder, self._writer.chunk_shapes)
 

@@ -61,9 +61,9 @@ class FinishedBlocks:
     a resumed run has other blocks, or finds the variables in another order.
     """
 
-    def __init__(self, folder: Path, output: str) -> None:
+    def __init__(self, folder: Path, draft_id: str) -> None:
         folder.mkdir(exist_ok=True)
-        self._folder, self._output = folder, output
+        self._folder, self._draft_id = folder, draft_id
 
     def add(self, name: Hashable, region: Region, counts: Counts) -> None:
         self._file(name, region).write_text(json.dumps(counts))
@@ -77,7 +77,7 @@ class FinishedBlocks:
         return filled, unfilled, total
 
     def _file(self, name: Hashable, region: Region) -> Path:
-        identity = repr((self._output, name, [int(part.stop) for part in region]))
+        identity = repr((self._draft_id, name, [int(part.stop) for part in region]))
         words = [hashlib.sha256(identity.encode()).hexdigest()[:20]]
         return self._folder / "_".join(words + [str(part.start) for part in region])
 

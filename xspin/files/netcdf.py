@@ -116,6 +116,18 @@ class _GapWriter(_Opened):
     ) -> None:
         super().__init__(path, "r+", group)
         self._packings = packings
+        # The libraries would round the observations again as they are written back.
+        self._rounding = [
+            (name, key)
+            for name in packings
+            for key in self._variable(name).ncattrs()
+            if key == "least_significant_digit" or key.startswith("_Quantize")
+        ]
+        if self._rounding:
+            for name, key in self._rounding:
+                self._variable(name).renameAttribute(key, _disguised(key))
+            super().close()
+            super().__init__(path, "r+", group)
         self.chunk_shapes = {name: self._chunk_shape(name) for name in packings}
 
     def write(self, name: Hashable, region: Region, block: Array) -> None:
@@ -125,10 +137,22 @@ class _GapWriter(_Opened):
             stored = self._variable(name)[region]
         super().write(name, region, self._packings[name].fill_in(stored, block))
 
+    def close(self) -> None:
+        with self.lock:
+            while self._rounding:
+                name, key = self._rounding.pop()
+                self._variable(name).renameAttribute(_disguised(key), key)
+        super().close()
+
     def _chunk_shape(self, name: Hashable) -> tuple[int, ...]:
         variable = self._variable(name)
         shape = variable.chunking()
         return tuple(shape) if isinstance(shape, list) else (1,) * variable.ndim
+
+
+def _disguised(attribute: str) -> str:
+    """Another name of the same length, so that a classic file's header keeps its size."""
+    return "X" + attribute[1:]
 
 
 class _ChunkWriter:
