@@ -1,14 +1,20 @@
-"""Whole calls beside GDAL, on an idle machine: ``python benchmarks/speed.py``."""
+"""Whole calls beside GDAL, on an idle machine.
+
+Run it as ``python benchmarks/speed.py [SECTION ...]``. The sections are ``scenes``,
+``small``, ``along``, ``cores``, ``growth`` and ``start``; by default all run.
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
+import warnings
 import zlib
 from functools import partial
 
 import dask
 import numpy as np
+import xarray as xr
 from common import (
     at_random,
     gdal,
@@ -16,7 +22,9 @@ from common import (
     heaton,
     hide,
     mirrored,
+    path,
     race,
+    read,
     rough_field,
     table,
     timed,
@@ -24,22 +32,43 @@ from common import (
 
 import xspin
 
-SINGLE = {"members": 1, "max_lag": 0}
+SIDE = 3072
 BASELINE = "import xarray, dask, numba"
-SMALL_CALL = f"""{BASELINE}, numpy, xspin
+SMALL_CALLS = f"""{BASELINE}, numpy, xspin
 values = numpy.random.default_rng(0).random((64, 64))
 values[9:40, 9:40] = 0
-xarray.DataArray(numpy.where(values < 0.3, numpy.nan, values)).spin.classify()
+da = xarray.DataArray(numpy.where(values < 0.3, numpy.nan, values))
+da.spin.classify()
+da.spin.fill()
 """
 
 
 def speckled(side):
-    return hide(rough_field(side), at_random((side, side), 0.5))
+    """Walker Lake, mirrored, with half of its pixels hidden at random."""
+    truth = mirrored(read("walker_lake.nc", "V"), (side, side)).astype("f4")
+    return hide(truth, at_random(truth.shape, 0.5))
 
 
 def clouded(side):
+    """The Heaton scene, mirrored, with its own clouds."""
     truth, clouds = heaton()
     return grid(mirrored(np.where(clouds, np.nan, truth), (side, side)).astype("f4"))
+
+
+def real_stack(name):
+    ds = xr.load_dataset(path(f"stacks/{name}.nc"))
+    return ds.value, ds["mask"] > 0
+
+
+def drifting_stack(days, side):
+    """A pattern that changes slowly, under the Heaton clouds, which move every day."""
+    first, second = rough_field(side, 0), rough_field(side, 1)
+    clouds, slices = mirrored(heaton()[1], (side, side)), []
+    for day in range(days):
+        values = np.cos(day / 9) * first + np.sin(day / 9) * second
+        hidden = np.roll(clouds, (37 * day, 61 * day), (0, 1))
+        slices.append(np.where(hidden, np.nan, values))
+    return xr.DataArray(np.array(slices, "f4"), dims=("time", "y", "x"))
 
 
 def on(cores, verb, sample, **options):
@@ -51,77 +80,121 @@ def on(cores, verb, sample, **options):
     return call
 
 
-def beside_gdal(title, sample, calls):
-    calls = {name: on(1, verb, sample) for name, verb in calls.items()}
-    times = race({"GDAL": partial(gdal, sample), **calls})
+def gdal_on_slices(sample):
+    for values in sample.values.reshape(-1, *sample.shape[-2:]):
+        gdal(values)
+
+
+def beside_gdal(title, sample, verbs, rounds):
+    calls = {name: on(1, verb, sample) for name, verb in verbs.items()}
+    times = race({"GDAL": partial(gdal_on_slices, sample), **calls}, rounds)
     peer = times.pop("GDAL")
     for name, seconds in times.items():
-        yield title, name, f"{seconds:.2f}", f"{peer:.2f}", f"{seconds / peer:.2f}"
+        yield title, name, f"{seconds:.3f}", f"{peer:.3f}", f"{seconds / peer:.2f}"
 
 
-def gdal_rows():
-    single = partial(xspin.classify, **SINGLE)
-    classifiers = {
-        "Ising, `members=1`": single,
-        "Potts, `members=1`": partial(single, model="potts"),
-        "Ising, 16 members": partial(single, members=16),
-        "Potts, 16 members": partial(single, members=16, model="potts"),
+def scenes():
+    """Large slices, with default keywords except for those that are named."""
+    classify = partial(xspin.classify, classes=8)
+    verbs = {
+        "`classify(8)`": classify,
+        "`classify(8, members=1)`": partial(classify, members=1),
+        "`classify(8, members=1, max_lag=0)`": partial(classify, members=1, max_lag=0),
+        '`classify(8, model="potts")`': partial(classify, model="potts"),
+        "`fill()`": xspin.fill,
+        "`predict()`": xspin.predict,
     }
-    yield from beside_gdal("4096², random", speckled(4096), classifiers)
-    yield from beside_gdal(
-        "4096², clouds", clouded(4096), dict(list(classifiers.items())[:2])
+    samples = {"Walker Lake, random gaps": speckled, "Heaton, clouds": clouded}
+    rows = (
+        row
+        for title, make in samples.items()
+        for row in beside_gdal(title, make(SIDE), verbs, rounds=2)
     )
-    values = {"`fill`": xspin.fill, "`predict`": xspin.predict}
-    yield from beside_gdal("2048², random", speckled(2048), values)
-    yield from beside_gdal("2048², clouds", clouded(2048), values)
+    table([f"{SIDE}² on one core", "call", "seconds", "GDAL's", "ratio"], rows)
 
 
-def machine():
-    """What a second core gains for plain zlib, which shares nothing."""
-    data = np.random.default_rng(0).integers(0, 9, 2**22, "u1").tobytes()
+def small():
+    """Stacks of small slices, which GDAL fills one after the other."""
+    rows = []
+    for name in "chl_oahu", "lst_madrid", "lst_stpetersburg":
+        sample, mask = real_stack(name)
+        title = f"`{name}`, " + " × ".join(map(str, sample.shape))
+        verbs = {"`fill(mask=...)`": partial(xspin.fill, mask=mask)}
+        rows += beside_gdal(title, sample, verbs, rounds=5)
+    table(["small slices on one core", "call", "seconds", "GDAL's", "ratio"], rows)
+
+
+def along_row(title, sample, mask, rounds):
+    calls = {
+        dim: on(1, xspin.fill, sample, mask=mask, along=dim) for dim in (None, "time")
+    }
+    alone, in_time = race(calls, rounds).values()
+    return title, f"{alone:.2f}", f"{in_time:.2f}", f"{in_time / alone:.1f}"
+
+
+def along():
+    rows = [along_row("24 × 1024², clouds", drifting_stack(24, 1024), None, rounds=1)]
+    for name in "chl_oahu", "lst_madrid":
+        rows.append(along_row(f"`{name}`", *real_stack(name), rounds=3))
+    table(["one core", "`fill`, seconds", '`fill(along="time")`', "ratio"], rows)
+
+
+def two_cores(title, verb, sample, **options):
+    """What a second core gains, beside its gain for zlib, which shares nothing."""
+    data = np.random.default_rng(0).integers(0, 9, 2**21, "u1").tobytes()
     jobs = [dask.delayed(zlib.compress, pure=False)(data) for _ in range(2)]
-    return {f"zlib{n}": partial(dask.compute, jobs, num_workers=n) for n in (1, 2)}
+    calls = {cores: on(cores, verb, sample, **options) for cores in (1, 2)}
+    calls |= {f"zlib{n}": partial(dask.compute, jobs, num_workers=n) for n in (1, 2)}
+    times = race(calls, rounds=3)
+    return title, f"{times[1] / times[2]:.2f}", f"{times['zlib1'] / times['zlib2']:.2f}"
 
 
-def two_cores(name, verb, sample, **options):
-    times = race({n: on(n, verb, sample, **options) for n in (1, 2)} | machine(), 6)
-    return name, f"{times[1] / times[2]:.2f}", f"{times['zlib1'] / times['zlib2']:.2f}"
-
-
-def core_rows():
+def cores():
     large, classify = speckled(4096), xspin.classify
-    yield two_cores("`classify`, 4096²", classify, large)
-    yield two_cores("`classify`, 4096², `members=1`", classify, large, **SINGLE)
-    yield two_cores("`fill`, 4096²", xspin.fill, large)
-    yield two_cores(
-        "`classify`, 512², 1024 members", classify, speckled(512), members=1024
-    )
+    rows = [
+        two_cores("`fill`, 4096², clouds", xspin.fill, clouded(4096)),
+        two_cores("`classify`, 4096², random gaps", classify, large),
+        two_cores("the same with `members=1`", classify, large, members=1),
+        two_cores(
+            "`classify`, 512², 512 members", classify, speckled(512), members=512
+        ),
+    ]
+    table(["call", "one core's time over two's", "the same for zlib"], rows)
 
 
-def growth_rows():
-    for name, make in ("random", speckled), ("clouds", clouded):
+def growth():
+    rows = []
+    for name, make in ("random gaps", speckled), ("clouds", clouded):
         times = race({side: on(1, xspin.fill, make(side)) for side in (1296, 4098)}, 1)
-        yield f"`fill`, {name}: 4098² over 1296²", f"{times[4098] / times[1296]:.1f}"
+        ratio = times[4098] / times[1296]
+        rows.append((f"`fill`, {name}: 4098² over 1296²", f"{ratio:.1f}"))
+    table(["ten times the pixels", "times the time"], rows)
 
 
 def python(code, cache):
-    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "XSPIN_QUIET": "1"}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    return partial(
-        subprocess.run, [sys.executable, "-c", code], env=environment, check=True
-    )
+    words = [sys.executable, "-W", "ignore", "-c", code]
+    return partial(subprocess.run, words, env=environment, check=True)
 
 
-def start_rows():
+def start():
+    """The small slice has a cloud, so that nearly all default kernels are compiled."""
     with tempfile.TemporaryDirectory() as cache:
-        yield "the first call ever", f"{timed(python(SMALL_CALL, cache))[1]:.1f}"
-        times = race({code: python(code, cache) for code in (SMALL_CALL, BASELINE)}, 4)
-        extra = times[SMALL_CALL] - times[BASELINE]
-        yield f"a later one, less `{BASELINE}`", f"{extra:.2f}"
+        _, first = timed(python(SMALL_CALLS, cache))
+        times = race({code: python(code, cache) for code in (SMALL_CALLS, BASELINE)})
+    extra = times[SMALL_CALLS] - times[BASELINE]
+    rows = [
+        ("the first ever, which compiles", f"{first:.1f}"),
+        (f"a later one, less `{BASELINE}`", f"{extra:.2f}"),
+    ]
+    table(["a new process that classifies and fills 64×64", "seconds"], rows)
 
+
+SECTIONS = {one.__name__: one for one in (scenes, small, along, cores, growth, start)}
 
 if __name__ == "__main__":
-    table(["input", "call", "seconds", "GDAL's", "ratio"], gdal_rows())
-    table(["call", "one core's time over two's", "the same for zlib"], core_rows())
-    table(["ten times the pixels", "times the time"], growth_rows())
-    table(["a new process that classifies 64×64", "seconds"], start_rows())
+    # A hint that a stack wants `along` would only interrupt the tables.
+    warnings.simplefilter("ignore", UserWarning)
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
