@@ -6,7 +6,7 @@ import rasterio.control
 import rioxarray  # noqa: F401
 import xarray as xr
 from affine import Affine
-from fields import gaps, no_computing, sample, smooth
+from fields import gaps, globe, no_computing, sample, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xspin.exceptions import GeometryWarning
@@ -105,6 +105,19 @@ def test_a_repeated_meridian_is_one_place(verb, repeated):
         lazy = getattr(wide.chunk(lon=20).spin, verb)(mask=mask)
     assert lazy.chunksizes["lon"] == (20, 16 + repeated)
     xr.testing.assert_identical(lazy.compute(), expected)
+
+
+def test_other_arrays_are_lined_up_before_a_meridian_is_cut_off():
+    once = globe(smooth((12, 36)))
+    da = with_overlap(once.where(~gaps(once.shape)), 1)
+    helper = with_overlap(once, 1)
+    backwards = helper.isel(lon=slice(None, None, -1))
+    assert da.spin.fill(covariates=[backwards]).equals(da.spin.fill(covariates=helper))
+    scores = [
+        da.spin.validate(models="soft", repeats=1, pattern=pattern).rmse.item()
+        for pattern in (backwards > 0, (helper > 0).values)
+    ]
+    assert scores[0] == scores[1]
 
 
 def test_each_copy_of_a_meridian_keeps_its_own_observations_and_mask():

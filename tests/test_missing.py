@@ -239,6 +239,32 @@ def test_a_stale_range_in_a_file_is_noticed(tmp_path):
         seen_by_the_command(tmp_path / "log.nc")
 
 
+@pytest.mark.parametrize("removed", [1, 40])
+def test_a_range_that_cuts_a_tail_off_a_saved_anomaly(removed, tmp_path):
+    values = smooth((30, 40))
+    limit = np.sort(values, axis=None)[removed]
+    grid(values, name="v", attrs={"valid_min": limit}).to_netcdf(tmp_path / "in.nc")
+    with pytest.warns(MissingValueWarning, match="valid range"):
+        seen_by_the_command(tmp_path / "in.nc")
+
+
+def test_a_stale_range_on_stored_integers(tmp_path):
+    attrs = {"scale_factor": 0.01, "valid_min": np.int16(-200)}
+    stored = (100 * smooth((30, 40))).astype("i2")
+    grid(stored, name="v", attrs=attrs).to_netcdf(tmp_path / "in.nc")
+    with pytest.warns(MissingValueWarning, match="valid range"):
+        seen(xr.load_dataset(tmp_path / "in.nc").v)
+
+
+@pytest.mark.parametrize("code", [-1, 1234.5])
+def test_a_range_that_removes_a_code_from_a_file_is_quiet(code, tmp_path):
+    hidden = gaps((30, 40))
+    values = np.where(hidden, code, abs(smooth((30, 40))))
+    da = grid(values, name="v", attrs={"valid_range": [0.0, 100.0]})
+    da.to_netcdf(tmp_path / "in.nc")
+    assert_array_equal(np.isnan(seen_by_the_command(tmp_path / "in.nc")), hidden)
+
+
 def test_a_range_that_removes_codes_is_quiet():
     hidden = gaps((30, 40))
     da = grid(np.where(hidden, -999, smooth((30, 40))), attrs={"valid_min": -50.0})

@@ -9,6 +9,8 @@ import pytest
 import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
+from commands import new_tiff, succeed
+from fields import gaps, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xspin.cli.source import Source
@@ -406,3 +408,14 @@ def test_small_slices_of_many_files_share_a_chunk():
     join(*(dated(scene(), [day]) for day in range(5)))
     with Source({"inputs": ["?.nc"]}) as source:
         assert source.only.chunksizes["time"] == (5,)
+
+
+def test_a_quality_band_does_not_inform_the_other_bands():
+    clouds, field = gaps((30, 40), "clouds", 0.3), 100 + 20 * smooth((30, 40))
+    quality = np.where(clouds, 9, 4 + (field > 100))
+    with new_tiff("in.tif", np.stack([field, quality]).astype("u1")) as file:
+        file.descriptions = "red", "SCL"
+    succeed("fill in.tif out.tif --like-input --where SCL=4,5 --along band")
+    with rasterio.open("out.tif") as file:
+        assert_array_equal(file.read(2), quality)
+        assert (file.read(1) - field).std() < field.std()

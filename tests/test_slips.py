@@ -21,6 +21,8 @@ SST = WHOLE.where(SEA & ~CLOUDS)
 RAIN = np.maximum(grid(smooth(SHAPE, 6)), 0) ** 2
 PATCHES = np.argmax([smooth(SHAPE, 6, seed) for seed in range(5)], axis=0)
 COVER = grid(np.take([11, 21, 41, 42, 82], PATCHES)).where(~CLOUDS)
+NUMBERED = grid(1 + np.digitize(smooth(SHAPE), [-0.5, 0.5])).where(~CLOUDS)
+COUNTS = grid(np.random.default_rng(0).poisson(np.exp(smooth(SHAPE) - 1)))
 STRIPES = grid(gaps(SHAPE, "stripes", 0.1))
 WIND = (10 * WHOLE - 200) % 360
 
@@ -43,6 +45,9 @@ SLIPS = [
     (SST.fillna(1e20), "classify", {}, "MissingValue", r"nodata=1e\+20 "),
     (SST.where(~STRIPES, -999.9), "fill", {}, "MissingValue", "nodata=-999.9 "),
     ((9 * SST - 130).round().where(~STRIPES, 0), "fill", {}, "MissingValue", "=0 "),
+    (SST, "fill", {"max_gap": 0.25}, "MissingValue", "count pixels"),
+    (SST, "fill", {"window": 3}, "Input", "along='time'"),
+    (NUMBERED, "fill", {}, "Classes", "3 whole"),
     (COVER, "fill", {}, "Classes", "categories='auto'"),
     (COVER, "classify", {}, "Classes", "categories='auto'"),
     (COVER.copy(data=PATCHES).where(~CLOUDS), "simulate", {}, "Classes", "5 whole"),
@@ -100,6 +105,9 @@ def test_a_warning_points_at_the_call():
         (WHOLE, "discretize", {}),
         (SST.fillna(-9999), "fill", {"nodata": -9999}),
         (SST.round(), "fill", {}),
+        (COUNTS.where(~CLOUDS), "fill", {"bounds": (0, None)}),
+        (SST.rename("aspect_ratio"), "fill", {}),
+        (abs(WIND - 180).where(~CLOUDS).assign_attrs(units="deg"), "classify", {}),
         (RAIN.where(~CLOUDS), "fill", {"bounds": (0, None)}),
         (RAIN.where((RAIN > 0.5), 0).where(~CLOUDS), "fill", {"bounds": (0, None)}),
         (COVER, "classify", {"categories": "auto"}),
@@ -107,11 +115,6 @@ def test_a_warning_points_at_the_call():
         (np.exp(3 * SST - 60).chunk(), "classify", {"transform": "log"}),
         (np.exp(3 * SST - 60), "classify", {"binning": "quantile"}),
         (SST.assign_attrs(standard_name="wind_from_direction"), "fill", {}),
-        (
-            WIND.where(~CLOUDS).rename("zenith").assign_attrs(units="degree"),
-            "classify",
-            {},
-        ),
     ],
 )
 def test_a_right_call_is_quiet(da, verb, options):
@@ -137,6 +140,8 @@ def test_one_gap_that_the_sample_misses_is_found():
         ("v", {"standard_name": "sea_surface_wave_to_direction"}),
         ("aspect", {"units": "degrees"}),
         ("wdir10", {"units": "Degree true"}),
+        ("v", {"units": "degrees clockwise from north"}),
+        ("v", {"standard_name": "direction_of_sea_water_velocity"}),
     ],
 )
 def test_directions_are_not_averaged_in_silence(name, attrs):
@@ -144,6 +149,22 @@ def test_directions_are_not_averaged_in_silence(name, attrs):
     for given in da, da.chunk():
         with no_computing(), pytest.warns(xspin.ValuesWarning, match="sine and the"):
             given.spin.fill()
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"), [("wind_direction", {}), ("VMDR", {"units": "degree"})]
+)
+def test_values_that_jump_by_a_turn_are_directions(name, attrs):
+    da = WIND.where(~CLOUDS).rename(name).assign_attrs(attrs)
+    for given in da, da.chunk():
+        (warning,) = warnings_of(lambda: given.spin.fill().compute())  # noqa: B023
+        assert "directions" in str(warning.message)
+
+
+def test_a_mask_is_compared_with_every_block_of_a_large_array(monkeypatch):
+    monkeypatch.setattr("xspin.grid.sampling._KEPT_PIXELS", 0)
+    with pytest.warns(xspin.MaskWarning, match="every gap lies outside"):
+        SST.chunk(25).spin.fill(mask=SST.notnull().T).compute()
 
 
 def test_a_palette_means_categories(tmp_path):

@@ -118,15 +118,14 @@ def test_knn_takes_its_best_k():
     assert best.misclassification.item() == min(each.values())
 
 
-def test_categories_and_progress(capsys, monkeypatch):
-    monkeypatch.setattr("xspin.tiling.progress.QUIET_SECONDS", 0)
+def test_categories_and_progress(capsys):
     codes, options = np.round(TRUTH), {"categories": range(-4, 5), "k": 3}
     scores = codes.spin.validate(pattern=HIDDEN, repeats=1, progress=True, **options)
     assert list(scores.model) == ["potts", "knn"]
     for model, score in zip(scores.model.values, scores.misclassification, strict=True):
         label = codes.where(~HIDDEN).spin.classify(model=model, **options).label
         assert score.item() == pytest.approx((label != codes).values[HIDDEN].mean())
-    assert "validate: 100%" in capsys.readouterr().err
+    assert "2/2" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

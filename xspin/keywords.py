@@ -24,6 +24,8 @@ Thresholds = Sequence[float] | NDArray[Any] | float
 TransformName = Literal["log", "sqrt"]
 Window = int | tuple[int, int]
 
+DEFAULT_WINDOW = 8
+
 Names = Hashable | Sequence[Hashable]
 NamedCovariates = Covariates | str | Sequence[xr.DataArray | str]
 

@@ -14,6 +14,7 @@ from xspin.exceptions import InputWarning
 
 _LOCK = threading.Lock()
 _QUIET = ContextVar("quiet", default=False)
+_SHARED: ContextVar[WarnOnce | None] = ContextVar("shared", default=None)
 
 
 @contextlib.contextmanager
@@ -55,3 +56,21 @@ class WarnOnce:
     def __reduce__(self) -> tuple[Any, ...]:
         # Dask names tasks by their pickles, which must not change once it has warned.
         return WarnOnce, ()
+
+
+@contextlib.contextmanager
+def sharing(once: WarnOnce) -> Iterator[None]:
+    """Make :func:`shared_with_call` return ``once``, while a verb sets up its work."""
+    token = _SHARED.set(once)
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+def shared_with_call() -> WarnOnce:
+    """What gives the one warning about a slip in the current call of a verb.
+
+    A model that notices a slip uses this, so that the user is not told of it twice.
+    """
+    return _SHARED.get() or WarnOnce()

@@ -14,16 +14,20 @@ from xspin.grid import batch, slips
 from xspin.grid.axes import find_dims
 from xspin.grid.classes import DEFAULT_CLASSES
 from xspin.grid.declared import with_plain_flags
+from xspin.grid.directions import wrapping_directions
 from xspin.grid.mask import align_mask, mask_or_carried
 from xspin.grid.meridian import Verb, merging_repeated_columns
 from xspin.grid.missing import Decoder, has_band_packing
-from xspin.grid.sampling import Sample, sample_positions
+from xspin.grid.nodata_guess import guess_nodata, undeclared_nodata
+from xspin.grid.sampling import Extent, Sample, sample_positions
 from xspin.grid.slips import Slip
+from xspin.keywords import DEFAULT_WINDOW
 from xspin.models.tile import Array, is_valid
 from xspin.operations.status import FILLED
-from xspin.warn import WarnOnce, is_quiet, quiet
+from xspin.warn import WarnOnce, is_quiet, quiet, sharing
 
 Result = Literal["values", "classes"]
+Pixel = Literal["gap", "observation"]
 
 
 def reviewed(result: Result, *, fills: bool = True) -> Callable[[Verb], Verb]:
@@ -50,7 +54,9 @@ def reviewed(result: Result, *, fills: bool = True) -> Callable[[Verb], Verb]:
             if review.mask is not None:
                 options["mask"] = review.mask.variable
             # Errors in the arguments come before any warning.
-            return review.finish(merging(review.da, *args, **options))
+            with sharing(review.warn):
+                outcome = merging(review.da, *args, **options)
+            return review.finish(outcome)
 
         return cast(Verb, call)
 
@@ -76,7 +82,16 @@ def review_now(da: xr.DataArray, result: Result, options: dict[str, Any]) -> Non
 
 
 class _Review:
-    """The samples of one call. They are judged as soon as they are complete."""
+    """The samples of one call. They are judged as soon as they are complete.
+
+    Attributes
+    ----------
+    da, mask
+        The input, and the sample of the mask if there is one. The verb must work on
+        these, since computing their blocks is what collects the samples.
+    warn
+        What gives the call's one warning.
+    """
 
     def __init__(
         self,
@@ -90,8 +105,8 @@ class _Review:
         self._arguments, self._result, self._fills = arguments, result, fills
         self._partial = partial or batch.SLICE_NUMBERS in da.encoding
         self._filled_any = True
-        self._warn, self._ready = WarnOnce(), False
-        self._seen = {"gap": False, "observation": False}
+        self.warn, self._ready = WarnOnce(), False
+        self._seen: set[tuple[Pixel, bool]] = set()
         self._estimates: Sample | None = None
         self._thresholds: Array | None = None
         self._positions = sample_positions(da, *find_dims(da, arguments.get("dims")))
@@ -103,12 +118,14 @@ class _Review:
             self._decoder = Decoder.of(da, arguments.get("nodata"))
             mask = mask_or_carried(da, arguments.get("mask"))
             inside = None if mask is None else align_mask(da, mask)
+        # A mask in memory can be compared with each block as that passes.
+        self._known_mask = None if inside is None or inside.chunks else inside
         self._input = Sample(
             self.da.variable,
             self._positions,
-            self._judge,
-            self._see,
-            keep=inside is not None,
+            when_complete=self._judge,
+            for_each_block=self._see,
+            keep=inside is not None and self._known_mask is None,
         )
         self.da.data = self._input.variable.data
         self.mask = None
@@ -125,9 +142,8 @@ class _Review:
             estimate = result["estimate"] if isinstance(result, xr.Dataset) else result
             self._estimates = Sample(estimate.variable, self._positions, self._judge)
             estimate.variable.data = self._estimates.variable.data
-        reach = [self._arguments.get(name) for name in ("max_distance", "max_gap")]
-        if self._fills and reach != [None, None] and not self._partial:
-            self._filled_any = self._has_filled(result)
+        if self._fills and not self._partial:
+            self._filled_any = self._reaches_a_gap(result)
         self.judge_input()
         return result
 
@@ -136,10 +152,15 @@ class _Review:
         self._ready = True
         self._judge()
 
-    def _has_filled(self, result: xr.DataArray | xr.Dataset) -> bool:
-        """False if the result is in memory, and shows that no gap was filled."""
-        if result.chunks:
+    def _reaches_a_gap(self, result: xr.DataArray | xr.Dataset) -> bool:
+        """False if ``max_distance`` or ``max_gap`` is known to leave all gaps open."""
+        limits = [self._arguments.get(name) for name in ("max_distance", "max_gap")]
+        limits = [limit for limit in limits if limit is not None]
+        if not limits:
             return True
+        if result.chunks:
+            # Only another slice can have an observation less than a pixel away.
+            return min(limits) >= 1 or self._arguments.get("along") is not None
         if isinstance(result, xr.Dataset):
             return bool((result["status"] == FILLED).any())
         gaps = self.da.variable.copy(data=np.isnan(self._decoded(self.da.values)))
@@ -148,25 +169,28 @@ class _Review:
         return bool((given.variable & gaps).any())
 
     def _judge(self) -> None:
-        if not self._ready or self._warn.done:
+        if not self._ready or self.warn.done:
             return
         with quiet():
             slip = next(filter(None, self._slips()), None)
         if slip:
-            self._warn(*slip)
+            self.warn(*slip)
 
     def _slips(self) -> Iterator[Slip | None]:
         """What may be wrong, with causes before their effects."""
         complete = self._input.complete and (self.mask is None or self.mask.complete)
         everywhere = self._decoded(self._input.values) if complete else None
+        window = self._arguments.get("window", DEFAULT_WINDOW)
+        if self._arguments.get("along") is None and window != DEFAULT_WINDOW:
+            yield slips.unused_window(window)
         numeric = not self._wants_categories()
         if numeric:
-            yield slips.wrapping_directions(self.da, everywhere)
+            yield wrapping_directions(self.da, everywhere)
         unnamed = numeric and self._arguments.get("thresholds") is None
         if unnamed:
             yield slips.declared_categories(self.da)
         # A stale valid range has its own warning, and explains all that follows.
-        if everywhere is None or self._decoder.doubts_range:
+        if everywhere is None or self._decoder.range_check.has_warned:
             return
 
         inside = np.broadcast_to(
@@ -176,8 +200,9 @@ class _Review:
         yield slips.reversed_mask(everywhere, inside)
         if not np.isfinite(sample).any():
             yield self._if_none("observation", slips.nothing_observed)
-        if numeric and not has_band_packing(self.da):
-            yield slips.undeclared_nodata(sample)
+        code = guess_nodata(sample) if numeric else None
+        if code is not None and not has_band_packing(self.da):
+            yield undeclared_nodata(code)
         if unnamed:
             yield slips.undeclared_categories(self.da, sample)
         if self._fills and not (np.isnan(sample) & inside).any():
@@ -219,24 +244,35 @@ class _Review:
             values = self._decoder(stored)
         return np.where(is_valid(values), values, np.nan)
 
-    def _see(self, block: Array) -> None:
-        """Note whether a lazy array has any gap, and any observation."""
-        if not all(self._seen.values()):
-            gaps = np.isnan(self._decoded(block))
-            if gaps.any():
-                self._seen["gap"] = True
-            if not gaps.all():
-                self._seen["observation"] = True
+    def _see(self, block: Array, extent: Extent) -> None:
+        """Note which kinds of pixel a block has, and whether inside the mask."""
+        if {("gap", True), ("observation", True)} <= self._seen:
+            return
+        inside: Any = True
+        if self._known_mask is not None:
+            part = self._known_mask.isel(extent, missing_dims="ignore")
+            inside = part.set_dims(self.da.dims).values
+        self._note(block, inside)
 
-    def _if_none(self, kind: str, slip: Callable[[bool], Slip]) -> Slip | None:
-        """The slip, if the whole array lacks what the sample lacks inside the mask."""
+    def _note(self, stored: Array, inside: Any) -> None:
+        gaps = np.isnan(self._decoded(stored))
+        kinds: dict[Pixel, Array] = {"gap": gaps, "observation": ~gaps}
+        for kind, found in kinds.items():
+            if (found & inside).any():
+                self._seen.add((kind, True))
+            elif found.any():
+                self._seen.add((kind, False))
+
+    def _if_none(self, kind: Pixel, slip: Callable[[bool], Slip]) -> Slip | None:
+        """The slip, if the whole array has no pixel of a kind inside the mask."""
         if self._partial:
             return None
         whole = self._input.whole
         mask = self.mask.whole if self.mask else xr.Variable((), True)
-        if whole is None or mask is None:
-            # Only what holds whatever the mask is known of a large lazy array.
-            return slip(False) if whole is None and not self._seen[kind] else None
-        values, inside = self._decoded(whole.values), mask.set_dims(whole.dims).values
-        found = np.isfinite(values) == (kind == "observation")
-        return None if (found & inside).any() else slip(bool(found.any()))
+        # Of a large lazy array with a lazy mask, all pixels count as inside.
+        if whole is not None and mask is not None:
+            self._seen = set()
+            self._note(whole.values, mask.set_dims(whole.dims).values)
+        if (kind, True) in self._seen:
+            return None
+        return slip((kind, False) in self._seen)

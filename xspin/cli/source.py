@@ -150,10 +150,26 @@ class Source:
             self._apply(condition)
         if "mask" in options:
             options["mask"] = self.mask("--mask", options["mask"])
+        if options.get("along") == "band":
+            self._mask_auxiliary_bands(options)
         if covariates:
             options["covariates"] = [
                 self.mask("--covariate", one) for one in covariates
             ]
+
+    def _mask_auxiliary_bands(self, options: dict[str, Any]) -> None:
+        """Keep an alpha or quality band from informing the others.
+
+        It has other values in their gaps than anywhere else, and would mislead them.
+        """
+        da = self.ds[self.names[0]]
+        if AUXILIARY_BANDS in da.encoding:
+            measured = xr.Variable(
+                "band", ~np.isin(da["band"], da.encoding[AUXILIARY_BANDS])
+            )
+            if "mask" in options:
+                measured = measured & align_mask(da, options["mask"], "--mask")
+            options["mask"] = xr.DataArray(measured)
 
     def _fit_chunks(self, ds: xr.Dataset, options: dict[str, Any]) -> None:
         da = ds[self.names[0]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,8 @@ from xspin.grid import declared, georeference
 from xspin.grid.axes import find_dims
 from xspin.grid.missing import Decoder, decode
 from xspin.models.tile import Array
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 REFINED_MASK = "xspin_refined_mask"
 """The attribute of the coordinate ``mask`` which says that ``refine`` put it there."""
@@ -52,7 +54,7 @@ def align(da: xr.DataArray, other: xr.DataArray, name: str) -> xr.DataArray:
     the array ``name``.
     """
     for dim in other.dims:
-        other = _align_along(da, other, dim, name)
+        other = align_along(da, other, dim, name)
     ours, theirs = georeference.crs_attrs(da), georeference.crs_attrs(other)
     if georeference.known_to_differ(ours, theirs):
         raise ValueError(
@@ -101,9 +103,10 @@ def _with_last_dims(da: xr.DataArray, mask: Any, name: str) -> xr.DataArray:
     return xr.DataArray(mask, dims=da.dims[-len(shape) :])
 
 
-def _align_along(
-    da: xr.DataArray, other: xr.DataArray, dim: Hashable, name: str
-) -> xr.DataArray:
+def align_along(
+    da: xr.DataArray, other: Labelled, dim: Hashable, name: str
+) -> Labelled:
+    """Like :func:`align`, for one dimension."""
     if other.sizes[dim] == 1 and (dim not in da.dims or not _is_spatial(da, dim)):
         return other.isel({dim: 0})
     if da.sizes.get(dim) != other.sizes[dim]:

@@ -18,7 +18,7 @@ import xarray as xr
 from xspin.exceptions import GeometryWarning
 from xspin.grid.axes import find_dims
 from xspin.grid.globe import columns_per_turn
-from xspin.grid.mask import align_mask, mask_or_carried
+from xspin.grid.mask import align_along, align_mask, mask_or_carried
 from xspin.grid.missing import decode
 from xspin.models.tile import Array
 from xspin.operations.status import FILLED, OBSERVED, OUTSIDE
@@ -100,8 +100,14 @@ class _Overlap:
 
     def cut_options(self, options: dict[str, Any]) -> dict[str, Any]:
         """The verb's keywords, with the arrays among them cut to one turn."""
-        cut = {name: self._cut(value) for name, value in options.items()}
-        if self.inside is not None and self.x in self.inside.dims:
+        cut = options | {
+            name: self._cut(self._aligned(name, options[name]))
+            for name in ("covariates", "pattern")
+            if name in options
+        }
+        if self.inside is not None and self.x not in self.inside.dims:
+            cut["mask"] = self.inside
+        elif self.inside is not None:
             edge = self.inside[self.first] | self.inside[self.last]
             cut["mask"] = self._joined(edge, self.inside[self.middle])
         return cut
@@ -122,6 +128,16 @@ class _Overlap:
         widened = xr.DataArray(wide, coords, attrs=result.attrs)
         widened.name = result.name  # The constructor would take a Dask array's name.
         return widened
+
+    def _aligned(self, name: str, value: Any) -> Any:
+        """An argument whose columns are in the order of the array's."""
+        if isinstance(value, list | tuple):
+            return [self._aligned(name, one) for one in value]
+        if name == "pattern" and not isinstance(value, str):
+            return align_mask(self.da, value, name)
+        if isinstance(value, xr.DataArray | xr.Dataset) and self.x in value.dims:
+            return align_along(self.da, value, self.x, name)
+        return value
 
     def _cut(self, value: Any) -> Any:
         width = self.da.sizes[self.x]

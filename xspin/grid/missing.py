@@ -14,27 +14,15 @@ from xspin.exceptions import MissingValueWarning
 from xspin.grid import declared
 from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINELS
 from xspin.grid.sampling import AUXILIARY_BANDS
+from xspin.grid.stale_range import RangeCheck
 from xspin.models.tile import UNWRITTEN, Array, is_valid
-from xspin.warn import WarnOnce, warn
+from xspin.warn import warn
 
 _BAND_PACKING = {"scales": "scale_factor", "offsets": "add_offset"}
 """The attributes in which rioxarray lists the packing of bands that differ."""
 
 _ROUNDED_NODATA = 1e38
 """A ``nodata`` beyond this is an end of float32's range, typed with fewer digits."""
-
-_MAX_CODES = 8
-"""Products have a few special codes. More distinct values than this are measured."""
-
-_SMALLEST_CODE = 99
-"""Undeclared codes are whole numbers such as 99, 255 or -999, and none is smaller."""
-
-_TOLERATED_SHARE = {"f": 0.01, "i": 0.5}
-"""The share of measured values that a file's own valid range may remove unremarked.
-
-A range on floats goes stale when a script transforms them and saves the result. Stored
-integers are seldom transformed, so their range is doubted only if it removes most.
-"""
 
 
 @dataclass(frozen=True)
@@ -51,19 +39,18 @@ class Decoder:
         The packing that is still to be undone.
     nodata
         Further values that mark a gap, which are compared with GDAL's tolerance.
-    tolerated
-        The share of measured values that ``limits`` may remove without a warning.
+    range_check
+        What warns if ``limits`` no longer fit the values.
     """
 
     stored: np.dtype[Any]
     dtype: np.dtype[Any]
     sentinels: tuple[Any, ...]
     limits: tuple[float, float]
-    scale: Any = 1
-    offset: Any = 0
-    nodata: tuple[Any, ...] = ()
-    tolerated: float = field(default=0, compare=False)
-    _warn: WarnOnce = field(default_factory=WarnOnce, compare=False, repr=False)
+    scale: Any
+    offset: Any
+    nodata: tuple[Any, ...]
+    range_check: RangeCheck = field(compare=False)
 
     @classmethod
     def of(cls, da: xr.DataArray, nodata: float | None) -> Decoder:
@@ -83,10 +70,6 @@ class Decoder:
         sentinels = _sentinels(da)
         if nodata is not None:
             sentinels.extend(declared.stored_numbers(da, np.array([nodata])))
-        tolerated = 0.0
-        if declared.is_as_opened(da):
-            floats = declared.dtype_on_disk(da).kind == "f"
-            tolerated = _TOLERATED_SHARE["f" if floats else "i"]
         return cls(
             stored,
             dtype,
@@ -95,7 +78,7 @@ class Decoder:
             scale,
             offset,
             _representable(_gdal_nodata(da, nodata), stored),
-            tolerated,
+            RangeCheck.of(da),
         )
 
     @property
@@ -103,11 +86,6 @@ class Decoder:
         """The valid range in decoded units."""
         low, high = sorted(limit * self.scale + self.offset for limit in self.limits)
         return float(low), float(high)
-
-    @property
-    def doubts_range(self) -> bool:
-        """Whether the valid range has removed what looked like measurements."""
-        return self._warn.done
 
     def __call__(self, block: Array) -> Array:
         block = np.asarray(block).astype(self.stored, copy=False)
@@ -117,7 +95,7 @@ class Decoder:
             low, high = self.limits
             with np.errstate(over="ignore"):  # A limit may be too large for float32.
                 outside = (block < low) | (block > high)
-            if not self.doubts_range and outside.any():
+            if not self.range_check.has_warned and outside.any():
                 self._check_range(block, outside, marked)
             marked.append(outside)
         values = self.unpack(block)
@@ -138,26 +116,12 @@ class Decoder:
         return values
 
     def _check_range(self, block: Array, outside: Array, marked: list[Array]) -> None:
-        """Warn if the valid range removes what look like measurements."""
+        """Show the range check the values that are gaps for no other reason."""
         present = is_valid(block) if block.dtype.kind == "f" else np.ones_like(outside)
         for missing in marked:
             present = present & ~missing
-        removed = block[outside & present]
-        if removed.size <= self.tolerated * np.count_nonzero(present):
-            return
-        # A sample shows well enough whether they are codes, and is quick to sort.
-        distinct = np.unique(removed[:: removed.size // 4096 + 1]).astype(float)
-        like_codes = (distinct == distinct.round()) & (abs(distinct) >= _SMALLEST_CODE)
-        if distinct.size <= _MAX_CODES and (self.tolerated or like_codes.all()):
-            return
-        low, high = self.bounds
-        self._warn(
-            f"values outside the declared valid range, {low:g} to {high:g}, are "
-            "treated as gaps, but they look like measurements; if the range no longer "
-            "fits (after a logarithm, an anomaly or a change of units), delete the "
-            "attributes valid_range, valid_min and valid_max",
-            MissingValueWarning,
-        )
+        removed, kept = block[present & outside], block[present & ~outside]
+        self.range_check(removed, kept, self.bounds)
 
 
 def decode(da: xr.DataArray, nodata: float | None = None) -> xr.DataArray:

@@ -36,6 +36,9 @@ AUXILIARY_BANDS = "xspin_auxiliary_bands"
 Positions = Mapping[Hashable, Array]
 """The indices that a sample takes along each dimension."""
 
+Extent = Mapping[Hashable, slice]
+"""Where a block lies along each dimension."""
+
 
 def sample_positions(da: xr.DataArray, y: Hashable, x: Hashable) -> Positions:
     """Positions that are spread evenly over the slices, and over each slice."""
@@ -79,7 +82,7 @@ class Sample:
         variable: xr.Variable,
         positions: Positions,
         when_complete: Callable[[], None],
-        for_each_block: Callable[[Array], None] | None = None,
+        for_each_block: Callable[[Array, Extent], None] | None = None,
         keep: bool = False,
     ) -> None:
         """Sample at once, or else call the functions as Dask computes the blocks."""
@@ -130,7 +133,9 @@ class Sample:
             self.whole.values[tuple(extent)] = block
         self._values[tuple(places)] = np.asarray(block)[np.ix_(*taken)]
         if self._for_each_block:
-            self._for_each_block(block)
+            self._for_each_block(
+                block, dict(zip(self.variable.dims, extent, strict=True))
+            )
         with self._lock:
             self._seen.add(block_id)
         if self.complete:

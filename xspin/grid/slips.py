@@ -37,8 +37,16 @@ _DENSITY_RATIO = 10
 """A reversed mask has so many times denser observations outside than inside."""
 
 _MAX_CATEGORIES = 64
-_MIN_ALIKE = 0.5
+"""No usual legend has more entries."""
+
+_MIN_ALIKE = 0.4
 """In a map of categories at least this share of neighbouring pixels are equal."""
+
+_NO_UNITS = r"1?|-|none|n/?a|class\w*|categor\w*"
+_LAND_COVER = r"land.?(cover|use)|lulc"
+
+_MAX_NUMBERED = 12
+"""So few whole numbers from 0 or 1 on are taken for the numbers of a legend."""
 
 _MIN_SKIPS = 0.25
 """Of unequal neighbours, this share skip a code. Rounded values pass through each."""
@@ -46,18 +54,8 @@ _MIN_SKIPS = 0.25
 _COMMON = 0.005
 """A value that has this share of the pixels is no stray."""
 
-_ISOLATION = 5
-"""A nodata value lies more than so many usual steps from the nearest other value."""
-
-_TYPICAL_RANK = 0.25
-"""True extremes, like dry ground, border on values in this outer share of the rest."""
-
 _MANY_NEGATIVE = 0.01
 """The share of negative estimates that is worth a warning."""
-
-_NODATA_CODES = {-1, 0, 255, -128, 32767, -32767, -32768, 65535, 2**31 - 1, -(2**31)}
-_HUGE = 1e19
-"""No physical field reaches the fill values that models use, such as 1e20."""
 
 _USE_CATEGORIES = (
     "whose codes are about to be merged into classes or averaged; use classify with "
@@ -85,32 +83,6 @@ def declared_categories(da: xr.DataArray) -> Slip | None:
     return Slip(
         f"the array has {sign}, so it probably holds categories, {_USE_CATEGORIES}",
         ClassesWarning,
-    )
-
-
-def is_direction(da: xr.DataArray) -> bool:
-    """Whether the attributes say that the values are angles round a full circle."""
-    units, standard_name = text_of(da, "units"), text_of(da, "standard_name")
-    angular = re.fullmatch(r"(deg(ree)?s?|°|rad(ian)?s?)([_ ]?(t|true))?", units)
-    if re.search(r"(_direction|azimuth_angle)$", standard_name):
-        return bool(angular) or not units
-    words = f"{da.name} {text_of(da, 'long_name')} {standard_name}".lower()
-    names = r"dir(ection)?(\b|_|\d)|aspect|azimuth|bearing|heading|phase|\b(m?wd|dd)\b"
-    return bool(angular) and re.search(names, words) is not None
-
-
-def wrapping_directions(da: xr.DataArray, sample: Array | None) -> Slip | None:
-    """Directions are averaged, and may lie on both sides of where their scale ends."""
-    if not is_direction(da):
-        return None
-    half_turn = np.pi if text_of(da, "units").startswith("rad") else 180
-    if sample is not None and _spread(sample[np.isfinite(sample)]) < half_turn:
-        return None
-    return Slip(
-        "the array holds directions, which are treated as plain numbers, so a gap "
-        "between 359° and 1° is filled with 180°; fill the sine and the cosine of the "
-        "direction, or the two components of the vector, and combine them with arctan2",
-        ValuesWarning,
     )
 
 
@@ -172,26 +144,18 @@ def nothing_in_reach() -> Slip:
     )
 
 
-def undeclared_nodata(sample: Array) -> Slip | None:
-    """The lowest or the highest value stands apart from the rest, as a code would."""
-    values = np.sort(sample[np.isfinite(sample)]).astype(float)
-    if values.size < _MIN_PIXELS:
-        return None
-    for sign, ascending in (1, values), (-1, -values[::-1]):
-        if _lowest_is_a_code(ascending, sample, sign):
-            code = sample.dtype.type(sign * ascending[0])
-            text = str(code).removesuffix(".0")
-            return Slip(
-                f"the value {text} stands apart from all others and is treated as an "
-                f"observation; if it marks gaps, pass nodata={text} (--nodata {text})",
-                MissingValueWarning,
-            )
-    return None
+def unused_window(window: object) -> Slip:
+    """A window is given, but no dimension for it to lie along."""
+    return Slip(
+        f"window={window!r} has no effect without along, so each slice is filled on "
+        "its own; name the dimension, as in along='time'",
+        InputWarning,
+    )
 
 
 def undeclared_categories(da: xr.DataArray, sample: Array) -> Slip | None:
-    """The values are a few whole numbers in patches, with no order among them."""
-    unitless = re.fullmatch(r"1?|-|none|n/?a|class\w*|categor\w*", text_of(da, "units"))
+    """The values are a few whole numbers in patches, which look like codes."""
+    unitless = re.fullmatch(_NO_UNITS, text_of(da, "units"))
     if not unitless or declared.is_packed(da) or "xspin_classes" in da.attrs:
         return None
     values = sample[np.isfinite(sample)]
@@ -201,17 +165,23 @@ def undeclared_categories(da: xr.DataArray, sample: Array) -> Slip | None:
     # Zero and one other value say yes or no, and their average has a meaning.
     if np.count_nonzero(codes) < 2 or codes.size > _MAX_CATEGORIES:
         return None
-    steps = abs(np.diff(ranks))
-    if np.mean(steps == 0) < _MIN_ALIKE:
+
+    # Each observation is paired with the next one in its row.
+    rows, _ = np.nonzero(np.isfinite(sample).reshape(-1, sample.shape[-1]))
+    same_row = np.diff(rows) == 0
+    ranks, steps = ranks[:-1][same_row], abs(np.diff(ranks))[same_row]
+    # Counts of rare events are mostly 0, but their other values form no patches.
+    rarer = steps[ranks != counts.argmax()]
+    if not rarer.size or np.mean(rarer == 0) < _MIN_ALIKE:
         return None
+
     common = codes[counts >= _COMMON * values.size].astype(float)
-    scattered = _spread(common) >= 2 * common.size
-    # Steps that are longer than a row of the sample are between no neighbours.
-    rows = np.nonzero(np.isfinite(sample).reshape(-1, sample.shape[-1]))[0]
-    changes = steps[(steps > 0) & (np.diff(rows) == 0)]
+    scattered = np.ptp(common) >= 2 * common.size
+    numbered = codes[0] in (0, 1) and codes[-1] <= _MAX_NUMBERED
+    changes = steps[steps > 0]
     unordered = changes.size >= _MIN_PIXELS and np.mean(changes > 1) >= _MIN_SKIPS
-    words = f"{da.name} {text_of(da, 'long_name')}".lower()
-    if not (scattered or unordered or re.search(r"land.?(cover|use)|lulc", words)):
+    named = re.search(_LAND_COVER, f"{da.name} {text_of(da, 'long_name')}".lower())
+    if not (scattered or numbered or unordered or named):
         return None
     return Slip(
         f"the array holds patches of only {codes.size} whole numbers, from "
@@ -224,7 +194,7 @@ def undeclared_categories(da: xr.DataArray, sample: Array) -> Slip | None:
 def one_large_class(sample: Array, thresholds: Array) -> Slip | None:
     """Classes of equal width put nearly all observations into one of them."""
     values = sample[np.isfinite(sample)]
-    if values.size < _MIN_PIXELS or len(thresholds) < 2 or not _spread(thresholds):
+    if values.size < _MIN_PIXELS or np.unique(thresholds).size < 2:
         return None
     counts = np.bincount(np.searchsorted(thresholds, values))
     if counts.max() < _NEARLY_ALL * values.size:
@@ -253,49 +223,6 @@ def negative_estimates(sample: Array, estimates: Array) -> Slip | None:
         "values transform='log' or transform='sqrt'",
         ValuesWarning,
     )
-
-
-def _spread(values: Array) -> float:
-    return float(values.max()) - float(values.min()) if values.size else 0
-
-
-def _lowest_is_a_code(ascending: Array, sample: Array, sign: int) -> bool:
-    """Judge the first of the sorted values of ``sign * sample``."""
-    lowest = ascending[0]
-    count = int(np.searchsorted(ascending, lowest, side="right"))
-    rest = ascending[count:]
-    if rest.size < _MIN_PIXELS / 2:
-        return False
-    nines = re.fullmatch(r"-?99+(\.9+)?", f"{lowest:.6g}")
-    unmistakable = bool(nines) or abs(lowest) >= _HUGE
-    usual = sign * lowest in _NODATA_CODES and count > 2
-    repeated = lowest == round(lowest) and count >= max(_COMMON * ascending.size, 3)
-    if not (unmistakable or usual or repeated):
-        return False
-    low, high = np.quantile(rest, [_COMMON, 1 - _COMMON], method="nearest")
-    steps = np.diff(rest)
-    steps = steps[steps > 0]
-    # Among a few distinct values, each stands apart from the others.
-    if steps.size < _MIN_PIXELS and not unmistakable:
-        return False
-    if rest[0] - lowest > high - low:
-        return bool(steps.size) or abs(lowest) >= _HUGE or count < rest.size
-    if not (usual and low - lowest > _ISOLATION * np.median(steps)):
-        return False
-    beside = sign * _bordering(sample, sign * lowest)
-    rank = np.searchsorted(rest, np.median(beside)) / rest.size if beside.size else 0
-    return bool(rank > _TYPICAL_RANK)
-
-
-def _bordering(sample: Array, value: float) -> Array:
-    """The observations that lie next to a pixel with ``value``, and differ from it."""
-    marked = sample == value
-    beside = np.zeros_like(marked)
-    beside[..., 1:] |= marked[..., :-1]
-    beside[..., :-1] |= marked[..., 1:]
-    beside[..., 1:, :] |= marked[..., :-1, :]
-    beside[..., :-1, :] |= marked[..., 1:, :]
-    return np.asarray(sample[beside & ~marked & np.isfinite(sample)])
 
 
 def _source_has_palette(da: xr.DataArray) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -12,6 +11,7 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 from xspin.api import options
 from xspin.api.call import Call
@@ -33,7 +33,7 @@ from xspin.keywords import (
 )
 from xspin.models.knn import MAX_NEIGHBOURS
 from xspin.models.registry import MODELS
-from xspin.tiling.progress import Bar
+from xspin.tiling.progress import QUIET_SECONDS, is_shown
 from xspin.validation.holdout import RealGaps, at_random
 from xspin.validation.report import DIMS, Spread, report
 from xspin.validation.trial import Candidate, Trial, Truth
@@ -140,7 +140,7 @@ def validate(
     runs: dict[str, list[dict[str, Any]]] = defaultdict(list)
     spreads: dict[str, Spread] = defaultdict(Spread)
     counts = []
-    with contextlib.closing(Bar(progress, "validate")) as bar:
+    with _run_counter(progress, repeats * len(candidates)) as counter:
         for repeat in range(repeats):
             hidden = hide(np.random.default_rng([seed, repeat]))
             counts.append(_count_hidden(truth, hidden))
@@ -151,7 +151,7 @@ def validate(
                 runs[candidate.name].append(run.scores)
                 if spread:
                     spreads[candidate.name].add(run.label)
-                bar.show(sum(map(len, runs.values())) / (repeats * len(candidates)))
+                counter.update()
     _warn_if_few(counts, isinstance(pattern, str))
 
     others = {}
@@ -163,6 +163,17 @@ def validate(
     named = pattern if isinstance(pattern, str) else "given"
     metadata = call.metadata(fixed, True, k=neighbours, holdout=holdout, pattern=named)
     return report(metadata, fixed, runs, others)
+
+
+def _run_counter(progress: bool | None, runs: int) -> Any:
+    """A bar that counts the runs. If it was asked for, it appears at once."""
+    return tqdm(
+        desc="validate",
+        total=runs,
+        unit="run",
+        disable=not is_shown(progress),
+        delay=0 if progress else QUIET_SECONDS,
+    )
 
 
 def _candidates(keywords: dict[str, Any], ordered: bool) -> list[Candidate]:
