@@ -83,7 +83,7 @@ def with_values(values, names):
     return FITTED._replace(**changes)
 
 
-def fit_errors(cases, rounds=5):
+def fit_errors(cases, rounds=4):
     """Fit by quantile regression on the logarithm of the error, with Newton steps."""
     names = [name for name in FITTED._fields if name != "noise"]
     values = np.concatenate([getattr(FITTED, name) for name in names])

@@ -101,7 +101,7 @@ def field_rows():
 
 
 def worst_step(hole):
-    """Return the largest mean step between two lines, over that of the ten around them."""
+    """The largest mean step between two lines, over that of the ten around them."""
     ratios = []
     for axis in range(2):
         steps = np.abs(np.diff(hole, axis=axis)).mean(axis=1 - axis)

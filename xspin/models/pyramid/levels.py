@@ -110,7 +110,7 @@ class Pyramid:
         return cls.unmasked(inside.shape, depth) if inside.all() else cls(inside, depth)
 
     def empty(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
-        """Allocate a flat array for all levels, or several, starting on a cache line."""
+        """Allocate one flat array for all levels, or several, on a cache line."""
         size = math.prod(lead) * self.size
         spare = np.empty(size + 64, dtype)
         skip = -spare.ctypes.data % 64 // spare.itemsize
