@@ -2,10 +2,10 @@
 
     python benchmarks/constants.py [NUMBER OF FIELDS]
 
-It uses synthetic fields only, and takes a few minutes.
+It uses synthetic fields only, starts from the present constants, and takes a few
+minutes.
 """
 
-import copy
 import sys
 
 import numpy as np
@@ -32,9 +32,6 @@ INTERVALS = np.array([0.5, 0.8, 0.95])
 IMPORTANCE = np.array([0.3, 1.0, 4.0])
 """The fit makes these intervals hold the truth as often as they say."""
 
-OF_THE_PATTERN = "reach", "coast"
-"""The constants on which the depth and the roughness depend."""
-
 
 class Case:
     """A synthetic field, with the true errors of its estimate at some gaps."""
@@ -55,16 +52,17 @@ class Case:
         self.patterns = {}
 
     def pattern(self, constants):
-        """Return the depth and the roughness of the scored gaps."""
-        key = tuple(getattr(constants, name) for name in OF_THE_PATTERN)
-        if key not in self.patterns:
-            variance = copy.copy(self.variance)
-            variance.calibrate(constants, self.cells)
-            self.patterns[key] = [
-                measure(self.tile, self.tile.core)[self.at][None]
-                for measure in (variance.depth, variance.roughness)
-            ]
-        return self.patterns[key]
+        """Return the depth and the roughness of the scored gaps.
+
+        Each depends on one constant only, and is kept for each of its values.
+        """
+        keys = ("depth", constants.reach), ("roughness", constants.coast)
+        for key in keys:
+            if key not in self.patterns:
+                self.variance.calibrate(constants, self.cells)
+                measure = getattr(self.variance, key[0])
+                self.patterns[key] = measure(self.tile, self.tile.core)[self.at][None]
+        return [self.patterns[key] for key in keys]
 
     def half_widths(self, constants):
         """Return the logarithms of the intervals' half widths, as (interval, gap)."""
@@ -83,7 +81,7 @@ def with_values(values, names):
     return FITTED._replace(**changes)
 
 
-def fit_errors(cases, rounds=4):
+def fit_errors(cases, rounds=3):
     """Fit by quantile regression on the logarithm of the error, with Newton steps."""
     names = [name for name in FITTED._fields if name != "noise"]
     values = np.concatenate([getattr(FITTED, name) for name in names])
@@ -111,7 +109,7 @@ def fit_errors(cases, rounds=4):
         scaled = (slopes * np.sqrt(importance * density)).reshape(len(values), -1)
         damping = 1e-4 * errors.size * np.eye(len(values))
         step = np.linalg.solve(scaled @ scaled.T + damping, gradient)
-        trials = [values + share * step for share in (0, 0.15, 0.5, 1)]
+        trials = [values + share * step for share in (0, 0.3, 1)]
         values = min(trials, key=lambda trial: loss(predict(trial)))
         widths = predict(values)
         coverage = np.mean(errors < widths, axis=1).round(3)
@@ -141,9 +139,9 @@ def fit_noise(cases, constants, members=12):
     return constants._replace(noise=tuple(values))
 
 
-def main(count=800):
+def main(count=700):
     cases = [case for case in map(Case, range(int(count))) if case.usable]
-    constants = fit_noise(cases[:100], fit_errors(cases))
+    constants = fit_noise(cases[:60], fit_errors(cases))
     for name, values in constants._asdict().items():
         print(f"{name} = {tuple(round(float(value), 2) for value in values)}")
 

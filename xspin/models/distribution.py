@@ -112,4 +112,4 @@ def _student_cdf(errors: Array) -> Array:
 @functools.cache
 def _central_probabilities() -> Array:
     """Tabulate each shape's probability within ``_HALF_WIDTHS`` of 0."""
-    return 2 * shape_cdfs(_HALF_WIDTHS) - 1
+    return np.asarray(2 * shape_cdfs(_HALF_WIDTHS) - 1)

@@ -118,13 +118,14 @@ def _overall(sample: Sample, slice: Slice) -> _Estimates:
 
 
 def _block_sums(values: Array) -> Array:
+    """Count and sum the observations in each cell of ``_BLOCK`` pixels a side."""
     height, width = (-(-size // _BLOCK) for size in values.shape)
     planes = np.zeros((2, height * _BLOCK, width * _BLOCK), np.float32)
     counts, totals = planes[:, : values.shape[0], : values.shape[1]]
     counts[...] = observed = ~np.isnan(values)
     np.copyto(totals, values, where=observed)
-    rows = sum(planes[:, start::_BLOCK] for start in range(_BLOCK))
-    return np.asarray(sum(rows[..., start::_BLOCK] for start in range(_BLOCK)))
+    rows = planes.reshape(2, height, _BLOCK, -1).sum(axis=2)
+    return np.asarray(np.einsum("pijk->pij", rows.reshape(2, height, width, _BLOCK)))
 
 
 def _second_over_first(first: Array, differences: Differences) -> Array:

@@ -31,6 +31,7 @@ from xspin.models.soft.variance import Variance
 from xspin.models.survey import BETWEEN_BOUNDS, UNBOUNDED, Survey
 from xspin.models.tile import Array, Slice, Tile, is_gap
 from xspin.models.votes import new_votes, vote_bell
+from xspin.warn import WarnOnce
 
 _OVERSHOOT = 0.05
 """How far an estimate may leave the range of the observations, as a share of it.
@@ -44,10 +45,14 @@ class Soft(Model):
     reads_values = needs_order = True
     group = 4
 
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self._warn = WarnOnce()
+
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> ValuePlan:
-        if has_swamping_value(survey):
+        if has_swamping_value(survey, self._warn):
             return UnfilledPlan(self.settings)
         return SoftPlan(self.settings, survey, slice, thresholds, members)
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from xspin.exceptions import InputWarning
+from xspin.exceptions import MissingValueWarning
 from xspin.models.survey import Survey
 from xspin.models.tile import is_observed
+from xspin.warn import WarnOnce
 
 _HUGE = 1e15
 """The usual codes, such as 1e20 and the largest float, are all beyond this."""
@@ -20,8 +19,8 @@ _OVERFLOWING = 1e290
 """Sums of such values overflow double precision, whatever the other values are."""
 
 
-def has_swamping_value(survey: Survey) -> bool:
-    """Tell whether one value swamps the slice's others, and if so, warn of it."""
+def has_swamping_value(survey: Survey, warn: WarnOnce) -> bool:
+    """Tell whether one value swamps the slice's others, and if so, ``warn``."""
     lowest, highest = survey.extremes
     value = highest if highest >= -lowest else lowest
     if abs(value) < _HUGE or lowest == highest:
@@ -32,11 +31,10 @@ def has_swamping_value(survey: Survey) -> bool:
     if abs(value) < min(typical * _OUT_OF_PROPORTION, _OVERFLOWING):
         return False
     shown = str(mosaic.dtype.type(value))
-    warnings.warn(
+    warn(
         f"a slice holds the value {shown}, which is too large beside its other values "
         "to interpolate, so its gaps are left unfilled; if the value marks missing "
         f"data, pass nodata={shown}",
-        InputWarning,
-        stacklevel=2,
+        MissingValueWarning,
     )
     return True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspin.compiler.jit import inline, kernel
-from xspin.compiler.simd import count, full, load, store, total, where
+from xspin.compiler.simd import count, full, load, signed, store, total, where
 from xspin.exceptions import ConvergenceWarning
 from xspin.models.pyramid.levels import (
     WIDTH,
@@ -148,7 +148,7 @@ def _solve(
     The names are the textbook's: ``r`` becomes the residual, ``z`` is that after
     preconditioning, ``p`` is the direction of the step, and ``q`` is ``-A p``.
     """
-    level = np.int64(0)
+    level = signed(0)  # A literal 0 would compile the helpers a second time.
     vectors = system.visits[free_vectors(system, level)]
     gaps = _drop_unreached(system, vectors, x)
     residual(system, level, j, 0.0, r, x, spare, r)
