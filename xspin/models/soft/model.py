@@ -31,7 +31,7 @@ from xspin.models.soft.variance import Variance
 from xspin.models.survey import BETWEEN_BOUNDS, UNBOUNDED, Survey
 from xspin.models.tile import Array, Slice, Tile, is_gap
 from xspin.models.votes import new_votes, vote_bell
-from xspin.warn import WarnOnce
+from xspin.warn import shared_with_call
 
 _OVERSHOOT = 0.05
 """How far an estimate may leave the range of the observations, as a share of it.
@@ -47,7 +47,7 @@ class Soft(Model):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._warn = WarnOnce()
+        self._warn = shared_with_call()
 
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
