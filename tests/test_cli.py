@@ -250,7 +250,8 @@ def test_batches_warn_once_and_only_of_the_whole_stack(small_batches, here):
     assert run("fill late_gaps.nc a.nc").stderr == ""
     with warnings.catch_warnings():
         warnings.simplefilter("always", xspin.InputWarning)
-        assert run("fill undeclared.nc b.nc").stderr.count("--nodata -999") == 1
+        (line,) = run("fill undeclared.nc b.nc").stderr.splitlines()
+        assert "--nodata -999" in line
         assert run("fill complete.nc c.nc").stderr.count("nothing was filled") == 1
 
 

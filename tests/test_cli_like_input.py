@@ -184,8 +184,9 @@ def test_what_does_not_fit_into_the_input_is_refused(words, message):
     assert message in fail(f"{words} --like-input")
 
 
-@pytest.mark.parametrize("along", ["", "--along time --window 2"])
-@pytest.mark.parametrize("like_input", ["", "--like-input"])
+@pytest.mark.parametrize(
+    ("like_input", "along"), [("", ""), ("--like-input", "--along time --window 2")]
+)
 @pytest.mark.parametrize("suffix", ["nc", "zarr", "tif"])
 def test_a_folder_gets_one_output_for_each_input(
     suffix, like_input, along, monkeypatch

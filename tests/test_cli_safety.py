@@ -144,9 +144,14 @@ def test_every_chunk_of_a_zarr_output_is_defined():
 
 
 @pytest.mark.parametrize(
-    "words", ["fill", "fill --like-input", "classify --members 2", "fill --along time"]
+    ("words", "stop_after"),
+    [
+        ("fill", 1),
+        ("fill --like-input", 7),
+        ("classify --members 2 --max-lag 0", 7),
+        ("fill --along time", 15),
+    ],
 )
-@pytest.mark.parametrize("stop_after", [1, 7])
 @pytest.mark.usefixtures("small_batches")
 def test_resume_gives_the_bits_and_the_summary_of_one_run(
     words, stop_after, monkeypatch

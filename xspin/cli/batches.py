@@ -17,6 +17,7 @@ from xspin.api.dataset import add_results
 from xspin.cli.source import Source
 from xspin.grid.batch import SLICE_NUMBERS, THRESHOLDS
 from xspin.grid.field import Field
+from xspin.keywords import DEFAULT_WINDOW
 from xspin.models.tile import Array
 
 MIN_CHUNKS = 128
@@ -27,8 +28,6 @@ _CHUNKS_PER_THREAD = 16
 
 _WINDOWS_PER_BATCH = 6
 """The slices that two batches share are read by both, so they must be a small part."""
-
-_DEFAULT_WINDOW = 8
 
 
 @dataclass(frozen=True)
@@ -143,7 +142,7 @@ def _can_be_cut_alike(da: xr.DataArray, other: Any, dim: Hashable) -> bool:
 
 
 def _window(options: dict[str, Any]) -> tuple[int, int]:
-    window = options.get("window", _DEFAULT_WINDOW)
+    window = options.get("window", DEFAULT_WINDOW)
     before, after = window if isinstance(window, tuple) else (window, window)
     return before, after
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 import signal
 import sys
 import warnings
@@ -13,10 +12,10 @@ from importlib import import_module
 from typing import Any
 
 import click
-from tqdm import tqdm
 
 from xspin.cli import flags
 from xspin.cli.flags import CommaList, flag
+from xspin.cli.messages import WarningPrinter, one_line
 from xspin.version import __version__
 
 
@@ -173,7 +172,7 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
         raise click.UsageError("--window has no effect without --along")
     try:
         with warnings.catch_warnings(), _interrupted_by_sigterm():
-            warnings.showwarning = _WarningPrinter()
+            warnings.showwarning = WarningPrinter()
             # xarray says so whenever it copies such a variable, and no more is done.
             warnings.filterwarnings("ignore", "Duplicate dimension names")
             getattr(import_module(f"xspin.cli.{module}"), name)(**options)
@@ -182,7 +181,7 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
             raise
         # Files that could not be written fail once more as they are dropped.
         sys.unraisablehook = lambda _: None
-        click.echo(f"Error: {_one_line(error)}", err=True)
+        click.echo(f"Error: {one_line(error)}", err=True)
         sys.exit(130 if isinstance(error, KeyboardInterrupt) else 1)
 
 
@@ -194,26 +193,3 @@ def _interrupted_by_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-def _one_line(error: BaseException) -> str:
-    # GDAL keeps what went wrong in the cause.
-    cause = error.__cause__ if "previous exception" in str(error) else error
-    text = "interrupted" if isinstance(error, KeyboardInterrupt) else str(cause)
-    parts = [text or type(error).__name__, *getattr(error, "__notes__", [])]
-    return " ".join("; ".join(parts).split())
-
-
-class _WarningPrinter:
-    """Prints a warning as one line, and only once however many blocks raise it."""
-
-    def __init__(self) -> None:
-        self._seen: dict[str, object] = {}
-
-    def __call__(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        text, this_call = " ".join(str(message).split()), object()
-        # Warnings that differ only in their figures come from different tiles.
-        kind = re.sub(r"(?<![\w'])\d[\d.,]*(e[-+]?\d+)?", "#", text)
-        if self._seen.setdefault(kind, this_call) is this_call:
-            with tqdm.external_write_mode(sys.stderr):  # It keeps a bar in one piece.
-                click.echo(f"Warning: {text}", err=True)

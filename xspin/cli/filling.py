@@ -105,6 +105,7 @@ class _Command:
                 self._write(source, options, files)
             else:
                 self._write_one_by_one()
+        self._summary.warn_if_nothing_filled(masked="mask" in self._options)
         what = self._output
         if self._staging.one_per_input:
             what = f"{len(files)} file{'s' * (len(files) > 1)} to {what}"
@@ -161,8 +162,6 @@ class _Command:
         ):
             destinations = list(self._destinations(source, files, batches))
             self._writing.write(verb, batches, destinations, bar)
-        if scattered and not one_of_many:
-            self._summary.warn_if_nothing_filled()
         if "along" not in options and options.get("model") != "knn":
             self._hint = self._hint or _along_hint(first, spatial)
 

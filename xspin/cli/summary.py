@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import xarray as xr
 
-from xspin.exceptions import MissingValueWarning
+from xspin.cli.messages import NothingFilledWarning
 from xspin.files.blocks import Counts
 from xspin.models.tile import Array
 from xspin.operations.status import FILLED, UNFILLED
@@ -39,14 +39,16 @@ class Summary:
             totals = {key: counts[key].sum() for key in counts.dtype.names or ()}
             self._totals[self._fields[variable]].update(totals)
 
-    def warn_if_nothing_filled(self) -> None:
+    def warn_if_nothing_filled(self, masked: bool) -> None:
         for name, totals in self._totals.items():
             if not totals["filled"]:
                 remedy = "if a number marks the gaps, name it with --nodata"
+                if masked:
+                    remedy = f"check that --mask is true in the gaps, and {remedy}"
                 if totals["unfilled"]:
                     remedy = "check --mask, --where, --max-gap and --max-distance"
                 message = f"nothing was filled in {name}; {remedy}"
-                warnings.warn(message, MissingValueWarning, stacklevel=1)
+                warnings.warn(message, NothingFilledWarning, stacklevel=1)
 
     def lines(self) -> list[str]:
         lines = []

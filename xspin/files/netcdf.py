@@ -151,7 +151,7 @@ class _GapWriter(_Opened):
 
 
 def _disguised(attribute: str) -> str:
-    """Another name of the same length, so that a classic file's header keeps its size."""
+    """A name of the same length, so that a classic file's header keeps its size."""
     return "X" + attribute[1:]
 
 
