@@ -53,6 +53,22 @@ def test_an_array_that_is_no_map_is_said_to_be(sizes, coords, reason):
     Field.of(da, dims=da.dims[-2:])
 
 
+@pytest.mark.parametrize(
+    "x", [np.r_[0:6, 354:360], np.r_[6:12, 0:6] * 100, np.r_[0:6, 40:46]]
+)
+def test_a_coordinate_that_jumps_is_said_to(x):
+    with pytest.warns(GeometryWarning, match=f"jumps from {x[5]} to {x[6]}"):
+        sample((8, 12)).assign_coords(x=x).spin.fill()
+
+
+@pytest.mark.parametrize(
+    "x",
+    [np.r_[354:360, 0:6], np.r_[-175:-181:-1, 179:173:-1], 2.0 ** np.arange(12)],
+)
+def test_the_date_line_and_a_stretched_grid_are_no_jumps(x):
+    assert sample((8, 12)).assign_coords(x=x).spin.fill().notnull().all()
+
+
 def along_x(values, name="x", crs=None, **attrs):
     coords = {"y": [30.0, 20.0, 10.0], name: ("x", values, attrs)}
     da = xr.DataArray(np.zeros((3, len(values))), coords, ("y", "x"))

@@ -9,7 +9,7 @@ import pytest
 import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
-from commands import new_tiff, succeed
+from commands import new_tiff, stack, succeed
 from fields import gaps, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -419,3 +419,30 @@ def test_a_quality_band_does_not_inform_the_other_bands():
     with rasterio.open("out.tif") as file:
         assert_array_equal(file.read(2), quality)
         assert (file.read(1) - field).std() < field.std()
+
+
+@pytest.mark.parametrize(
+    ("later", "earlier"),
+    [
+        ("2020-032T01:00:00Z", "2020-031T23:00:00Z"),
+        ("01-FEB-2020 00:00:00.000000", "31-OCT-2019 00:00:00.000000"),
+        ("2020-02", "2020-01"),
+    ],
+)
+def test_other_forms_of_the_start_of_coverage(later, earlier):
+    scene(1).assign_attrs(time_coverage_start=later).to_netcdf("a.nc")
+    scene(0).assign_attrs(time_coverage_start=earlier).to_netcdf("b.nc")
+    assert_array_equal(read("a.nc", "b.nc")[1], [VALUES, VALUES + 1])
+
+
+def test_dates_as_text_and_two_spellings_of_a_unit():
+    scene(1, units="mg/m^3").expand_dims(time=["2020-01-03"]).to_netcdf("a.nc")
+    scene(0, units="mg m-3").expand_dims(time=["2020-01-02"]).to_netcdf("b.nc")
+    assert_array_equal(read("a.nc", "b.nc")[1], [VALUES, VALUES + 1])
+
+
+@pytest.mark.filterwarnings("default::xspin.InputWarning")
+def test_a_stale_range_is_reported_with_a_condition_and_batches(small_batches):
+    stack(8).assign_attrs(valid_min=0.0).to_netcdf("in.nc")
+    said = succeed("fill in.nc out.nc --where v<99")
+    assert said.count("valid range,") == 1

@@ -71,12 +71,11 @@ def review_now(da: xr.DataArray, result: Result, options: dict[str, Any]) -> Non
     """
     y, x = find_dims(da, options.get("dims"))
     positions = sample_positions(da, y, x)
-    with quiet():
-        sample = da.isel(positions).compute(scheduler="threads")
-        mask = mask_or_carried(da, options.get("mask"))
-        if mask is not None:
-            mask = align_mask(da, mask).isel(positions, missing_dims="ignore")
-            mask = mask.compute(scheduler="threads")
+    sample = da.isel(positions).compute(scheduler="threads")
+    mask = mask_or_carried(da, options.get("mask"))
+    if mask is not None:
+        mask = align_mask(da, mask).isel(positions, missing_dims="ignore")
+        mask = mask.compute(scheduler="threads")
     arguments = options | {"dims": (y, x), "mask": mask}
     _Review(sample, arguments, result, fills=False, partial=True).judge_input()
 

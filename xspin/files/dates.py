@@ -5,6 +5,7 @@ Times stay numbers, as in the files, so that any calendar and any unit will do.
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import re
 from collections.abc import Hashable, Sequence
@@ -22,6 +23,9 @@ _START = "time_coverage_start"
 """The attribute in which files that have no time variable give their date."""
 
 _EPOCH = "1970-01-01"
+
+_OTHER_DATE_FORMS = "%Y-%m", "%Y-%j", "%Y/%m/%d", "%d-%b-%Y"
+"""As in 2020-01, 2020-031, 2020/01/31 and 31-JAN-2020."""
 
 _SAME_CALENDAR = {
     "": "standard",
@@ -87,11 +91,19 @@ def _time_variable(ds: xr.Dataset, name: str) -> Hashable | None:
         marked = _is_called_time(variable) or (
             key in ds.coords and _counts_time(variable)
         )
-        return fits and marked and variable.ndim < 2 and variable.dtype.kind in "iuf"
+        return fits and marked and variable.ndim < 2 and _sorts_by_time(variable)
 
     others = set(ds[name].dims) - set(find_dims(ds[name]))
     candidates = filter(could_date, ds.variables)
     return max(candidates, key=rank, default=None)
+
+
+def _sorts_by_time(variable: xr.DataArray) -> bool:
+    """Whether it holds numbers, or dates as text that start with the year."""
+    if variable.dtype.kind in "iuf":
+        return True
+    texts = variable.values.ravel().astype(str)
+    return all(re.match(r"\d{4}-\d\d", text) for text in texts)
 
 
 def _counts_time(variable: xr.DataArray) -> bool:
@@ -115,19 +127,33 @@ def _time_dim(ds: xr.Dataset, name: str, clock: Hashable | None) -> Hashable:
 def _start(ds: xr.Dataset, name: str) -> float | None:
     """The seconds from 1970 to the start of a file's coverage, if it gives one."""
     attrs = ds.encoding.get("inherited", {}) | ds.attrs | ds[name].attrs
-    # ESA writes dates such as 202001310000Z, which lack the "T".
-    text = re.sub(r"^(\d{8})(\d{4})", r"\1T\2", str(attrs.get(_START, "")).strip())
-    text = re.sub(r"\s*(UTC|GMT)$", "Z", text)
-    try:
-        start = datetime.datetime.fromisoformat(text.removesuffix("Z"))
-    except ValueError:
-        if not text:
-            return None
+    text = str(attrs.get(_START, "")).strip()
+    if not text:
+        return None
+    start = _parse_date(text)
+    if start is None:
         raise ValueError(
             f"{ds.encoding.get('source', 'a file')} has {_START}={text!r}, which is no "
-            "date in ISO 8601; correct it, or give the files a time variable"
-        ) from None
+            "date like 2020-01-31T12:00Z; correct it, or give the files a time variable"
+        )
     return start.replace(tzinfo=start.tzinfo or datetime.UTC).timestamp()
+
+
+def _parse_date(text: str) -> datetime.datetime | None:
+    """A date in ISO 8601, or in another form in which day and month are plain."""
+    text = re.sub(r"\s*(UTC|GMT|Z)$", "", text)
+    # ESA writes dates such as 202001310000Z, which lack the "T".
+    text = re.sub(r"^(\d{8})(\d{4})", r"\1T\2", text)
+    with contextlib.suppress(ValueError):
+        return datetime.datetime.fromisoformat(text)
+    day, _, time = re.sub(r"(?<=\d)T", " ", text).partition(" ")
+    for form in _OTHER_DATE_FORMS:
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.combine(
+                datetime.datetime.strptime(day, form),
+                datetime.time.fromisoformat(time or "00"),
+            )
+    return None
 
 
 def _dated(ds: xr.Dataset, clock: Hashable, dim: Hashable, start: Any) -> xr.Dataset:

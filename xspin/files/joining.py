@@ -197,7 +197,11 @@ def _unit(da: xr.DataArray) -> str:
     for pattern, usual in _UNIT_SPELLINGS.items():
         if re.fullmatch(pattern, text.replace(" ", "_")):
             return usual
-    return text.lower() if " since " in text else re.sub(r"\^|\*\*", "", text)
+    if " since " in text:
+        return text.lower()
+    # "mg/m^3" becomes "mg m-3".
+    text = re.sub(r"\^|\*\*", "", text)
+    return re.sub(r" ?/ ?([a-zA-Z]+)(\d?)", lambda m: f" {m[1]}-{m[2] or 1}", text)
 
 
 def _placing(ds: xr.Dataset, name: str) -> list[Hashable]:

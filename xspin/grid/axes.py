@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Sequence
 
+import numpy as np
 import xarray as xr
 
 from xspin.exceptions import GeometryWarning
@@ -35,7 +36,7 @@ _NOT_SPATIAL_NAMES = "|".join(
         r"hours?|step|depth\w?|z|[zp]?lev(el)?s?|layers?|pressure|altitude",
         r"realization|members?|ens(emble)?|number|quantile|variable|class_id",
         r"(\w+_|n)?(bands?|chan(nel)?s?|wave_?(length|number)s?)(_\w+|\d+)?",
-        r"wvl|wl|lambda|spectral\w*|spectrum|freq(uency)?|rgba?|colou?rs?|pol\w*tion",
+        r"wvl|wl|lambda|spec|spectr\w*|freq(uency)?|rgba?|colou?rs?|pol\w*tion",
     ]
 )
 _SPECTRAL_UNITS = r"[nuµμ]m|(nano|micro)met(er|re)s?|microns?|cm-1|[kmg]?hz"
@@ -49,6 +50,9 @@ _MAX_CHANNELS = 16
 
 _CHANNEL_RATIO = 4
 """It is suspected of that if two other dimensions are so many times as long."""
+
+_JUMP_RATIO = 10
+"""No stretched grid has a step so many times as long as both steps beside it."""
 
 
 def find_dims(
@@ -82,6 +86,13 @@ def warn_if_no_map(da: xr.DataArray, y: Hashable, x: Hashable) -> None:
             "also silences this warning",
             GeometryWarning,
         )
+    elif jump := _jump(da, y) or _jump(da, x):
+        warn(
+            f"{jump}, so pixels that lie far apart are treated as neighbours; put it "
+            "in order with sortby (a region across 0° needs longitudes from -180 to "
+            "180), or pass dims= to silence this warning",
+            GeometryWarning,
+        )
 
 
 def is_latitude(coord: xr.DataArray) -> bool:
@@ -111,6 +122,27 @@ def _doubt(da: xr.DataArray, y: Hashable, x: Hashable) -> str | None:
         if y in long and any(dim != y and _may_be_spatial(da, dim) for dim in long):
             return f"{x!r} has only {da.sizes[x]} entries, like the bands of an image"
     return None
+
+
+def _jump(da: xr.DataArray, dim: Hashable) -> str | None:
+    """Where a coordinate turns back, or leaps over a part of the map."""
+    if dim not in da.indexes or da[dim].dtype.kind not in "fiu" or da.sizes[dim] < 4:
+        return None
+    values = da[dim].values.astype(float)
+    if not np.isfinite(values).all():
+        return None
+    steps = np.diff(values)
+    # Longitudes may start anew at the date line, in degrees or in radians.
+    for turn in 360, 2 * np.pi:
+        restarts = (steps * np.median(steps) < 0) & (abs(abs(steps) / turn - 1) < 0.5)
+        steps = np.where(restarts, steps - np.sign(steps) * turn, steps)
+    lengths = abs(steps)
+    leaps = lengths[1:-1] > _JUMP_RATIO * np.maximum(lengths[:-2], lengths[2:])
+    odd = np.pad(leaps, 1) | (steps * np.median(steps) < 0)
+    if not odd.any():
+        return None
+    before, after = values[odd.argmax()], values[odd.argmax() + 1]
+    return f"the coordinate {dim!r} jumps from {before:g} to {after:g}"
 
 
 def _lists_places(da: xr.DataArray, dim: Hashable) -> bool:
