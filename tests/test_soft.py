@@ -146,6 +146,17 @@ def test_a_hole_larger_than_a_tile_has_no_creases(periodic):
             assert bends[line - 4 : line + 2].max() < 2 * beside.mean()
 
 
+@pytest.mark.parametrize("radius", [25, 45, 90])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_hole_across_a_tiles_edge_has_no_crease(radius, transposed):
+    rows, columns = np.indices((200, 640))
+    hole = np.hypot(rows - 100, columns - 505) < radius
+    da = grid(np.where(hole, np.nan, smooth(hole.shape, 2)))
+    filled = grid(da.values.T).spin.fill().T if transposed else da.spin.fill()
+    bends = np.abs(np.diff(filled.values[90:110], 2)).mean(axis=0)
+    assert bends[508:514].max() < 1.5 * np.r_[bends[496:506], bends[516:526]].max()
+
+
 @pytest.mark.parametrize(
     ("dtype", "value"),
     [("f8", 1e200), ("f8", np.finfo("f8").min), ("f4", 3e38), ("f4", -1e20)],

@@ -19,32 +19,28 @@ from xspin.models.pyramid.levels import Pyramid, full_depth
 from xspin.models.soft.fitting import Couplings
 from xspin.models.soft.forces import Stream
 from xspin.models.soft.holes import Holes
+from xspin.models.soft.regions import (
+    NARROW,
+    RIM,
+    Solved,
+    across,
+    frame_of,
+    is_shared,
+    side_of,
+)
 from xspin.models.soft.solver import Noise, relax
 from xspin.models.tile import HALO, Array, Box, Tile, is_gap, is_outside
-
-RIM = 2
-"""How many rings of pixels it takes to fix the value and the slope round a region."""
-
-NARROW = 16
-"""Half the width of a strip without holes, and of what is kept of any strip."""
 
 _HOLE, _WIDE_HOLE = 8, 16
 """The sides of unobserved squares for which a strip must reach half as far as the halo,
 and as far. What lies beyond its rim then has next to no effect on its middle."""
 
+_FLAT_HOLE = 48
+"""In a hole this wide the field is so flat that it must be solved more precisely, or
+else the difference between a tile and its strip would show."""
+
 _NEARLY_EMPTY = 7 / 8
 """The share of gaps beyond which a few steps of the solver are too few."""
-
-
-class Solved(NamedTuple):
-    """A field on a box of the slice."""
-
-    box: Box
-    field: Array
-
-    def on(self, part: Box) -> Array:
-        """Return the field on a part of the box."""
-        return self.field[part.within(self.box)]
 
 
 class CoarseSolution(NamedTuple):
@@ -78,20 +74,20 @@ class Problem:
         edges = [Box(y, y, left, right) for y in (top, bottom)]
         edges += [Box(top, bottom, x, x) for x in (left, right)]
         strips = self._seams(tile, edges)
-        inner = self._solve_region(tile, core, tile.around(RIM), strips)
+        inner = self._solve_between(tile, core, tile.around(RIM), strips)
         box = tile.around(reach)
         if box == core:
             return self._fade_into_holes(inner.on(core), box)
         points = [Box(y, y, x, x) for y in (top, bottom) for x in (left, right)]
         field = np.empty(box.shape, np.float32)
-        for solved in [*self._seams(tile, points), *strips, inner]:
+        for solved in [*self._seams(tile, points).values(), *strips.values(), inner]:
             part = solved.box.meet(box)
             field[part.within(box)] = solved.on(part)
         return self._fade_into_holes(field, box)
 
-    def _seams(self, tile: Tile, lines: list[Box]) -> list[Solved]:
+    def _seams(self, tile: Tile, lines: list[Box]) -> dict[Box, Solved]:
         """Solve round those edges or corners that the tile shares with others."""
-        return [self._seam(tile, line) for line in lines if _is_shared(tile, line)]
+        return {line: self._seam(tile, line) for line in lines if is_shared(tile, line)}
 
     def _seam(self, tile: Tile, line: Box) -> Solved:
         done: dict[Box, Solved] = tile.memo.setdefault(("seams", self.stream), {})
@@ -101,11 +97,10 @@ class Problem:
             return done.pop(line) if is_edge else done[line]
         top, bottom, left, right = line
         ends = [Box(top, top, left, left), Box(bottom, bottom, right, right)]
-        corners = self._seams(tile, ends) if is_edge else []
-        narrow = _across(tile, line, NARROW)
-        box = _across(tile, line, self._half_width(is_gap(tile.read(narrow))))
-        between = _across(tile, line, HALO, along=0)
-        solved = self._solve_region(tile, between, box, corners, coarse_rims=True)
+        corners = self._seams(tile, ends) if is_edge else {}
+        narrow = across(tile, line, NARROW)
+        box = across(tile, line, self._half_width(is_gap(tile.read(narrow))))
+        solved = self._solve_between(tile, line, box, corners)
         kept = narrow if is_edge else box
         done[line] = Solved(kept, solved.on(kept).copy())
         return done[line]
@@ -120,15 +115,26 @@ class Problem:
         is_wide = not self.steps and _empty_squares(holes, _WIDE_HOLE // _HOLE).any()
         return HALO if is_wide else HALO // 2
 
-    def _solve_region(
-        self,
-        tile: Tile,
-        inner: Box,
-        box: Box,
-        given: list[Solved],
-        coarse_rims: bool = False,
+    def _solve_between(
+        self, tile: Tile, inner: Box, box: Box, seams: dict[Box, Solved]
     ) -> Solved:
-        """Solve in ``box``, whose gaps beyond ``inner`` take the ``given`` values."""
+        """Solve a ``box`` round a tile, edge or corner, between its ``seams``."""
+        rims = [] if inner == tile.core else self._coarse_rims(tile, box)
+        sides = [(side_of(inner, line), solved) for line, solved in seams.items()]
+        beyond = []
+        for side, seam in sides:
+            part = side.beyond(box.meet(seam.box))
+            beyond.append(Solved(part, seam.on(part)))
+        solved = self._solve_region(tile, box, rims, beyond)
+        if not (self.steps or self.stream):
+            for side, seam in sides:
+                side.fade(solved, seam)
+        return solved
+
+    def _solve_region(
+        self, tile: Tile, box: Box, rims: list[Solved], seams: list[Solved]
+    ) -> Solved:
+        """Solve in ``box``, with its gaps pinned wherever values are given for them."""
         data = tile.read(box)
         values, gaps = self.known(data), is_gap(data)
         if not gaps.any():
@@ -142,19 +148,19 @@ class Problem:
             np.copyto(values[place], field, where=taken)
             pinned[place] |= taken
 
-        for rim in self._coarse_rims(tile, box) if coarse_rims else ():
+        for rim in rims:
             pin(*rim)
         if spline := self._spline(box):
             weight, field = spline
             pin(box, np.where(weight == 1, field, np.float32(np.nan)))
-        for solved in given:
-            for part in _beyond(box.meet(solved.box), inner):
-                pin(part, solved.on(part))
+        for seam in seams:
+            pin(*seam)
         pyramid = Pyramid.of(inside, full_depth(box.shape))
         noise = self.stream and Noise(self.stream, box.top, box.left, tile.slice.width)
         steps = self.steps and self.steps * (5 if _is_nearly_empty(gaps) else 1)
         j, kappa = self.couplings.j, self.couplings.kappa
-        field = relax(pyramid, values, pinned, j, kappa, noise, steps)
+        is_flat = self.coarse and not steps and _empty_squares(gaps, _FLAT_HOLE).any()
+        field = relax(pyramid, values, pinned, j, kappa, noise, steps, bool(is_flat))
         # Without a mask, a single pin reaches every pixel.
         if pyramid.has_mask or np.isnan(field[0, 0]):
             lost = np.isnan(field) & gaps
@@ -171,7 +177,7 @@ class Problem:
         wider = tile.slice.clip(box.grow(RIM))
         inner = Box(*(2 * own - far for own, far in zip(box, wider, strict=True)))
         rims = []
-        for rim in _beyond(box, inner):
+        for rim in frame_of(box, inner):
             pixels = np.arange(rim.top, rim.bottom), np.arange(rim.left, rim.right)
             rows, columns = (axis.astype(int) for axis in grid.positions(*pixels))
             if empty[rows[0] : rows[-1] + 1, columns].any():
@@ -188,35 +194,6 @@ class Problem:
             weight, smooth = spline
             field += weight * (smooth - field)
         return field
-
-
-def _is_shared(tile: Tile, line: Box) -> bool:
-    """Tell whether an edge or a corner has pixels of the slice on all its sides."""
-    top, bottom, left, right = line
-    between_rows = top < bottom or 0 < top < tile.slice.height
-    between_columns = left < right or tile.slice.periodic or 0 < left < tile.slice.width
-    return between_rows and between_columns
-
-
-def _across(tile: Tile, line: Box, by: int, along: int = RIM) -> Box:
-    """Return the pixels within ``by`` of an edge or corner, ``along`` past its ends."""
-    top, bottom, left, right = line
-    down, sideways = (along if size else by for size in line.shape)
-    return tile.slice.clip(
-        Box(top - down, bottom + down, left - sideways, right + sideways)
-    )
-
-
-def _beyond(box: Box, inner: Box) -> list[Box]:
-    """Return the parts of ``box`` above, below, left and right of ``inner``."""
-    top, bottom, left, right = box
-    parts = [
-        Box(top, min(inner.top, bottom), left, right),
-        Box(max(inner.bottom, top), bottom, left, right),
-        Box(top, bottom, left, min(inner.left, right)),
-        Box(top, bottom, max(inner.right, left), right),
-    ]
-    return [part for part in parts if part.top < part.bottom and part.left < part.right]
 
 
 def _is_nearly_empty(gaps: Array) -> bool:

@@ -34,8 +34,9 @@ smooth area all energies are small, and a slight error would show."""
 _WITHOUT_HOLES = 0.1
 """Both are this much stricter without coarser levels, where a step achieves less."""
 
-_FOR_NOISE = 0.03
-"""And this much for noise, whose wide patterns have little energy but much variance."""
+_PRECISE = 0.03
+"""And this much for a precise solution. Noise needs one, because its wide patterns
+have little energy but much variance."""
 
 _NEGLIGIBLE = 1e-9
 """An energy for each gap that single precision cannot improve on."""
@@ -60,12 +61,14 @@ def relax(
     kappa: float,
     noise: Noise | None = None,
     steps: int | None = None,
+    precise: bool = False,
 ) -> Array:
     """Return the field of least ``sᵀ(L + κL²)s`` that has the ``pinned`` values.
 
     The other ``values`` must be 0. With ``noise``, the field is a draw from the
     Boltzmann distribution instead. Pixels that no link joins to a pin become NaN.
-    A caller that needs only a rough answer can limit the ``steps``.
+    A caller that needs only a rough answer can limit the ``steps``; one that needs more
+    than usual can ask for a ``precise`` one.
     """
     couplings = weights(j)
     pull_push = PullPush(pyramid, pinned, j)
@@ -80,8 +83,8 @@ def relax(
         work[0].fill(0)
     limit = steps or MAX_ITERATIONS
     strictness = 1.0 if len(system.layout) > 1 else _WITHOUT_HOLES
-    if noise is not None:
-        strictness *= _FOR_NOISE
+    if precise or noise is not None:
+        strictness *= _PRECISE
     stop = strictness * TOLERANCE, strictness * REDUCTION, limit
     excess = _solve(system, couplings, field, forces, *work, *stop)
     if not (steps or excess <= 1):

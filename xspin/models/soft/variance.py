@@ -50,6 +50,9 @@ _SATURATION = 0.45
 """In a slice that is evenly rough, the roughness approaches the reciprocal of this.
 Anything much rougher there is more likely a spoiled observation than a rough place."""
 
+_ENOUGH_PAIRS = 200
+"""With this many pairs, the mean step is known to about a tenth."""
+
 _MAX_UNEVENNESS = 1.0
 """Few of the fields on which the constants are fitted are more uneven than this."""
 
@@ -213,9 +216,12 @@ def _mean_step(sample: Sample, cells: CoarseSums | None) -> tuple[float, float]:
     in_sample = sample.span * sizes / max(pairs, 1)
     if cells is None or not sample.is_mosaic:
         return in_sample, 1.0
-    pairs, sizes = cells.roughness.sum(axis=(1, 2))
-    in_slice = sizes / max(pairs, 1)
-    return in_slice, in_slice / in_sample if in_slice and in_sample else 1.0
+    slice_pairs, slice_sizes = cells.roughness.sum(axis=(1, 2))
+    in_slice = slice_sizes / max(slice_pairs, 1)
+    if not (in_slice and in_sample):
+        return in_slice, 1.0
+    # In a sparse sample the ratio would be mere chance.
+    return in_slice, (in_slice / in_sample) ** (pairs / (pairs + _ENOUGH_PAIRS))
 
 
 def _nearness(outside: Array) -> Array:
