@@ -1,6 +1,7 @@
 """The layers of the Dask graph, and the order in which a scheduler walks them."""
 
 import itertools
+import pickle
 import re
 import threading
 from pathlib import Path
@@ -12,7 +13,7 @@ import xarray as xr
 from dask.callbacks import Callback
 from dask.core import flatten, get_deps
 from dask.task_spec import Alias, DataNode
-from fields import grid, sample
+from fields import grid, no_computing, sample
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -33,6 +34,48 @@ def test_a_postponed_rechunk_is_a_rechunk(sizes):
     assert_array_equal(new, values)
     last_shape = tuple(along[-1] for along in new.chunks)
     assert new.blocks[-1, -1].compute().shape == last_shape
+
+
+def test_postponed_steps_change_no_result(monkeypatch):
+    da = sample((2, 600, 1100)).chunk(time=1, y=300, x=500)
+    options = {"members": 1, "periodic": True}
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
+    monkeypatch.setattr(rereading, "_MANY_BLOCKS", 0)
+    postponed = da.spin.classify(**options).compute()
+    monkeypatch.undo()
+    xr.testing.assert_identical(postponed, da.compute().spin.classify(**options))
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("shape", [(1100, 1100), (1100, 40)])
+def test_label_variograms_count_each_pair_across_blocks(shape, periodic, monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
+    options = {"max_lag": 70, "periodic": periodic}
+    result = sample(shape).chunk(512).spin.classify(members=1, **options).compute()
+    expected = result.label.astype(float).drop_attrs().spin.variogram(**options)
+    assert_array_equal(result.variogram_pairs, expected.variogram_pairs)
+    assert_array_equal(result.variogram, expected.variogram)
+
+
+def test_a_huge_graph_holds_no_array():
+    values = dask.array.zeros((365, 18000, 36000), dtype="f4", chunks=(1, 3000, 3000))
+    with no_computing():
+        result = grid(values).spin.classify()
+    assert result.label.chunks == values.chunks
+    assert len(pickle.dumps(result.__dask_graph__().layers)) < 10**6
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_global_scene_takes_at_most_30_tasks_for_each_chunk(dtype):
+    da = grid(dask.array.ones((18000, 36000), dtype=dtype, chunks=2048))
+    result = da.spin.classify(thresholds=[1, 2, 3], periodic=True)
+
+    def stop(graph):
+        raise InterruptedError(len(graph))
+
+    with pytest.raises(InterruptedError) as caught, Callback(start=stop):
+        result.compute()
+    assert 10 < caught.value.args[0] / da.data.npartitions <= 30
 
 
 def test_map_overlap_maps_the_function_that_solves_a_block(monkeypatch):

@@ -8,6 +8,7 @@ axes of the data, and one element for each block along y and x.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from dask.base import tokenize
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array
+from xspin.tiling.reread import rechunk
 
 DaskArray = dask.array.Array
 Index = tuple[int, ...]
@@ -25,9 +27,9 @@ Chunks = tuple[tuple[int, ...], ...]
 
 SPATIAL_AXES = -2, -1
 
-_MERGED_AT_ONCE = 64
-"""How many blocks' objects one task merges. They are small, and Dask's default of 4
-would add a task for every second or third block."""
+_MERGED_AT_ONCE = 16
+"""About how many objects one task merges. More would wait longer in memory, and fewer
+would take more tasks."""
 
 
 def edges(sizes: Sequence[int]) -> list[int]:
@@ -97,36 +99,31 @@ def merge_blocks(
     The grouping follows the chunks, so ``merge`` must give the same for any grouping.
     """
     axes = tuple(axis % objects.ndim for axis in axes)
-    if all(objects.shape[axis] == 1 for axis in axes):
-        return objects
-    merge_along = partial(_merge_along, merge)
-    merged: DaskArray = dask.array.reduction(
-        objects,
-        chunk=merge_along,
-        aggregate=merge_along,
-        axis=axes,
-        keepdims=True,
-        split_every=_MERGED_AT_ONCE,
-        dtype=object,
-        meta=np.empty((0,) * objects.ndim, object),
-        name=label,
-    )
-    return merged
+    while long_axes := [axis for axis in axes if objects.shape[axis] > 1]:
+        step = math.ceil(_MERGED_AT_ONCE ** (1 / len(long_axes)))
+        groups, merged = list(objects.chunks), list(objects.chunks)
+        for axis in long_axes:
+            size = objects.shape[axis]
+            starts = range(0, size, step)
+            groups[axis] = tuple(min(step, size - start) for start in starts)
+            merged[axis] = (1,) * len(starts)
+        # Unlike `dask.array.reduction`, these steps build no tasks for a huge array.
+        objects = map_blocks(
+            label,
+            partial(_merge_along, merge, axes),
+            rechunk(objects, tuple(groups)),
+            chunks=tuple(merged),
+        )
+    return objects
 
 
 def _merge_along(
-    merge: Callable[[list[Any]], Any],
-    objects: Array,
-    axis: tuple[int, ...],
-    keepdims: bool,
-    computing_meta: bool = False,
+    merge: Callable[[list[Any]], Any], axes: tuple[int, ...], objects: Array
 ) -> Array:
-    if computing_meta:
-        return objects
-    shape = [1 if i in axis else size for i, size in enumerate(objects.shape)]
+    shape = [1 if i in axes else size for i, size in enumerate(objects.shape)]
     merged = np.empty(shape, object)
     for index in np.ndindex(merged.shape):
-        group = tuple(slice(None) if i in axis else at for i, at in enumerate(index))
+        group = tuple(slice(None) if i in axes else at for i, at in enumerate(index))
         merged[index] = merge(list(objects[group].flat))
     return merged
 

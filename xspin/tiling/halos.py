@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array
 import numpy as np
 from dask.base import tokenize
 
 from xspin.models.tile import Array, Box, Tile
-from xspin.tiling.arrays import DaskArray, Index, as_block, map_blocks
+from xspin.tiling.arrays import DaskArray, Index
 from xspin.tiling.layout import Layout
 
 
@@ -131,66 +131,3 @@ def _wrapped(array: Array, extent: Box) -> Array:
     if array.shape[-1] == extent.shape[1]:
         return array
     return array.take(range(extent.left, extent.right), axis=-1, mode="wrap")
-
-
-def map_with_forward_halos(
-    label: str,
-    function: Callable[[Block], Array],
-    data: DaskArray,
-    *,
-    layout: Layout,
-    depth: int,
-) -> DaskArray:
-    """Like :func:`map_with_halos`, with a halo only below and to the right.
-
-    The corner between the two is left at 0. This takes four tasks for each block,
-    where ``map_overlap`` takes up to ten.
-    """
-    rows, columns = data.numblocks[-2:]
-    one_each = tuple((1,) * count for count in data.numblocks)
-    borders = map_blocks("borders", partial(_borders, depth), data, chunks=one_each)
-    # The last block of an axis gets its own borders, unless the axis wraps.
-    next_rows = [*range(1, rows), rows - 1]
-    next_columns = [*range(1, columns), 0 if layout.periodic else columns - 1]
-    below = borders.blocks[..., next_rows, :] if rows > 1 else borders
-    right = borders.blocks[..., next_columns] if columns > 1 else borders
-    task = partial(_run_forward, function, layout, depth)
-    return map_blocks(label, task, data, below, right, chunks=layout.per_slice_chunks)
-
-
-class _Borders(NamedTuple):
-    """The first rows and the first columns of a block."""
-
-    top: Array
-    left: Array
-
-
-def _borders(depth: int, data: Array) -> Array:
-    borders = _Borders(data[..., :depth, :].copy(), data[..., :depth].copy())
-    return as_block(borders, data.ndim)
-
-
-def _run_forward(
-    function: Callable[[Block], Array],
-    layout: Layout,
-    depth: int,
-    data: Array,
-    below: Array,
-    right: Array,
-    block_id: Index,
-) -> Array:
-    box = layout.box(block_id)
-    extent = layout.clip(
-        box._replace(bottom=box.bottom + depth, right=box.right + depth)
-    )
-    if extent == box:
-        return function(Block(data, extent, layout, block_id))
-    height, width = box.shape
-    extra_rows, extra_columns = np.subtract(extent.shape, box.shape)
-    joined = np.zeros((*data.shape[:-2], *extent.shape), data.dtype)
-    joined[..., :height, :width] = data
-    joined[..., height:, :width] = below.item().top[..., :extra_rows, :]
-    # A halo that is wider than a periodic slice goes round it more than once.
-    columns = right.item().left.take(np.arange(extra_columns), axis=-1, mode="wrap")
-    joined[..., :height, width:] = columns
-    return function(Block(joined, extent, layout, block_id))

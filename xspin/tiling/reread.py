@@ -21,7 +21,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import dask
 import dask.array
@@ -32,7 +32,9 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask.utils import format_bytes
 
 from xspin.exceptions import MemoryWarning
-from xspin.tiling.arrays import Chunks, DaskArray, Index
+
+if TYPE_CHECKING:
+    from xspin.tiling.arrays import Chunks, DaskArray, Index
 
 Key = Any
 Tasks = dict[Key, Any]
@@ -41,8 +43,8 @@ Order = Literal["any", "together", "slices", "rows"]
 HELD_BYTES = 2**28
 """If more than this may pile up in memory, the user is warned."""
 
-_MANY_BLOCKS = 10_000
-"""Above this number of blocks, Dask's ``rechunk`` takes over half a second."""
+_MANY_BLOCKS = 1000
+"""For fewer blocks, Dask builds a step's tasks in a few hundredths of a second."""
 
 
 def reread(
@@ -91,10 +93,23 @@ def rechunk(array: DaskArray, chunks: Chunks) -> DaskArray:
     """``array.rechunk(chunks)``, which is postponed if there are very many blocks."""
     if array.chunks == chunks:
         return array
+    return postponed("rechunk", partial(_rechunk, chunks), array, chunks)
+
+
+def postponed(
+    label: str,
+    step: Callable[[DaskArray], DaskArray],
+    array: DaskArray,
+    chunks: Chunks,
+) -> DaskArray:
+    """``step(array)``, which rearranges the blocks and gives these ``chunks``.
+
+    If there are many blocks, the step is called only when its tasks are needed.
+    """
     if max(array.npartitions, math.prod(map(len, chunks))) < _MANY_BLOCKS:
-        return _rechunk(array, chunks)
-    name = f"rechunk-{tokenize(array.name, chunks)}"
-    build = partial(_rechunk_tasks, array, name, chunks)
+        return step(array)
+    name = f"{label}-{tokenize(step, array.name)}"
+    build = partial(_tasks_of_step, step, array, name)
     return _array_on_demand(name, build, chunks, array, [array])
 
 
@@ -143,23 +158,31 @@ def _array_on_demand(
     dependencies: list[Any],
 ) -> DaskArray:
     graph = HighLevelGraph.from_collections(name, _TasksOnDemand(build), dependencies)
-    return DaskArray(graph, name, chunks, meta=like)
+    return dask.array.Array(graph, name, chunks, meta=like)
 
 
-def _rechunk(array: DaskArray, chunks: Chunks) -> DaskArray:
+def _rechunk(chunks: Chunks, array: DaskArray) -> DaskArray:
     # Blocks differ little from the chunks, so one local step is enough. The other
     # methods pass the whole array through a barrier or through larger chunks.
     rechunked: DaskArray = array.rechunk(chunks, threshold=2**30, method="tasks")
     return rechunked
 
 
-def _rechunk_tasks(array: DaskArray, name: str, chunks: Chunks) -> Tasks:
-    rechunked = _rechunk(array, chunks)
+def _tasks_of_step(
+    step: Callable[[DaskArray], DaskArray], array: DaskArray, name: str
+) -> Tasks:
+    """The tasks that ``step`` adds to the graph, with its blocks under ``name``."""
+    result = step(array)
     tasks: Tasks = {}
-    for layer in rechunked.dask.layers.keys() - array.dask.layers.keys():
-        tasks.update(rechunked.dask.layers[layer])
-    for key in flatten(rechunked.__dask_keys__()):
-        tasks[name, *key[1:]] = Alias((name, *key[1:]), key)
+    for layer in result.dask.layers.keys() - array.dask.layers.keys():
+        tasks.update(result.dask.layers[layer])
+    for key in flatten(result.__dask_keys__()):
+        task, new_key = tasks.pop(key), (name, *key[1:])
+        if isinstance(task, Alias):
+            task = Alias(new_key, task.target)
+        elif isinstance(task, Task):
+            task = task.substitute({}, key=new_key)
+        tasks[new_key] = task
     return tasks
 
 

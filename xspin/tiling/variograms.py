@@ -3,15 +3,27 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from xspin.models.tile import Array, Box
+from xspin.models.tile import TILE, Array, Box
 from xspin.operations.pairs import pair_sums
-from xspin.tiling.arrays import DaskArray, map_slices, merge_blocks, table_of
-from xspin.tiling.halos import Block, map_with_forward_halos
+from xspin.tiling.arrays import (
+    DaskArray,
+    Index,
+    as_block,
+    map_blocks,
+    map_slices,
+    merge_blocks,
+    table_of,
+)
+from xspin.tiling.halos import Block, map_with_halos
 from xspin.tiling.layout import Layout
+from xspin.tiling.reread import postponed
 from xspin.tiling.solve import Solved
+
+_DOWN, _RIGHT = range(2)
 
 _TileSums = list[tuple[Box, Array]]
 """The sums of each tile, kept apart so that they can be added in a fixed order."""
@@ -26,27 +38,42 @@ def variogram(
     data: DaskArray, layout: Layout, lags: int, ordered: bool
 ) -> tuple[DaskArray, DaskArray]:
     """The variogram and its pair counts, each as (*slices, direction, lag)."""
-    sums = map_with_forward_halos(
+    task, depth = partial(_sum_block, lags, ordered), halo_depth(data.shape, lags)
+    sums = map_with_halos("variogram", task, data, layout=layout, depth=depth)
+    return _as_tables(sums, lags)
+
+
+def of_result(
+    solved: Solved, layout: Layout, lags: int, ordered: bool
+) -> tuple[DaskArray, DaskArray]:
+    """The same for all labels and for the observed ones, along a new first axis.
+
+    Halos would keep a whole row of blocks waiting for the next, and take twice the
+    tasks. Sums over labels are exact in any order, so each block instead adds the
+    pairs that reach into it from the borders of the blocks above and to its left.
+    """
+    labels = solved.labels_and_observed(layout)
+    layout = Layout(labels.chunks, layout.periodic)
+    one_each = tuple((1,) * count for count in labels.numblocks)
+    borders = map_blocks("borders", partial(_borders, lags), labels, chunks=one_each)
+    sums = map_blocks(
         "variogram",
-        partial(_sum_block, lags, ordered),
-        data,
-        layout=layout,
-        depth=halo_depth(data.shape, lags),
+        partial(_sum_labels, layout, lags, ordered),
+        labels,
+        _previous_blocks(borders, axis=-2),
+        _previous_blocks(borders, axis=-1, wraps=layout.periodic),
+        chunks=layout.per_slice_chunks,
     )
+    return _as_tables(sums, lags)
+
+
+def _as_tables(sums: DaskArray, lags: int) -> tuple[DaskArray, DaskArray]:
     sums = merge_blocks("variogram", sums, _concatenate)
     tables = map_slices("variogram", _semivariance, sums)
     return (
         table_of("semivariance", tables, (2, lags), np.float64),
         table_of("pair_counts", tables, (2, lags), np.int64),
     )
-
-
-def of_result(
-    solved: Solved, layout: Layout, lags: int, ordered: bool
-) -> tuple[DaskArray, DaskArray]:
-    """The same for all labels and for the observed ones, along a new first axis."""
-    both = solved.labels_and_observed(layout)
-    return variogram(both, Layout(both.chunks, layout.periodic), lags, ordered)
 
 
 def _sum_block(lags: int, ordered: bool, block: Block) -> Array:
@@ -59,10 +86,81 @@ def _sum_block(lags: int, ordered: bool, block: Block) -> Array:
             forward = tile.around(depth)._replace(top=core.top, left=core.left)
             found = pair_sums(tile.read(forward), core.shape, lags, ordered)
             # Once round the globe, a pixel would be paired with itself.
-            found[:, 1, tile.slice.width - 1 :] = 0
+            found[:, _RIGHT, tile.slice.width - 1 :] = 0
             sums.append((core, found))
         results[*index, 0, 0] = sums
     return results
+
+
+class _Borders(NamedTuple):
+    """The last rows and the last columns of a block."""
+
+    bottom: Array
+    right: Array
+
+
+def _borders(lags: int, labels: Array) -> Array:
+    borders = _Borders(labels[..., -lags:, :].copy(), labels[..., -lags:].copy())
+    return as_block(borders, labels.ndim)
+
+
+def _previous_blocks(array: DaskArray, axis: int, wraps: bool = False) -> DaskArray:
+    """Move the blocks on by one place. The first also stays, unless the axis wraps."""
+    count = array.numblocks[axis]
+    if count == 1:
+        return array
+    index: list[slice | list[int]] = [slice(None)] * array.ndim
+    index[axis] = [count - 1 if wraps else 0, *range(count - 1)]
+    return postponed("previous", partial(_blocks_at, tuple(index)), array, array.chunks)
+
+
+def _blocks_at(index: tuple[slice | list[int], ...], array: DaskArray) -> DaskArray:
+    blocks: DaskArray = array.blocks[index]
+    return blocks
+
+
+def _sum_labels(
+    layout: Layout,
+    lags: int,
+    ordered: bool,
+    labels: Array,
+    above: Array,
+    left: Array,
+    block_id: Index,
+) -> Array:
+    """Sum over the pairs whose lower or right pixel lies in this block."""
+    box, results = layout.box(block_id), np.empty((*labels.shape[:-2], 1, 1), object)
+    for index in np.ndindex(labels.shape[:-2]):
+        own = labels[index]
+        sums = _sums_within(own, lags, ordered)
+        if box.top:
+            border = above.item().bottom[index]
+            sums[:, _DOWN] += _sums_across(border, own[:lags], lags, ordered)
+        if box.left or layout.periodic:
+            border = left.item().right[index]
+            sums[:, _RIGHT] += _sums_across(border.T, own.T[:lags], lags, ordered)
+        # Once round the globe, a pixel would be paired with itself.
+        sums[:, _RIGHT, layout.shape[-1] - 1 :] = 0
+        results[*index, 0, 0] = [(box, sums)]
+    return results
+
+
+def _sums_within(labels: Array, lags: int, ordered: bool) -> Array:
+    """``pair_sums`` of a whole array, in pieces that fit into the processor's cache."""
+    sums = np.zeros((2, 2, lags))
+    for top in range(0, labels.shape[0], TILE):
+        for left in range(0, labels.shape[1], TILE):
+            piece = labels[top : top + TILE + lags, left : left + TILE + lags]
+            shape = min(piece.shape[0], TILE), min(piece.shape[1], TILE)
+            sums += pair_sums(piece, shape, lags, ordered)
+    return sums
+
+
+def _sums_across(upper: Array, lower: Array, lags: int, ordered: bool) -> Array:
+    """The sums over the vertical pairs that have a pixel in each of two strips."""
+    within = partial(_sums_within, lags=lags, ordered=ordered)
+    across = within(np.vstack([upper, lower])) - within(upper) - within(lower)
+    return across[:, _DOWN]
 
 
 def _concatenate(parts: list[_TileSums]) -> _TileSums:
