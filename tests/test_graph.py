@@ -53,8 +53,8 @@ def test_label_variograms_count_each_pair_across_blocks(shape, periodic, monkeyp
     options = {"max_lag": 70, "periodic": periodic}
     result = sample(shape).chunk(512).spin.classify(members=1, **options).compute()
     expected = result.label.astype(float).drop_attrs().spin.variogram(**options)
-    assert_array_equal(result.variogram_pairs, expected.variogram_pairs)
-    assert_array_equal(result.variogram, expected.variogram)
+    assert_array_equal(result.variogram_pairs, expected.pairs)
+    assert_array_equal(result.variogram, expected)
 
 
 def test_a_huge_graph_holds_no_array():
@@ -110,6 +110,39 @@ def test_an_input_from_a_shuffle_is_warned_of():
     rows = dask.array.random.random((8192, 8192), chunks=(1024, -1))
     with pytest.warns(xspin.MemoryWarning, match="peer-to-peer"):
         grid(rows.rechunk((-1, 1024), method="p2p")).spin.fill()
+
+
+def noise(shape, chunks):
+    return grid(dask.array.random.random(shape, chunks=chunks))
+
+
+def shuffled(count):
+    return np.random.default_rng(0).permutation(count)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: noise((16384, 8192), 2048)[shuffled(16384)],
+        lambda: noise((16384, 8192), (-1, 256)).chunk(2048),
+        lambda: noise((400, 1024, 1024), (4, 1024, 1024))[shuffled(400)],
+        lambda: noise((400, 512, 512), (-1, 128, 128)).chunk(time=1, y=-1, x=-1),
+    ],
+)
+def test_an_input_whose_chunks_are_scattered_is_warned_of(make):
+    with pytest.warns(xspin.MemoryWarning, match="distant blocks"):
+        make().spin.fill()
+
+
+def test_rearranging_that_holds_little_is_not_warned_of():
+    stack = noise((400, 1024, 1024), (1, 512, 512))
+    land = noise((1024, 1024), 512) > 0.5
+    for da in (
+        noise((16384, 8192), 1500)[::-1].chunk(2048),
+        stack[shuffled(400)],
+        stack.where(land).chunk(y=-1, x=-1),
+    ):
+        assert da.spin.fill().chunks == da.chunks
 
 
 @pytest.mark.parametrize("gates", [None, dask.array.ones((1, 1))])

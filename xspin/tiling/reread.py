@@ -4,17 +4,21 @@
 array keeps all of its chunks in memory until the reduction ends. ``reread`` gives the
 second pass its own copy of the tasks that read the input, and makes them wait for the
 first pass. ``dask.graph_manipulation.bind`` is meant for this, but it fails with
-"Missing dependency" on an array that was sliced or rechunked. ``benchmarks/graphs.py``
-measures the peak memory with and without the copy: MEASURED_MEMORY.
+"Missing dependency" on an array that was sliced or rechunked. MEASURED_MEMORY
+Where the input's own graph makes memory grow in spite of the copy, a ``MemoryWarning``
+says so.
 
-**Rechunking a very large array.** ``rechunk`` builds all of its tasks when it is
-called. That takes MEASURED_RECHUNK for a year of global scenes, and one call of a verb
-needs up to six. ``rechunk`` here calls Dask's only when a scheduler asks for the tasks.
+**Rearranging a very large array.** Dask builds all the tasks of a ``rechunk`` when it
+is called. MEASURED_RECHUNK
+``postponed`` calls Dask's own function only when a scheduler asks for the tasks.
+
+``benchmarks/graphs.py`` measures both.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import warnings
 from collections import Counter
@@ -26,10 +30,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import dask
 import dask.array
 from dask.base import tokenize
-from dask.core import flatten
+from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
-from dask.utils import format_bytes
+from dask.utils import format_bytes, key_split
 
 from xspin.exceptions import MemoryWarning
 
@@ -297,6 +301,44 @@ def _warn_of_shared_reads(array: DaskArray) -> None:
     last_corner = tuple(count - 1 for count in array.numblocks[-2:])
     if (needs(0, (0, 0)) & needs(1, (0, 0))) - needs(0, last_corner):
         _warn(2 * slice_bytes, "several of its slices come from the same chunks")
+
+
+def warn_of_shuffle(array: DaskArray) -> None:
+    """Warn if the first block is made of chunks that distant blocks need as well.
+
+    That is so after a shuffle, or a rechunk from long time series to slices. The rest
+    of each chunk is then held until those blocks have had their turn.
+    """
+    if array.nbytes <= HELD_BYTES or _has_foreign_tasks(array):
+        return
+    origin = (0,) * array.ndim
+    own = _splits(array, [origin])
+    if not own:
+        return
+    chunks = set().union(*own.values())
+    for axis, sizes in enumerate(array.chunks[:-1]):
+        step_bytes = array.dtype.itemsize * math.prod(array.shape[axis + 1 :])
+        distant = {
+            (*origin[:axis], number, *origin[axis + 1 :]): start * step_bytes
+            for number, start in enumerate(itertools.accumulate(sizes[:-1]), 1)
+            if start * step_bytes > HELD_BYTES
+        }
+        others = _splits(array, list(distant)) if distant else {}
+        if any(chunks & others[key] for key in others.keys() - own.keys()):
+            cause = "a shuffle or a rechunk makes distant blocks from the same chunks"
+            _warn(min(distant.values()), cause)
+            return
+
+
+def _splits(array: DaskArray, blocks: list[Index]) -> dict[Key, set[Key]]:
+    """The tasks behind these blocks that cut up a computed chunk, with that chunk."""
+    graph = dict(array.dask.cull([(array.name, *block) for block in blocks]))
+    computed = {key for key, task in graph.items() if isinstance(task, Task | tuple)}
+    return {
+        key: get_dependencies(graph, key) & computed
+        for key in computed
+        if key_split(key) in ("rechunk-split", "shuffle-split")
+    }
 
 
 def _warn(held: float, cause: str) -> None:

@@ -96,6 +96,7 @@ def layout_for(
     operation: Operation, pixels: Pixels, depth: int, extra_bytes: int
 ) -> Layout:
     """Blocks that suit the operation's results, and a halo of at least ``depth``."""
+    pixels.stack.warn_of_shuffle()
     outputs = operation.outputs(pixels.dtype).values()
     output_bytes = sum(dtype.itemsize * math.prod(shape) for dtype, shape in outputs)
     depth = max(depth, halo_depth(operation.model.settings))

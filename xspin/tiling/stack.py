@@ -14,7 +14,7 @@ from xspin.models.tile import HALO, Array
 from xspin.tiling.arrays import Chunks, DaskArray, map_blocks
 from xspin.tiling.layout import Layout
 from xspin.tiling.memory import Buffer, compute_locally, from_memory, local_threads
-from xspin.tiling.reread import Order, rechunk, reread
+from xspin.tiling.reread import Order, rechunk, reread, warn_of_shuffle
 
 
 class Rereading(NamedTuple):
@@ -69,6 +69,10 @@ class Stack:
         threads = None if self.lazy else local_threads()
         layout = Layout.of(self.chunks, self.periodic, depth, pixel_bytes, threads)
         return replace(layout, slice_numbers=self.slice_numbers)
+
+    def warn_of_shuffle(self) -> None:
+        if isinstance(self.raw, DaskArray):
+            warn_of_shuffle(self.raw)
 
     def read(
         self,
