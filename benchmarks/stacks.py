@@ -159,6 +159,16 @@ def covariate_rows():
         yield name, f"{ratio:.3f}", f"{stack.coverage(result):.3f}"
 
 
+def synthetic_rows():
+    """What the errors would have to be multiplied by for 95% to be covered."""
+    for seed in range(4):
+        truth = xspin.tutorial.stack()
+        sample = xspin.tutorial.clouded_stack(seed=seed)
+        result = sample.spin.predict(along="time", interval=0.95)
+        scores = abs(truth - result.estimate) / (result.upper - result.estimate)
+        yield seed, f"{np.nanquantile(scores.where(sample.isnull()), 0.95):.2f}"
+
+
 SECTIONS = {
     "values": (
         value_rows,
@@ -174,6 +184,7 @@ SECTIONS = {
         ["stack", "soft wrong, %", "Ising over it", "Potts over it", "calibration"],
     ),
     "members": (member_rows, ["stack", "truth", "members with `along`", "alone"]),
+    "synthetic": (synthetic_rows, ["seed", "factor that is left"]),
     "categories": (category_rows, ["call", "wrong, %", "calibration error"]),
     "covariates": (covariate_rows, ["covariate", "RMSE over the lone fill's", "95%"]),
 }

@@ -55,6 +55,14 @@ def test_neighbours_halve_the_error_and_the_interval_holds():
     assert 0.84 < covered.where(da.isnull()).mean() < 0.96
 
 
+def test_the_error_grows_where_the_neighbours_have_gaps_too():
+    truth, da = days(10, (70, 80))
+    da[:, 20:40, 30:50] = np.nan
+    result = da.spin.predict(along="time")
+    scores = ((result.estimate - truth) / result.standard_error)[:, 20:40, 30:50]
+    assert 0.6 < np.sqrt((scores**2).mean()) < 1.4
+
+
 def test_unrelated_slices_do_no_harm():
     truth = grid(smooth((10, 70, 80)))
     da = truth.where(~gaps(truth.shape, "clouds"))

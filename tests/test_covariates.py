@@ -38,6 +38,19 @@ def test_a_covariate_helps_in_any_form_and_noise_does_no_harm():
         assert 0.999 < gain(truth, da, useless) < 1.001
 
 
+@pytest.mark.filterwarnings("ignore::xspin.MissingValueWarning")
+def test_what_clouds_have_spoilt_in_the_gaps_is_not_used():
+    truth, da, height = scene()
+    for spoilt in (
+        height.where(da.notnull(), 5000),
+        (height > 500).where(da.notnull(), 9),
+    ):
+        assert gain(truth, da, spoilt) < 1.01
+        assert gain(truth, da, [spoilt, height]) < 0.2
+    bands = xr.concat([da, da.notnull() * 255.0], "band")
+    assert abs(bands.spin.fill(along="band")[0] - da.spin.fill()).max() < 0.05
+
+
 def test_categories_as_a_covariate_are_not_taken_for_numbers():
     cover = grid(np.digitize(smooth(SHAPE, 1.5, 3), [-0.5, 0.5]))
     truth = cover.copy(data=np.array([0, 5, 0.0])[cover] + 0.5 * smooth(SHAPE, 9, 4))
@@ -139,18 +152,30 @@ def test_the_predictions_are_those_of_plain_linear_algebra():
     rows, matrix = np.array([4, 0, 1]), np.corrcoef(rng.normal(size=(4, 9)))
     factors, gains = np.array([1, 2, 0.5], "f4"), np.array([1, 1, 0, 2], "f4")
     closeness = np.array([-0.5, -1, 0, 0.25], "f4")
+    systems = matrix[None, :3].astype("f4")
     weights = predictors.Weights(
-        rows, matrix[:3].astype("f4"), factors, closeness, gains
+        np.array([3]),
+        rows[None],
+        systems,
+        factors[None],
+        closeness,
+        gains,
+        np.array([3], "f4"),
     )
-    found = np.empty((3, 32), "f4")
-    predictors.predict_band(values, known, weights, found)
+    found = predictors.predict_bands(values, known, np.array([0, 32]), weights)
     for cell in range(32):
         share = np.maximum(known[rows, cell] / 255, 1e-3)
         system = matrix[:3, :3] + np.diag(0.3 * (1 - share) / share)
         scaled = values[rows, cell] * factors / np.maximum(share, 0.5)
-        kriged = np.linalg.solve(system, matrix[:3, 3]) @ scaled
+        kriged, explained = (
+            np.linalg.solve(system, matrix[:3, 3]) @ np.c_[scaled, matrix[:3, 3]]
+        )
         a, b, _, c = np.maximum(known[:4, cell] / 255, 0.02)
         slices = values[:4, cell] * gains
         interpolated = np.average(slices, weights=[(1 - b) * a / 2, b, 0, c / 4])
         averaged = np.average(slices, weights=[a, b, 0, c])
-        assert_allclose(found[:, cell], [kriged, interpolated, averaged], atol=1e-4)
+        assert_allclose(
+            found[:, cell],
+            [kriged, interpolated, averaged, 3 * values[4, cell], explained],
+            atol=1e-4,
+        )

@@ -82,7 +82,7 @@ def test_an_interval_holds_its_share_of_the_truth(probability):
 
 @pytest.mark.parametrize(
     ("name", "forward", "inverse"),
-    [("log", np.log, np.exp), ("sqrt", np.sqrt, np.square)],
+    [("log", np.log, np.exp), ("sqrt", np.sqrt, lambda root: root.clip(0) ** 2)],
 )
 def test_a_transform_is_a_fill_on_that_scale(name, forward, inverse):
     da = np.exp(sample(pattern="clouds") / 3)
@@ -93,9 +93,12 @@ def test_a_transform_is_a_fill_on_that_scale(name, forward, inverse):
         assert_allclose(result[variable], inverse(expected[variable]), rtol=1e-5)
         assert_array_equal(result[variable].values[~filled], da.values[~filled])
     assert_array_equal(result.estimate, da.spin.fill(transform=name))
-    members = da.spin.simulate(model="soft", transform=name, members=40)
-    spread = members.std("realization").values[filled].mean()
-    assert_allclose(result.standard_error.values[filled].mean(), spread, rtol=0.15)
+    mean, error = expected.estimate, expected.standard_error
+    half_width = (inverse(mean + error) - inverse(mean - error)) / 2
+    assert_allclose(result.standard_error, half_width, atol=1e-5)
+    options = {"model": "soft", "members": 2}
+    members = da.spin.simulate(transform=name, **options)
+    assert_allclose(members, inverse(forward(da).spin.simulate(**options)), rtol=1e-5)
     classes = da.spin.classify(4, transform=name, model="soft")
     assert_array_equal(classes.label, forward(da).spin.classify(4, model="soft").label)
     steps = np.diff(forward(classes.class_upper[:-1]))

@@ -14,7 +14,7 @@ from dask.utils import format_bytes
 
 from xspin.api import options
 from xspin.exceptions import MemoryWarning
-from xspin.external.regression import Regression
+from xspin.external.field import FittedField
 from xspin.grid.classes import Classes
 from xspin.grid.covariates import AlignedCovariate, align_covariates
 from xspin.grid.field import Field
@@ -125,7 +125,11 @@ class OtherInputs:
             values = map_blocks(
                 "transform", transform.forward, values, dtype=values.dtype
             )
-        field = external.external_field(values, around)
+        # A model is asked for its uncertainty by more than one member.
+        exact = model.reads_values and model.settings.members == 1
+        field = external.external_field(
+            values, around, not exact or bool(operations[0].members)
+        )
         if model.reads_values:
             source = ModelInput(layout, data, layers)
             return external.solve_values(operations, source, field, thresholds)
@@ -136,7 +140,7 @@ class OtherInputs:
         likeliest = map_blocks(
             "likeliest", task, data, curves["mean"], thresholds, dtype=data.dtype
         )
-        persistence = map_slices("persistence", _persistence, field.regressions)
+        persistence = map_slices("persistence", _persistence, field.fits)
         source = ModelInput(layout, data, layers | curves)
         return external.solve_labels(
             operations, source, likeliest, persistence, thresholds
@@ -201,5 +205,5 @@ def _likeliest_labels(
     return likeliest
 
 
-def _persistence(fitted: Regression | None) -> float:
+def _persistence(fitted: FittedField | None) -> float:
     return 0.0 if fitted is None else fitted.reliability.persistence

@@ -29,6 +29,9 @@ _BASE_CELLS = 2**14
 _MAX_FINE_LEVELS = 4
 """Splitting and adding up four levels reaches 60 pixels, which is within the halo."""
 
+_FILL_WEIGHT = 0.1
+"""What a filled cell counts for in the mean of a window, beside an observed one."""
+
 _SAMPLE_CELLS = 2**13
 """A fine band's statistics come from a regular sample of about this many cells."""
 
@@ -134,6 +137,21 @@ class Summary:
     base: Array
     pixels: Array
     observations: int
+
+    @functools.cached_property
+    def anomaly_weight(self) -> Array:
+        """How much each cell of the base level counts in the mean of a window."""
+        inside = self.base[AREA] > 0
+        return np.asarray(
+            pyramid.known_share(self.base) + np.float32(_FILL_WEIGHT) * inside
+        )
+
+    @functools.cached_property
+    def weighted_anomaly(self) -> Array:
+        """The base level less the slice's mean, times ``anomaly_weight``."""
+        centre, scale = self.units
+        mean = np.float32((self.mean - centre) / scale if scale else 0)
+        return np.asarray((pyramid.values_of(self.base) - mean) * self.anomaly_weight)
 
 
 def padded(size: int) -> int:

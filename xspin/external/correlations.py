@@ -48,9 +48,7 @@ def correlate(
         them to common units.
     """
     rows, count = len(values), len(times)
-    sums = np.zeros((3, len(starts) - 1, rows, rows))
-    _sum_pairs(weights * values, weights, values, starts, sums)
-    products, squares, cells = sums
+    products, squares, cells = sum_pairs(values, weights, starts)
     samples = cells / CELLS_PER_SAMPLE
     measured = products / np.sqrt(squares * squares.swapaxes(1, 2) + 1e-60)
 
@@ -80,6 +78,16 @@ def correlate(
     return Correlations(correlation, np.sqrt(variance), coverage)
 
 
+def sum_pairs(values: Array, weights: Array, starts: Array) -> Array:
+    """Weighted sums over each band, for each pair of rows, as (3, band, row, row).
+
+    They are of the rows' products, of the first row's squares, and of 1.
+    """
+    sums = np.zeros((3, len(starts) - 1, len(values), len(values)))
+    _sum_pairs(weights * values, weights, values, starts, sums)
+    return sums
+
+
 def usual_step(times: Array) -> float:
     """The median time between slices, not counting repeated dates."""
     steps = np.sort(times[1:] - times[:-1])
@@ -103,7 +111,6 @@ def _mean_by_lag(correlation: Array, samples: Array, times: Array) -> Array:
 def _sum_pairs(
     weighted: Array, weights: Array, values: Array, starts: Array, sums: Array
 ) -> None:
-    """For each pair of rows, sum the products, the first's squares and the weights."""
     for band in range(len(starts) - 1):
         for first in range(len(values)):
             for second in range(first + 1):

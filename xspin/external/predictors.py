@@ -1,10 +1,12 @@
-"""Three predictions of a slice's band from the same band of its neighbours.
+"""Four predictions of a slice's band from the same band of its neighbours.
 
 - *Kriged*: simple kriging at each cell from the best correlated rows. It wins where
-  fine texture persists while the weather changes, and it alone uses the covariates.
+  fine texture persists while the weather changes, and it uses the covariates too.
 - *Interpolated*: linear in time between the nearest slices that are known at the cell.
   It wins where the field changes slowly.
 - *Averaged*: the mean over the window. It wins where a fixed pattern lies under noise.
+- *Trend*: the linear trend on the covariates. It wins where one slope holds at every
+  scale, as for temperature and elevation.
 """
 
 from __future__ import annotations
@@ -19,7 +21,9 @@ from xspin.external.bands import LANES
 from xspin.external.correlations import Correlations
 from xspin.models.tile import Array
 
-KRIGED, INTERPOLATED, AVERAGED = range(3)
+KRIGED, INTERPOLATED, AVERAGED, TREND = range(4)
+PREDICTIONS = EXPLAINED = 4
+"""The row after the predictions has the share of the variance that kriging explains."""
 
 _KRIGED_ROWS = 8
 """More rows cost their number cubed, and gain nothing that the mean does not."""
@@ -42,24 +46,37 @@ _LEAST_WEIGHT = 0.02
 
 
 class Weights(NamedTuple):
-    """How one band of a slice is predicted from the rows of a window."""
+    """How the bands of a slice are predicted from the rows of a window."""
 
+    counts: Array
+    """For each band, how many rows are of use for kriging."""
     rows: Array
-    """The rows for kriging."""
-    system: Array
-    """Their correlations, with the nugget added; a last column is with the slice."""
+    """Those rows, as (band, n)."""
+    systems: Array
+    """Their correlations plus the nugget, and in a last column those with the slice."""
     factors: Array
     """What brings each of those rows to the slice's standard deviation."""
     closeness: Array
     """For every slice of the window, one over its distance in time. It is negative
-    before the slice, and 0 for those that have nothing to give."""
+    before the slice, and 0 for the slice itself."""
     gains: Array
     """What brings each slice of the window to common units."""
+    slopes: Array
+    """The trend's slope on each covariate, in those units."""
+
+    def of_band(self, band: int) -> Weights:
+        only = slice(band, band + 1)
+        return self._replace(
+            counts=self.counts[only],
+            rows=self.rows[only],
+            systems=self.systems[only],
+            factors=self.factors[only],
+        )
 
 
 def weights_for(
-    statistics: Correlations, target: int, closeness: Array, gains: Array
-) -> list[Weights]:
+    statistics: Correlations, target: int, closeness: Array, gains: Array, slopes: Array
+) -> Weights:
     """The weights of each band, for the slice in the row ``target``."""
     correlation, deviation, coverage = statistics
     merit = correlation[:, target] ** 2 * coverage * (deviation > 0)
@@ -78,33 +95,41 @@ def weights_for(
     )
     target_deviation = deviation[:, target, None] * (gains[target] or 1)
     factors = target_deviation / np.maximum(deviation[band, rows], 1e-15)
-    factors, gains = factors.astype(np.float32), gains.astype(np.float32)
-    useful = (merit[band, rows] > 0).sum(axis=1)
-    return [
-        Weights(
-            rows[i, :n].copy(),
-            systems[i][:n, [*range(n), count]].copy(),
-            factors[i],
-            closeness,
-            gains,
-        )
-        for i, n in enumerate(useful)
-    ]
+    counts = (merit[band, rows] > 0).sum(axis=1)
+    return Weights(
+        counts,
+        rows,
+        systems,
+        factors.astype("f4"),
+        closeness,
+        gains.astype("f4"),
+        slopes.astype("f4"),
+    )
 
 
-def predict_band(values: Array, known: Array, weights: Weights, out: Array) -> None:
-    """Write the three predictions to ``out``, from bands that are (row, cell)."""
+def predict_bands(
+    values: Array, known: Array, starts: Array, weights: Weights
+) -> Array:
+    """The predictions and ``EXPLAINED``, from flat bands that are (row, cell)."""
+    out = np.empty((PREDICTIONS + 1, starts[-1]), np.float32)
     work = np.empty(_KRIGED_ROWS * (_KRIGED_ROWS + 2) * LANES, np.float32)
-    _krige(values, known, *weights[:3], work, out[KRIGED])
-    _interpolate(values, known, *weights[3:], out[INTERPOLATED], out[AVERAGED])
+    counts, rows, systems, factors, closeness, gains, slopes = weights
+    _krige(values, known, starts, counts, rows, systems, factors, work, out)
+    _interpolate(values, known, closeness, gains, out[INTERPOLATED], out[AVERAGED])
+    out[TREND] = 0
+    for slope, covariate in zip(slopes, values[len(gains) :], strict=True):
+        out[TREND] += slope * covariate[: starts[-1]]
+    return out
 
 
 @kernel
 def _krige(
     values: Array,
     known: Array,
+    starts: Array,
+    counts: Array,
     rows: Array,
-    system: Array,
+    systems: Array,
     factors: Array,
     work: Array,
     out: Array,
@@ -113,34 +138,40 @@ def _krige(
 
     A row of ``work`` has the correlations, then that with the slice, then the value.
     """
-    count = len(rows)
-    width = (count + 2) * LANES
-    for i in range(0, len(out), LANES):
-        for a in range(count):
-            share = convert(load(known[rows[a]], i, LANES), np.float32) * (1 / 255)
-            share = maximum(share, 1e-3)
-            for b in range(a + 1, count + 1):
-                store(work, a * width + b * LANES, full(system[a, b], LANES))
-            noise = _FILL_NOISE / share + (system[a, a] - _FILL_NOISE)
-            store(work, a * width + a * LANES, noise)
-            # A fill is too smooth, so a band that is partly filled is too weak.
-            value = load(values[rows[a]], i, LANES) * factors[a] / maximum(share, 0.5)
-            store(work, (a + 1) * width - LANES, value)
-        estimate = full(np.float32(0), LANES)
-        for a in range(count):
-            row = a * width
-            inverse = 1 / load(work, row + a * LANES, LANES)
-            with_slice = load(work, row + count * LANES, LANES)
-            estimate += with_slice * inverse * load(work, row + width - LANES, LANES)
-            for b in range(a + 1, count):
-                factor = load(work, row + b * LANES, LANES) * inverse
-                for column in range(b * LANES, width, LANES):
-                    at = b * width + column
-                    rest = load(work, at, LANES) - factor * load(
-                        work, row + column, LANES
-                    )
-                    store(work, at, rest)
-        store(out, i, estimate)
+    for band in range(len(counts)):
+        count, system = counts[band], systems[band]
+        width = (count + 2) * LANES
+        with_slice, with_value = width - 2 * LANES, width - LANES
+        for i in range(starts[band], starts[band + 1], LANES):
+            for a in range(count):
+                row, at = rows[band, a], a * width
+                share = convert(load(known[row], i, LANES), np.float32) * (1 / 255)
+                share = maximum(share, 1e-3)
+                diagonal = _FILL_NOISE / share + (system[a, a] - _FILL_NOISE)
+                store(work, at + a * LANES, diagonal)
+                for b in range(a + 1, count):
+                    store(work, at + b * LANES, full(system[a, b], LANES))
+                store(
+                    work, at + with_slice, full(system[a, system.shape[1] - 1], LANES)
+                )
+                # A fill is too smooth, so a band that is partly filled is too weak.
+                value = load(values[row], i, LANES) * factors[band, a]
+                store(work, at + with_value, value / maximum(share, 0.5))
+            estimate = explained = full(np.float32(0), LANES)
+            for a in range(count):
+                at = a * width
+                inverse = 1 / load(work, at + a * LANES, LANES)
+                correlation = load(work, at + with_slice, LANES)
+                estimate += correlation * inverse * load(work, at + with_value, LANES)
+                explained += correlation * inverse * correlation
+                for b in range(a + 1, count):
+                    factor = load(work, at + b * LANES, LANES) * inverse
+                    for column in range(b * LANES, width, LANES):
+                        rest = load(work, b * width + column, LANES)
+                        rest -= factor * load(work, at + column, LANES)
+                        store(work, b * width + column, rest)
+            store(out[KRIGED], i, estimate)
+            store(out[EXPLAINED], i, explained)
 
 
 @kernel

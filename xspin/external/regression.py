@@ -1,38 +1,33 @@
 """Fit the external field of one slice to its window and its covariates.
 
-In each band the three predictions of :mod:`xspin.external.predictors` are combined by
+In each band the predictions of :mod:`xspin.external.predictors` are combined by
 a regression on the slice's own observations. Where no neighbour helps, the
 coefficients are 0, and the slice is filled as it would be alone.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xspin.external import pyramid
-from xspin.external.bands import (
-    FineBands,
-    Levels,
-    Summary,
-    cells_under,
-    padded,
-    split_base,
-)
+from xspin.external.bands import Levels, Summary, split_base
 from xspin.external.correlations import (
     CELLS_PER_SAMPLE,
     Correlations,
     correlate,
+    sum_pairs,
     usual_step,
 )
-from xspin.external.predictors import Weights, predict_band, weights_for
-from xspin.external.pyramid import AREA, WEIGHTED
+from xspin.external.field import BandFit, FittedField
+from xspin.external.predictors import EXPLAINED, PREDICTIONS, predict_bands, weights_for
+from xspin.external.pyramid import AREA, OBSERVED, WEIGHTED
+from xspin.external.reliability import Reliability, changes
 from xspin.external.variability import blend_in_time, time_weights
-from xspin.models.tile import Array, Box
+from xspin.models.protocol import Bounds
+from xspin.models.tile import Array
 
 ENOUGH_OBSERVATIONS = 50
 """With fewer observations, a slice relies in part on the changes between the others."""
@@ -46,10 +41,18 @@ little where it is right, and adds noise deep in the gaps."""
 
 _COEFFICIENT_RANGE = -0.5, 1.5
 
-_MAX_PERSISTENCE = 0.9
+_OVERSHOOT, _COVARIATE_OVERSHOOT = 0.05, 1.0
+"""How far an estimate may leave the range of its window, as a share of that range. A
+covariate may rightly lead far beyond the observations, as on a mountain top."""
 
-_STRIP = 2**15
-"""Fine bands are predicted this many cells at a time, which stay in the cache."""
+_SPOILT = 0.7
+"""A row is left out if its fine detail has this correlation with the target's gaps."""
+
+_LEAST_OUTLINE = 3.0
+"""The sum of squares of some fifty cells of a gap's edge; fewer could agree by chance."""
+
+_SLICES_LEAD, _COVARIATES_LEAD = np.array([1, 1, 1, 0]) / 3, np.array([1, 0, 0, 1]) / 2
+"""The coefficients from which the finest band starts."""
 
 
 class Window(NamedTuple):
@@ -60,158 +63,160 @@ class Window(NamedTuple):
     target: int
     """The index of the slice itself."""
     covariates: Sequence[Summary | None]
+    slopes: Array
+    """The slope of the slice's linear trend on each covariate."""
 
 
-class Reliability(NamedTuple):
-    """What the errors of a slice need to know of its external field."""
-
-    own_share: float = 1.0
-    """How far the slice's own observations can tell its errors, from 0 to 1."""
-    error: float = 0.0
-    """The standard error that holds for the rest, in the data's units."""
-    band_shares: tuple[float, ...] = ()
-    """How the variance of that error is divided between the scales."""
-    persistence: float = 0.0
-    """The correlation of the errors with those of the slice before."""
-
-
-@dataclass(frozen=True)
-class Regression:
-    """The external field of one slice, apart from its fine bands in the blocks.
-
-    The field is ``offset + unit * (base + the predicted fine bands)``.
-    """
-
-    offset: float
-    unit: float
-    base: Array
-    rows: list[int]
-    """Which of the window's slices and the covariates the weights refer to."""
-    weights: list[Weights]
-    coefficients: Array
-    reliability: Reliability
-
-    def in_units(self, field: Array, dtype: np.dtype[Any]) -> Array:
-        return np.asarray(np.multiply(field, self.unit, dtype=dtype) + self.offset)
-
-    def on_block(
-        self, blocks: Sequence[FineBands | None], extent: Box, box: Box, levels: Levels
-    ) -> Array:
-        """The field on ``box``, before its offset and unit.
-
-        ``blocks`` are the fine bands over ``extent`` of the slices and the covariates.
-        """
-        used = [blocks[row] for row in self.rows]
-        bands = []
-        for level in range(levels.fine):
-            shape = cells_under(extent, level).shape
-            flat = self._fine_band(used, level, padded(math.prod(shape)))
-            bands.append(flat[: math.prod(shape)].reshape(shape))
-        bands.append(self._base_on(cells_under(extent, levels.fine), levels))
-        return pyramid.collapse(bands, wrap=False)[box.within(extent)]
-
-    def _fine_band(
-        self, blocks: Sequence[FineBands | None], level: int, size: int
-    ) -> Array:
-        band = np.empty(size, np.float32)
-        values = np.zeros((len(blocks), min(size, _STRIP)), np.float32)
-        known = np.zeros(values.shape, np.uint8)
-        predictions = np.empty((3, values.shape[1]), np.float32)
-        for start in range(0, size, _STRIP):
-            length = min(_STRIP, size - start)
-            for row, block in enumerate(blocks):
-                if block is not None:
-                    values[row, :length] = block.values[level][start : start + length]
-                    known[row, :length] = block.known[level][start : start + length]
-            parts = predictions[:, :length]
-            predict_band(values, known, self.weights[level], parts)
-            _combine(self.coefficients[level], parts, band[start : start + length])
-        return band
-
-    def _base_on(self, cells: Box, levels: Levels) -> Array:
-        """The base level's field on some cells, which may lie across the date line."""
-        rows, count = self.base[cells.top : cells.bottom], self.base.shape[1]
-        if cells.left >= 0 and cells.right <= count:
-            return rows[:, cells.left : cells.right].copy()
-        # Beyond the date line the cells need not line up with the slice's own.
-        period = levels.shape[1] / 2**levels.fine
-        places = np.arange(cells.left, cells.right) % period
-        west = places.astype(int)
-        fraction = (places - west) / (np.minimum(west + 1, period) - west)
-        step = rows[:, (west + 1) % count] - rows[:, west]
-        return np.ascontiguousarray(rows[:, west] + step * fraction.astype(np.float32))
-
-
-def fit(window: Window, levels: Levels) -> Regression | None:
-    """Fit the external field; None if the whole window has no observation."""
-    own = window.slices[window.target]
-    rows = [i for i, one in enumerate(window.slices) if one or i == window.target]
-    others = [one for i in rows if (one := window.slices[i]) and i != window.target]
-    if not (own or others):
+def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
+    """Fit the external field; the result is None if the whole window is empty."""
+    if not any(window.slices):
         return None
-    target, times = rows.index(window.target), window.times[rows]
-    offsets = np.delete(times - times[target], target)
-    summaries = [window.slices[row] for row in rows]
-    scales = np.array([one.units.scale if one else 0.0 for one in summaries])
-    unit = float(scales.max()) or 1.0
-    gains = scales / unit
-    for index, covariate in enumerate(window.covariates):
-        if covariate:
-            rows.append(len(window.slices) + index)
-            summaries.append(covariate)
+    window = _without_spoilt(window, levels)
+    table = _Table(window, levels)
+    own, others, target = table.own, table.others, table.target
+    prior = _COVARIATES_LEAD
+    if others and not table.covariates_lead():
+        prior = _SLICES_LEAD
+        if own and own.units.scale:
+            _refill(table.values[target], own, others, levels)
+    statistics = table.correlate()
+    weights = weights_for(
+        statistics, target, table.closeness(), table.gains, table.slopes
+    )
+    predictions = predict_bands(table.values, table.known, levels.starts, weights)
 
-    values = np.zeros((len(rows), levels.starts[-1]), np.float32)
-    known = np.zeros(values.shape, np.uint8)
-    for row, summary in enumerate(summaries):
-        if summary:
-            values[row], known[row] = summary.values, summary.known
-    if own and others and own.units.scale:
-        _refill(values[target], own, others, levels)
-    area = (own or others[0]).area
-    cell_weights = known * (np.sqrt(area) / np.float32(255))
-    statistics = correlate(values, cell_weights, levels.starts, times, gains)
-    weights = weights_for(statistics, target, _closeness(times, target), gains)
-    predictions = np.empty((3, values.shape[1]), np.float32)
-    spans = [slice(*levels.starts[n : n + 2]) for n in range(len(weights))]
-    for span, band_weights in zip(spans, weights, strict=True):
-        predict_band(
-            values[:, span], known[:, span], band_weights, predictions[:, span]
-        )
-
-    own_share = min((own.observations if own else 0) / ENOUGH_OBSERVATIONS, 1.0)
-    prior, offset, error = np.array([1.0, 0, 0]), own.mean if own else 0.0, 0.0
+    overshoot = _COVARIATE_OVERSHOOT if window.covariates else _OVERSHOOT
+    plausible = _plausible(own, others, overshoot)
+    offset, reliability = own.mean if own else 0.0, Reliability(plausible=plausible)
     if others:
-        prior = np.full(3, 1 / 3)
-    if others and own_share < 1:
-        averaged, error = blend_in_time(others, offsets, unit)
-        prior = own_share * prior + (1 - own_share) * np.array(
-            [0, 1 - averaged, averaged]
+        own_share = min((own.observations if own else 0) / ENOUGH_OBSERVATIONS, 1.0)
+        error = 0.0
+        if own_share < 1:
+            averaged, error = blend_in_time(others, table.offsets, table.unit)
+            prior = own_share * prior + (1 - own_share) * np.array(
+                [0, 1 - averaged, averaged, 0]
+            )
+            offset = _mean_in_time(others, table.offsets)
+        shares, persistence = changes(statistics, table.gains)
+        reliability = Reliability(
+            own_share, error * table.unit, shares, persistence, plausible
         )
-        offset = _mean_in_time(others, offsets)
-    truth = values[target] * np.float32(gains[target])
-    coefficients = _coefficients(
-        predictions, truth, cell_weights[target], spans, prior, own_share
+
+    fits = _fit_bands(table, predictions, statistics, prior, reliability.own_share)
+    flat = np.empty((1 + errors, predictions.shape[1]), np.float32)
+    base_levels = range(levels.fine, len(fits))
+    for level in base_levels:
+        span = slice(levels.starts[level], levels.starts[level + 1])
+        fits[level].evaluate(
+            predictions[:, span], table.known[target, span], flat[:, span]
+        )
+    base = [
+        pyramid.collapse([levels.grid(one, n) for n in base_levels], levels.periodic)
+        for one in flat
+    ]
+    return FittedField(
+        offset,
+        table.unit,
+        np.stack(base),
+        table.rows,
+        target,
+        weights,
+        fits,
+        reliability,
     )
 
-    field = np.empty(values.shape[1], np.float32)
-    for level in range(levels.fine, len(spans)):
-        _combine(coefficients[level], predictions[:, spans[level]], field[spans[level]])
-    bands = [levels.grid(field, level) for level in range(levels.fine, len(spans))]
-    reliability = Reliability()
-    if others:
-        shares, persistence = _changes(statistics, gains)
-        reliability = Reliability(own_share, error * unit, shares, persistence)
-    base = pyramid.collapse(bands, levels.periodic).copy()
-    return Regression(offset, unit, base, rows, weights, coefficients, reliability)
+
+def _without_spoilt(window: Window, levels: Levels) -> Window:
+    """Leave out the slices and covariates that show the outline of the target's gaps.
+
+    Clouds spoil the other bands of a scene just where the target is missing. Such a
+    band fits the observations well, and would fill the gaps with cloud.
+    """
+    own = window.slices[window.target]
+    if own is None:
+        return window
+    planes = own.base.copy()
+    planes[WEIGHTED] = planes[OBSERVED]
+    outline = pyramid.split(planes, 1, levels.periodic)[0][0].values.ravel()
+    size = float(np.einsum("k,k", outline, outline))
+    if size < _LEAST_OUTLINE:
+        return window
+
+    def unless_spoilt(other: Summary | None) -> Summary | None:
+        if other is None or other is own:
+            return other
+        band = levels.grid(other.values, levels.fine).ravel()
+        product, squares = np.einsum("k,k", band, outline), np.einsum("k,k", band, band)
+        return None if product**2 > _SPOILT**2 * size * squares else other
+
+    return window._replace(
+        slices=[unless_spoilt(one) for one in window.slices],
+        covariates=[unless_spoilt(one) for one in window.covariates],
+    )
 
 
-def _closeness(times: Array, target: int) -> Array:
-    """One over each slice's distance in time, negative before the target."""
-    step = usual_step(times)
-    # A repeated date is near, but it is another image.
-    distances = np.maximum(np.abs(times - times[target]), step / 10)
-    sides = np.sign(np.arange(len(times)) - target)
-    return np.asarray(sides * step / distances, np.float32)
+class _Table:
+    """The bands of a window as rows: first its slices, then the covariates.
+
+    Empty ones are left out, except for the target, which is the slice to be filled.
+    """
+
+    def __init__(self, window: Window, levels: Levels) -> None:
+        self.starts, self.own = levels.starts, window.slices[window.target]
+        slices = [i for i, one in enumerate(window.slices) if one or i == window.target]
+        everything = [*window.slices, *window.covariates]
+        covariates = range(len(window.slices), len(everything))
+        self.rows = slices + [index for index in covariates if everything[index]]
+        self.target, self.times = slices.index(window.target), window.times[slices]
+        self.others = [
+            one
+            for index in slices
+            if (one := everything[index]) and index != window.target
+        ]
+        scales = np.array(
+            [one.units.scale if (one := everything[i]) else 0 for i in slices]
+        )
+        self.unit = float(scales.max()) or 1.0
+        """The unit of the field, which all slices' bands are brought to."""
+        self.gains = scales / self.unit
+        pairs = zip(window.slopes, window.covariates, strict=True)
+        self.slopes = np.array(
+            [slope * one.units.scale / self.unit for slope, one in pairs if one]
+        )
+        self.values = np.zeros((len(self.rows), levels.starts[-1]), np.float32)
+        self.known = np.zeros(self.values.shape, np.uint8)
+        for row, index in enumerate(self.rows):
+            if summary := everything[index]:
+                self.values[row], self.known[row] = summary.values, summary.known
+        self.area = (self.own or self.others[0]).area
+        self.cell_weights = self.known * (np.sqrt(self.area) / np.float32(255))
+
+    @property
+    def offsets(self) -> Array:
+        """The times from the target to the other slices."""
+        return np.delete(self.times - self.times[self.target], self.target)
+
+    def closeness(self) -> Array:
+        """One over each slice's distance in time, negative before the target."""
+        step = usual_step(self.times)
+        # A repeated date is near, but it is another image.
+        distances = np.maximum(np.abs(self.times - self.times[self.target]), step / 10)
+        sides = np.sign(np.arange(len(self.times)) - self.target)
+        return np.asarray(sides * step / distances, np.float32)
+
+    def correlate(self) -> Correlations:
+        return correlate(
+            self.values, self.cell_weights, self.starts, self.times, self.gains
+        )
+
+    def covariates_lead(self) -> bool:
+        """Whether a covariate is more like the target than any other slice is."""
+        count = len(self.times)
+        if len(self.rows) == count:
+            return False
+        likeness = (self.correlate().correlation[:, self.target] ** 2).mean(axis=0)
+        likeness[self.target] = 0
+        return bool(likeness[count:].max() > likeness[:count].max())
 
 
 def _refill(bands: Array, own: Summary, others: list[Summary], levels: Levels) -> None:
@@ -222,65 +227,64 @@ def _refill(bands: Array, own: Summary, others: list[Summary], levels: Levels) -
     """
     weighted, weight = np.zeros((2, *own.base.shape[1:]), np.float32)
     for other in others:
-        centre, scale = other.units
-        # A tenth of the weight goes to the neighbours' own fills.
-        share = pyramid.known_share(other.base) + 0.1 * (other.base[AREA] > 0)
-        values = pyramid.values_of(other.base) * np.float32(scale / own.units.scale)
-        weighted += share * (
-            values + np.float32((centre - other.mean) / own.units.scale)
+        weighted += other.weighted_anomaly * np.float32(
+            other.units.scale / own.units.scale
         )
-        weight += share
+        weight += other.anomaly_weight
     pattern = weighted / np.maximum(weight, np.float32(1e-20))
-    anomaly = pyramid.values_of(own.base) - pattern
-    anomaly = pyramid.interpolate(
-        anomaly, pyramid.known_share(own.base), levels.periodic
-    )
+    rest = pyramid.values_of(own.base) - pattern
+    rest = pyramid.interpolate(rest, pyramid.known_share(own.base), levels.periodic)
     planes = own.base.copy()
-    planes[WEIGHTED] = (pattern + anomaly) * planes[AREA]
+    planes[WEIGHTED] = (pattern + rest) * planes[AREA]
     for level, band in enumerate(split_base(planes, levels)[0], levels.fine):
         levels.grid(bands, level)[...] = band.values
 
 
-def _coefficients(
+def _fit_bands(
+    table: _Table,
     predictions: Array,
-    truth: Array,
-    weights: Array,
-    spans: list[slice],
+    statistics: Correlations,
     prior: Array,
     own_share: float,
-) -> Array:
+) -> list[BandFit]:
     """Regress each band on its predictions, starting from the finer band's result."""
-    rows = np.concatenate([predictions, truth[None]]) * weights
-    coefficients = np.empty((len(spans), 3), np.float32)
-    for level, span in enumerate(spans):
-        # Not through BLAS, whose rounding depends on the number of its threads.
-        sums = np.einsum("ik,jk", rows[:, span], rows[:, span]).astype(float)
-        products, with_truth, total = sums[:3, :3], sums[:3, 3], sums[3, 3]
-        if not products.any():
-            coefficients[level] = prior
-            continue
-        samples = np.einsum("k,k", weights[span], weights[span]) / CELLS_PER_SAMPLE
-        penalty = _squared_misses(sums, prior) / samples * _COEFFICIENT_PRECISION
-        penalty += 1e-6 * products.trace()
-        system = products + penalty * np.eye(3)
-        prior = np.linalg.solve(system, with_truth + penalty * prior)
-        prior = prior.clip(*_COEFFICIENT_RANGE)
-        explained = max(1 - _squared_misses(sums, prior) / total, 0) if total else 0
-        kept = explained * (1 + _WEAK_FIT) / (explained + _WEAK_FIT)
-        coefficients[level] = prior * (1 - own_share * (1 - kept))
-    return coefficients
+    target, starts = table.target, table.starts
+    gain = table.gains[target] or float(table.own is None)
+    # The truth takes the place after the predictions.
+    rows = predictions.copy()
+    rows[EXPLAINED] = table.values[target] * np.float32(gain)
+    weights = table.cell_weights[target]
+    all_sums, _, cells = sum_pairs(rows, np.tile(weights, (len(rows), 1)), starts)
+    # A slice without observations takes the mean over all cells.
+    counted = weights + np.float32(1e-3) * table.area
+    usual = np.add.reduceat(counted * predictions[EXPLAINED], starts[:-1])
+    usual /= np.add.reduceat(counted, starts[:-1])
+    variances = (statistics.deviation[:, target] * gain) ** 2
+
+    fits = []
+    for band, sums in enumerate(all_sums):
+        products, with_truth, total = sums[:-1, :-1], sums[:-1, -1], sums[-1, -1]
+        kept, size = 1.0, products.trace()
+        if size:
+            samples = cells[band, 0, 0] / CELLS_PER_SAMPLE
+            penalty = _squared_misses(sums, prior) / samples * _COEFFICIENT_PRECISION
+            penalty += 1e-6 * size
+            system = products + penalty * np.eye(PREDICTIONS)
+            prior = np.linalg.solve(system, with_truth + penalty * prior)
+            prior = np.minimum(
+                np.maximum(prior, _COEFFICIENT_RANGE[0]), _COEFFICIENT_RANGE[1]
+            )
+            share = max(1 - _squared_misses(sums, prior) / total, 0) if total else 0
+            kept -= own_share * (1 - share * (1 + _WEAK_FIT) / (share + _WEAK_FIT))
+        coefficients = (prior * kept).astype(np.float32)
+        fits.append(BandFit(coefficients, float(variances[band]), float(usual[band])))
+    return fits
 
 
 def _squared_misses(sums: Array, coefficients: Array) -> float:
     """The residual sum of squares, from the products of predictions and truth."""
-    misses = np.append(coefficients, -1)
+    misses = np.array([*coefficients, -1])
     return max(float(misses @ sums @ misses), 0.0)
-
-
-def _combine(coefficients: Array, predictions: Array, out: Array) -> None:
-    np.multiply(predictions[0], coefficients[0], out=out)
-    out += predictions[1] * coefficients[1]
-    out += predictions[2] * coefficients[2]
 
 
 def _mean_in_time(others: list[Summary], offsets: Array) -> float:
@@ -291,16 +295,12 @@ def _mean_in_time(others: list[Summary], offsets: Array) -> float:
     return float(means[0] + (weights * (means - means[0])).sum())
 
 
-def _changes(statistics: Correlations, gains: Array) -> tuple[tuple[float, ...], float]:
-    """Each band's share of the change between slices, and how long changes persist."""
-    count = len(gains)
-    correlation = statistics.correlation[:, :count, :count]
-    variance = ((statistics.deviation[:, :count] * gains) ** 2).mean(axis=1)
-    adjacent = np.diagonal(correlation, 1, 1, 2).mean(axis=1)
-    overall = (correlation.sum(axis=(1, 2)) - count) / (count * (count - 1))
-    near, far = variance * (1 - adjacent), variance * (1 - overall)
-    if not near.sum() > 0:
-        return (1 / len(near),) * len(near), 0.0
-    # The lag-one correlation of what is left when the window's mean is taken away.
-    persistence = float(np.clip(1 - near.sum() / far.sum(), 0, _MAX_PERSISTENCE))
-    return tuple((near / near.sum()).tolist()), persistence
+def _plausible(own: Summary | None, others: list[Summary], overshoot: float) -> Bounds:
+    """The range of the window's observations, also when moved to the slice's mean."""
+    lows, highs = [], []
+    for one in [own, *others] if own else others:
+        shift = own.mean - one.mean if own else 0.0
+        lows.append(one.units.centre - one.units.scale + min(shift, 0))
+        highs.append(one.units.centre + one.units.scale + max(shift, 0))
+    margin = overshoot * (max(highs) - min(lows))
+    return min(lows) - margin, max(highs) + margin

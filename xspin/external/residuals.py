@@ -13,8 +13,9 @@ from typing import cast
 
 import numpy as np
 
+from xspin.external.calibration import error_factor
 from xspin.external.noise import correlated_noise
-from xspin.external.regression import Reliability
+from xspin.external.reliability import Reliability
 from xspin.models.binning import bin_values
 from xspin.models.distribution import error_quantile
 from xspin.models.protocol import (
@@ -32,6 +33,9 @@ from xspin.models.votes import new_votes, vote_bell
 
 FIELD = "field"
 """The layer that holds the external field, in the data's units."""
+
+FIELD_ERROR = "field_error"
+"""The layer of the error that the field gains where the neighbours have gaps too."""
 
 
 class OnResiduals(Model):
@@ -58,11 +62,13 @@ class OnResiduals(Model):
         """Prepare a slice. With a ``reliability`` it need have no observation."""
         reliability = reliability or Reliability()
         settings = replace(self.settings, persistence=reliability.persistence)
-        inner = None
+        inner, factor = None, 1.0
         if not survey.is_empty:
             model = self._kind(replace(settings, bounds=UNBOUNDED))
             inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
-        return ResidualPlan(settings, inner, reliability, thresholds)
+            if settings.members > 1 or members:
+                factor = error_factor(self._kind(Settings(members=2)), survey)
+        return ResidualPlan(settings, inner, factor, reliability, thresholds)
 
 
 class ResidualPlan(ValuePlan):
@@ -76,27 +82,25 @@ class ResidualPlan(ValuePlan):
         self,
         settings: Settings,
         inner: ValuePlan | None,
+        error_factor: float,
         reliability: Reliability,
         thresholds: Array,
     ) -> None:
         self._settings, self._inner, self._thresholds = settings, inner, thresholds
         self._reliability, self.bounds = reliability, settings.bounds
         own = reliability.own_share
-        # An error that is only known from other slices has the heaviest tails.
+        self._error_factor = error_factor * math.sqrt(own)
+        # An error that is only known from other slices has heavy tails.
         self.tails = own * (inner.tails if inner else 0.0) + 1 - own
 
     def estimate(self, tile: Tile) -> Array:
         return clip(self._mean(tile), self.bounds)
 
     def standard_error(self, tile: Tile) -> Array:
-        own_share, other_error, *_ = self._reliability
-        if self._inner is None:
-            return np.full(tile.core.shape, other_error, tile.data.dtype)
-        error = self._inner.standard_error(self._residuals(tile))
-        if own_share == 1:
+        error = self._observed_error(tile)
+        if self._reliability.own_share == 1:
             return error
-        rest = math.sqrt(1 - own_share) * other_error
-        return np.asarray(np.hypot(math.sqrt(own_share) * error, rest))
+        return np.asarray(np.hypot(error, self._borrowed_error))
 
     def predict(self, tile: Tile, interval: float | None) -> Prediction:
         mean, error = self._mean(tile), self.standard_error(tile)
@@ -121,28 +125,48 @@ class ResidualPlan(ValuePlan):
         return Ballot(votes=votes)
 
     def realize(self, tile: Tile, members: range) -> Array:
-        own_share, other_error, band_shares, persistence = self._reliability
-        field = tile.read_layer(FIELD, tile.core)
-        if self._inner is None:
-            fields = np.stack([field] * len(members))
-        else:
-            fields = field + self._inner.realize(self._residuals(tile), members)
-        if own_share < 1:
-            mean = self._mean(tile)
-            fields = mean + math.sqrt(own_share) * (fields - mean)
-            deviation = math.sqrt(1 - own_share) * other_error
-            for member, values in zip(members, fields, strict=True):
+        errors = np.zeros((len(members), *tile.core.shape), tile.data.dtype)
+        wanted = self._observed_error(tile)
+        if self._inner is not None:
+            # The residuals' members give the texture; they are scaled to the error.
+            residuals = self._residuals(tile)
+            errors = self._inner.realize(residuals, members) - self._inner.estimate(
+                residuals
+            )
+            error = self._inner.standard_error(residuals)
+            errors *= np.divide(wanted, error, out=np.ones_like(error), where=error > 0)
+            wanted = np.zeros_like(wanted)
+        if self._reliability.own_share < 1:
+            deviation = np.hypot(wanted, self._borrowed_error)
+            shares, persistence = (
+                self._reliability.band_shares,
+                self._settings.persistence,
+            )
+            for member, member_errors in zip(members, errors, strict=True):
                 key = self._settings.seed, member
-                values += deviation * correlated_noise(
-                    tile, band_shares, persistence, key
+                member_errors += deviation * correlated_noise(
+                    tile, shares, persistence, key
                 )
-        return clip(fields, self.bounds)
+        return clip(self._mean(tile) + errors, self.bounds)
+
+    @property
+    def _borrowed_error(self) -> float:
+        """The part of the error that only the other slices can tell."""
+        return math.sqrt(1 - self._reliability.own_share) * self._reliability.error
+
+    def _observed_error(self, tile: Tile) -> Array:
+        """The error that the slice's own residuals show, with that of the field."""
+        of_field = tile.read_layer(FIELD_ERROR, tile.core)
+        if self._inner is None:
+            return of_field
+        error = self._inner.standard_error(self._residuals(tile))
+        return np.asarray(np.hypot(self._error_factor * error, of_field))
 
     def _mean(self, tile: Tile) -> Array:
-        field = tile.read_layer(FIELD, tile.core)
-        if self._inner is None:
-            return field.copy()
-        return np.asarray(field + self._inner.estimate(self._residuals(tile)))
+        mean = tile.read_layer(FIELD, tile.core)
+        if self._inner is not None:
+            mean = mean + self._inner.estimate(self._residuals(tile))
+        return clip(mean, self._reliability.plausible)
 
     def _residuals(self, tile: Tile) -> Tile:
         if "residuals" not in tile.memo:

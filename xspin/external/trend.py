@@ -6,6 +6,8 @@ each small square count.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xspin.models.tile import Array
@@ -19,55 +21,82 @@ _ENOUGH_SQUARES = 8
 _CHANCE = 2.0
 """A fit is discarded if it explains less than twice what chance would."""
 
+_SPOILT = 0.7
+"""The share of the squared jumps into the gaps that their mean may explain."""
+
 _MAX_ROWS = 128
 """Of a taller tile, bands of 32 rows are taken that add up to about this many."""
 
 
-def local_moments(values: Array, regressors: list[Array]) -> Array:
-    """Sum the products of local differences over a tile, for each size of square.
+class Moments(NamedTuple):
+    """Sums over some tiles, which can be added field by field."""
 
-    The result is (size, n + 2, n + 2). The regressors come first, then the values;
-    the last diagonal element counts the squares.
-    """
+    products: Array
+    """Of the local differences, as (size of square, n + 1, n + 1). The regressors
+    come first, then the values."""
+    counts: Array
+    """For each size, the squares that have two observations or more."""
+    jumps: Array
+    """How each regressor changes from the observations of a square to its gaps, as
+    (3, n): the number of squares that have both, the sum, and the sum of squares."""
+
+
+def local_moments(values: Array, regressors: list[Array]) -> Moments:
+    """Sum the products of local differences over a tile."""
     side = _SIDES[-1]
     step = -(-len(values) // _MAX_ROWS)
     rows = np.flatnonzero(np.arange(len(values)) // side % step == 0)
     height, width = len(rows), values.shape[1]
     count = len(regressors) + 1
     arrays = np.zeros((count, height + -height % side, width + -width % side))
-    observed = np.zeros(arrays.shape[1:], bool)
+    observed, gaps = np.zeros((2, *arrays.shape[1:]), bool)
     observed[:height, :width] = np.isfinite(values[rows])
+    gaps[:height, :width] = np.isnan(values[rows])
     for plane, array in zip(arrays, [*regressors, values], strict=True):
         part = array[rows]
-        usable = observed[:height, :width] & np.isfinite(part)
-        np.copyto(plane[:height, :width], part, where=usable)
-    moments = np.zeros((len(_SIDES), count + 1, count + 1))
-    for sums, side in zip(moments, _SIDES, strict=True):
-        seen = observed.reshape(-1, side, observed.shape[1] // side, side)
-        squares = arrays.reshape(count, *seen.shape)
-        numbers = seen.sum(axis=(1, 3), keepdims=True)
-        means = squares.sum(axis=(2, 4), keepdims=True) / np.maximum(numbers, 1)
-        differences = (squares - means)[:, seen]
+        np.copyto(plane[:height, :width], part, where=np.isfinite(part))
+    products, counts = np.zeros((len(_SIDES), count, count)), np.zeros(len(_SIDES))
+    for index, side in enumerate(_SIDES):
+        means, numbers = _square_means(arrays, observed, side)
+        spread_out = means.repeat(side, 1).repeat(side, 2)
+        differences = (arrays - spread_out)[:, observed]
         # Not through BLAS, whose rounding depends on the number of its threads.
-        sums[:count, :count] = np.einsum("ik,jk", differences, differences)
-        sums[-1, -1] = np.count_nonzero(numbers > 1)
-    return moments
+        products[index] = np.einsum("ik,jk", differences, differences)
+        counts[index] = np.count_nonzero(numbers > 1)
+        if index == 0:
+            in_gaps, gap_numbers = _square_means(arrays[:-1], gaps, side)
+            steps = (in_gaps - means[:-1])[:, (numbers > 0) & (gap_numbers > 0)]
+    jumps = np.array([np.ones_like(steps), steps, steps**2]).sum(axis=2)
+    return Moments(products, counts, jumps)
 
 
-def slopes(moments: Array) -> Array:
+def _square_means(arrays: Array, chosen: Array, side: int) -> tuple[Array, Array]:
+    """Each array's mean over the chosen pixels of each square, and their number."""
+    squares = chosen.reshape(-1, side, chosen.shape[1] // side, side)
+    numbers = squares.sum(axis=(1, 3))
+    sums = (arrays.reshape(-1, *squares.shape) * squares).sum(axis=(2, 4))
+    return sums / np.maximum(numbers, 1), numbers
+
+
+def slopes(moments: Moments) -> Array:
     """The slope on each regressor, shrunk as far as chance could explain the fit."""
-    fine, coarse = moments
-    sums = fine if fine[-1, -1] >= _ENOUGH_SQUARES else coarse
-    count, squares = len(sums) - 2, sums[-1, -1]
-    spread = np.sqrt(np.diag(sums)[:-1])
+    size = 0 if moments.counts[0] >= _ENOUGH_SQUARES else 1
+    sums, squares = moments.products[size], moments.counts[size]
+    count, spread = len(sums) - 1, np.sqrt(np.diag(sums))
     if not (spread[-1] > 0 and np.isfinite(spread).all() and squares):
         return np.zeros(count)
-    spread[spread == 0] = np.inf
-    correlation = sums[:-1, :-1] / spread[:, None] / spread
+    # A regressor that jumps the same way into every gap is spoilt there, as by cloud.
+    edges, total, total_squares = moments.jumps
+    spoilt = (edges >= _ENOUGH_SQUARES) & (total**2 > _SPOILT * edges * total_squares)
+    unusable = np.append(spoilt, False) | (spread == 0)
+    correlation = sums / np.where(unusable, np.inf, spread)[:, None]
+    correlation /= np.where(unusable, np.inf, spread)
     system = correlation[:count, :count] + np.eye(count) * (1e-3 + 0.1 / squares)
     standard = np.linalg.solve(system, correlation[:count, count])
     explained = float(standard @ correlation[:count, count])
     # Each square is worth a few independent differences.
     by_chance = _CHANCE * count * (1 - explained) / (4 * squares)
     shrinkage = max(1 - by_chance / explained, 0) if explained > 0 else 0
-    return np.asarray(shrinkage * standard * spread[-1] / spread[:-1])
+    return np.asarray(
+        shrinkage * standard * spread[-1] / np.where(unusable, 1, spread)[:-1]
+    )

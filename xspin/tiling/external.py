@@ -22,13 +22,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspin.external import bands, regression, trend
+from xspin.external import bands, regression
 from xspin.external.bands import Levels, Units
-from xspin.external.regression import Regression
-from xspin.external.residuals import FIELD, OnResiduals
+from xspin.external.field import FittedField
+from xspin.external.residuals import FIELD, FIELD_ERROR, OnResiduals
 from xspin.models.protocol import Model, Plan, Settings
 from xspin.models.survey import Survey
-from xspin.models.tile import Array, Box, Slice
+from xspin.models.tile import Array, Slice
 from xspin.models.transforms import Transformed
 from xspin.operations.base import Operation
 from xspin.operations.predict import Fill, Predict
@@ -43,7 +43,14 @@ from xspin.tiling.solve import (
     solve_tiles,
     survey_slices,
 )
-from xspin.tiling.window import Neighbours, Windows, map_windows
+from xspin.tiling.trend import trend_slopes, trend_values
+from xspin.tiling.window import (
+    Neighbours,
+    Windows,
+    join_lists,
+    map_windows,
+    once_per_slice,
+)
 
 
 class Covariate(NamedTuple):
@@ -66,40 +73,48 @@ class Surroundings:
 
 
 class ExternalField(NamedTuple):
-    values: DaskArray
-    regressions: DaskArray
+    layers: dict[str, DaskArray]
+    """``FIELD``, and if errors are wanted ``FIELD_ERROR``."""
+    fits: DaskArray
     """A per-slice array, with None where the whole window is without observations."""
 
 
-def external_field(values: DaskArray, surroundings: Surroundings) -> ExternalField:
+def external_field(
+    values: DaskArray, surroundings: Surroundings, errors: bool
+) -> ExternalField:
     """What the window and the covariates predict for each slice of ``values``."""
     layout, windows = surroundings.layout, surroundings.windows
     levels = Levels((layout.shape[-2], layout.shape[-1]), layout.periodic)
     regressors = [
-        _split(numbers, [], surroundings, levels)
+        _split(numbers, None, surroundings, levels)
         for covariate in surroundings.covariates
         for numbers in _as_numbers(covariate)
     ]
-    own = _split(values, [one.filled for one in regressors], surroundings, levels)
-    regressions = map_slices(
+    filled = [one.filled for one in regressors]
+    slopes = trend_slopes(values, filled, layout) if filled else None
+    trend = (
+        None if slopes is None else trend_values(slopes, filled, layout, values.dtype)
+    )
+    own = _split(values, trend, surroundings, levels)
+    fits = map_slices(
         "plan-field",
-        partial(_fit, levels),
+        partial(_fit, levels, errors),
         windows.gather(own.summaries),
+        *([] if slopes is None else [slopes]),
         *(one.summaries for one in regressors),
     )
+    arrays = [once_per_slice(fits)]
     if levels.fine:
-        blocks = [windows.gather(own.blocks), *(one.blocks for one in regressors)]
-        task = partial(_field_with_fine_bands, layout, levels, values.dtype)
-        arrays = [blocks[0], once_per_slice(regressions), *blocks[1:]]
-    else:
-        task, arrays = (
-            partial(_field, layout, values.dtype),
-            [once_per_slice(regressions)],
-        )
-    field = map_windows(
-        "field", task, *arrays, chunks=layout.chunks, dtype=values.dtype
+        arrays += [windows.gather(own.blocks), *(one.blocks for one in regressors)]
+    names = [FIELD, FIELD_ERROR] if errors else [FIELD]
+    planes = map_windows(
+        "field",
+        partial(_field_on_block, layout, levels, values.dtype),
+        *arrays,
+        chunks=((len(names),), *layout.chunks),
+        dtype=values.dtype,
     )
-    return ExternalField(field, regressions)
+    return ExternalField({name: planes[n] for n, name in enumerate(names)}, fits)
 
 
 def solve_values(
@@ -109,7 +124,7 @@ def solve_values(
     thresholds: DaskArray,
 ) -> Solved:
     """Run operations whose model is ``OnResiduals``, with or without a transform."""
-    source = replace(source, layers={**source.layers, FIELD: field.values})
+    source = replace(source, layers={**source.layers, **field.layers})
     surveys = survey_slices(operations[0], source)
     plans = [
         plan_with(
@@ -117,7 +132,7 @@ def solve_values(
             source.layout,
             thresholds,
             surveys,
-            field.regressions,
+            field.fits,
         )
         for operation in operations
     ]
@@ -158,11 +173,6 @@ def solve_labels(
     return solve_tiles(operations, source, plans)
 
 
-def once_per_slice(objects: DaskArray) -> DaskArray:
-    """Keep Dask from making these objects anew in each block that uses them."""
-    return objects.blocks[...]  # type: ignore[no-any-return]
-
-
 def no_thresholds() -> DaskArray:
     return map_blocks("thresholds", partial(np.empty, 0), chunks=((0,),), dtype=float)
 
@@ -190,7 +200,7 @@ def _plan_residuals(
     place: Slice,
     thresholds: Array,
     survey: Survey,
-    fitted: Regression | None,
+    fitted: FittedField | None,
 ) -> Plan | None:
     if fitted is None:
         return None
@@ -242,16 +252,16 @@ class _Split(NamedTuple):
 
 
 def _split(
-    values: DaskArray, regressors: list[DaskArray], around: Surroundings, levels: Levels
+    values: DaskArray, trend: DaskArray | None, around: Surroundings, levels: Levels
 ) -> _Split:
-    """Fill each slice alone, round its trend on the ``regressors``, and split it."""
+    """Fill each slice alone, round its ``trend`` if it has one, and split it."""
     layout = Layout(values.chunks, around.layout.periodic)
     source, kind = ModelInput(layout, values), around.value_model
     operation = Fill(kind(Settings()))
     surveys = survey_slices(operation, source)
     units = map_slices("survey-range", _units, surveys)
-    if regressors:
-        source = replace(source, layers={FIELD: _trend(values, regressors, layout)})
+    if trend is not None:
+        source = replace(source, layers={FIELD: trend})
         operation = Fill(OnResiduals(Settings(), kind))
         surveys = survey_slices(operation, source)
     plans = plan_slices(operation, layout, surveys, no_thresholds())
@@ -297,99 +307,38 @@ def _fine_bands(part: Any) -> bands.FineBands | None:
     return None if part is None else part[0]
 
 
-def join_lists(lists: list[list[Any]]) -> list[Any]:
-    return [item for items in lists for item in items]
-
-
 def _summarize(
     levels: Levels, samples: list[bands.BlockSamples], units: Units | None
 ) -> bands.Summary | None:
     return None if units is None else bands.summarize(samples, units, levels)
 
 
-def _fit(levels: Levels, window: Neighbours, *covariates: Any) -> Regression | None:
-    return regression.fit(regression.Window(*window, covariates), levels)
-
-
-def _field(
-    layout: Layout, dtype: Any, block_id: Index, fitted: Regression | None
-) -> Any:
-    """The field of a slice that is its own base level."""
-    if fitted is None:
-        return 0
-    box = layout.box(block_id)
-    return fitted.in_units(
-        fitted.base[box.top : box.bottom, box.left : box.right], dtype
+def _fit(
+    levels: Levels,
+    errors: bool,
+    window: Neighbours,
+    slopes: Array | None = None,
+    *covariates: bands.Summary | None,
+) -> FittedField | None:
+    slopes = np.empty(0) if slopes is None else slopes
+    return regression.fit(
+        regression.Window(*window, covariates, slopes), levels, errors
     )
 
 
-def _field_with_fine_bands(
+def _field_on_block(
     layout: Layout,
     levels: Levels,
-    dtype: Any,
+    dtype: np.dtype[Any],
     block_id: Index,
-    window: Neighbours,
-    fitted: Regression | None,
+    fitted: FittedField | None,
+    window: Neighbours | None = None,
     *covariates: bands.FineBands | None,
-) -> Any:
+) -> Array | float:
+    """A slice's field on one block. Only slices with fine bands need their window."""
     if fitted is None:
-        return 0
+        return 0.0
     box = layout.box(block_id)
     extent = Slice(*levels.shape, levels.periodic).clip(box.grow(levels.halo))
-    field = fitted.on_block([*window.items, *covariates], extent, box, levels)
-    return fitted.in_units(field, dtype)
-
-
-def _trend(values: DaskArray, regressors: list[DaskArray], layout: Layout) -> DaskArray:
-    """Each slice's linear trend on the covariates.
-
-    It guides the first fill, and with it the scales that are finer than the spacing of
-    the observations, as after ``refine``.
-    """
-    moments = map_blocks(
-        "survey-trend",
-        partial(_block_moments, layout),
-        values,
-        *regressors,
-        chunks=layout.per_slice_chunks,
-    )
-    slopes = map_slices(
-        "plan-trend", _slopes, merge_blocks("trend", moments, join_lists)
-    )
-    task = partial(_block_trend, values.dtype)
-    return map_blocks(
-        "trend",
-        task,
-        once_per_slice(slopes),
-        *regressors,
-        chunks=layout.chunks,
-        dtype=values.dtype,
-    )
-
-
-def _block_moments(layout: Layout, *arrays: Array, block_id: Index) -> Array:
-    values, *regressors = np.broadcast_arrays(*arrays)
-    box, moments = layout.box(block_id), np.empty((*values.shape[:-2], 1, 1), object)
-    for index in np.ndindex(values.shape[:-2]):
-        moments[*index, 0, 0] = by_tile = []
-        for core in layout.tiles(block_id):
-            region = *index, *core.within(box)
-            parts = [regressor[region] for regressor in regressors]
-            by_tile.append((core, trend.local_moments(values[region], parts)))
-    return moments
-
-
-def _slopes(by_tile: list[tuple[Box, Array]]) -> Array:
-    in_order = sorted(by_tile, key=lambda entry: entry[0])
-    return trend.slopes(np.sum([moments for _, moments in in_order], axis=0))
-
-
-def _block_trend(dtype: Any, slopes: Array, *regressors: Array) -> Array:
-    shape = *slopes.shape[:-2], *regressors[0].shape[-2:]
-    total = np.zeros(shape, dtype)
-    for index in np.ndindex(shape[:-2]):
-        for slope, regressor in zip(slopes[*index, 0, 0], regressors, strict=True):
-            if slope:
-                values = np.broadcast_to(regressor, shape)[index]
-                total[index] += np.where(np.isfinite(values), slope * values, 0)
-    return total
+    blocks = [*window.items, *covariates] if window else []
+    return fitted.on_block(blocks, extent, box, levels, dtype)

@@ -12,9 +12,9 @@ from xspin.external.sampling import Piece, assemble, sample, stride_for
 from xspin.external.transitions import SAMPLE_PIXELS, Transitions
 from xspin.models.tile import Array, is_observed, is_outside
 from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
-from xspin.tiling.external import Surroundings, join_lists, once_per_slice
+from xspin.tiling.external import Surroundings
 from xspin.tiling.layout import Layout
-from xspin.tiling.window import Neighbours, map_windows
+from xspin.tiling.window import Neighbours, join_lists, map_windows, once_per_slice
 
 
 class CategoryField(NamedTuple):

@@ -94,22 +94,30 @@ class Windows:
 
 def map_windows(
     label: str,
-    function: Callable[..., Array],
-    windows: DaskArray,
-    *others: DaskArray,
+    function: Callable[..., Array | float],
+    *objects: DaskArray,
     chunks: Chunks,
     dtype: Any,
 ) -> DaskArray:
-    """Map ``function(block_id, neighbours, *objects)`` over the slices of each block.
+    """Map ``function(block_id, *objects)`` over the slices of some per-slice arrays.
 
     It returns the slice's part of a gridded result that has these ``chunks``.
     """
     task = partial(_each_slice, function, chunks, dtype)
-    return map_blocks(label, task, windows, *others, chunks=chunks, dtype=dtype)
+    return map_blocks(label, task, *objects, chunks=chunks, dtype=dtype)
+
+
+def once_per_slice(objects: DaskArray) -> DaskArray:
+    """Keep Dask from making these objects anew in each block that uses them."""
+    return objects.blocks[...]  # type: ignore[no-any-return]
+
+
+def join_lists(lists: list[list[Any]]) -> list[Any]:
+    return [item for items in lists for item in items]
 
 
 def _each_slice(
-    function: Callable[..., Array],
+    function: Callable[..., Array | float],
     chunks: Chunks,
     dtype: Any,
     *objects: Array,

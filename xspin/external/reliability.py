@@ -1,0 +1,71 @@
+"""What the errors of a slice need to know of its external field."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xspin.external.correlations import Correlations
+from xspin.models.protocol import UNBOUNDED, Bounds
+from xspin.models.tile import Array
+
+_MAX_PERSISTENCE = 0.9
+
+_NOTICED_LOSS = 0.6
+"""Variance is added where the neighbours explain less than this share of the usual.
+Smaller losses happen at the observations too, whose residuals already show them."""
+
+_BAND_OVERLAP = 2.0
+"""Adjacent bands of a Laplacian pyramid are correlated, so that a field's variance is
+about twice the sum of theirs."""
+
+
+class Reliability(NamedTuple):
+    """The numbers that hold for a whole slice."""
+
+    own_share: float = 1.0
+    """How far the slice's own observations can tell its errors, from 0 to 1."""
+    error: float = 0.0
+    """The standard error that holds for the rest, in the data's units."""
+    band_shares: tuple[float, ...] = ()
+    """How the variance of that error is divided between the scales."""
+    persistence: float = 0.0
+    """The correlation of the errors with those of the slice before."""
+    plausible: Bounds = UNBOUNDED
+    """The range within which estimates are kept."""
+
+
+def lost_variance(
+    variance: float, usual: float, explained: Array, known: Array, out: Array
+) -> None:
+    """The variance that a band gains where the neighbours have gaps too.
+
+    The residuals at the observations show the error for the ``usual`` share of the
+    band's ``variance`` that the neighbours explain. Where they explain far less, the
+    rest adds to the error, unless the slice itself is ``known`` there.
+    """
+    np.multiply(explained, np.float32(-1 / _NOTICED_LOSS), out=out)
+    out += np.float32(usual)
+    np.maximum(out, 0, out=out)
+    unknown = (255 - known).astype(np.float32)
+    out *= unknown * unknown * np.float32(_BAND_OVERLAP * variance / 255**2)
+
+
+def changes(statistics: Correlations, gains: Array) -> tuple[tuple[float, ...], float]:
+    """Each band's share of the change between slices, and how long changes persist."""
+    count = len(gains)
+    correlation = statistics.correlation[:, :count, :count]
+    variance = ((statistics.deviation[:, :count] * gains) ** 2).sum(axis=1)
+    adjacent = correlation.trace(1, 1, 2) / (count - 1)
+    overall = (correlation.sum(axis=(1, 2)) - count) / (count * (count - 1))
+    near, far = variance * (1 - adjacent), variance * (1 - overall)
+    if not (near.min() >= 0 and near.sum() > 0):
+        return (1 / len(near),) * len(near), 0.0
+    # The lag-one correlation of what is left when the window's mean is taken away.
+    persistence = 1 - near.sum() / max(far.sum(), near.sum())
+    # That of a short series is too low by about this much (Kendall, 1954).
+    persistence = min(
+        persistence + (1 + 3 * persistence) / max(count, 8), _MAX_PERSISTENCE
+    )
+    return tuple((near / near.sum()).tolist()), float(persistence)
