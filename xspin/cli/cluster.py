@@ -106,7 +106,9 @@ class Scheduler:
                 report(count / len(futures))
             return tuple(dask.compute(*running))
         except BaseException:
-            self._client.cancel(futures)
+            # Client.cancel trips the scheduler if futures depend on each other.
+            for future in futures:
+                future.release()
             raise
 
     def for_each(self, action: Callable[[Any], None], items: Iterable[Any]) -> None:
