@@ -76,7 +76,7 @@ def _run_verbs(field: xr.DataArray, options: dict[str, Any]) -> None:
             model.reads_values or model.takes_external_field
         ):
             continue
-        cases = [(field, {"classes": count})]
+        cases: list[tuple[xr.DataArray, dict[str, Any]]] = [(field, {"classes": count})]
         if not model.needs_order:
             cases.append((field.round(), {"categories": range(count)}))
         for labelled, classes in cases:

@@ -71,10 +71,10 @@ def add_octave(
 
 
 @inline
-def _blend_variance(weight: float) -> float:
+def _blend_variance(weight: np.float32) -> np.float32:
     """The variance of a weighted mean of two independent numbers of variance 1."""
     rest = np.float32(1) - weight
-    return weight * weight + rest * rest  # type: ignore[return-value]
+    return weight * weight + rest * rest
 
 
 @inline
@@ -82,7 +82,7 @@ def _node_column(
     keys: Vector,
     history: History,
     rows: tuple[int, int],
-    down: float,
+    down: np.float32,
     node: int,
     nodes: int,
 ) -> Vector:
