@@ -27,6 +27,8 @@ class Block:
     block_id: Index
     layers: dict[str, Array] = field(default_factory=dict)
     """Further arrays over the same extent. An axis of their own comes first."""
+    slice_memos: dict[int, dict[Any, Any]] | None = None
+    """For each slice, a memo that all of its blocks share, if they are in memory."""
 
     @property
     def box(self) -> Box:
@@ -37,6 +39,8 @@ class Block:
         cores = self.layout.tiles(self.block_id)
         for index, place in self.layout.slices(self.block_id):
             data, memo = self.data[index], dict[Any, Any]()
+            if self.slice_memos is not None:
+                memo["slice"] = self.slice_memos.setdefault(place.number, {})
             layers = {name: one[..., *index, :, :] for name, one in self.layers.items()}
             tiles = [
                 Tile(data, self.extent, core, place, memo, layers) for core in cores
@@ -82,7 +86,9 @@ def map_with_halos(
     depths = depth if rows > 1 else 0, depth if columns > 1 else 0
     overlapped = [data, *layers.values()]
     ndim = max(array.ndim for array in overlapped)
-    task = partial(_run, function, layout, depth, list(layers))
+    # Threads can spare each other the work on the edges between their blocks.
+    slice_memos: Any = {} if layout.threads and rows * columns > 1 else None
+    task = partial(_run, function, layout, depth, list(layers), slice_memos)
     token = tokenize(task, [array.name for array in (*overlapped, *others)])
     result: DaskArray = dask.array.map_overlap(
         task,
@@ -115,6 +121,7 @@ def _run(
     layout: Layout,
     depth: int,
     layer_names: list[str],
+    slice_memos: dict[int, dict[Any, Any]] | None,
     *arrays: Array,
     block_id: Index,
 ) -> Any:
@@ -123,7 +130,8 @@ def _run(
     count = 1 + len(layer_names)
     data, *layers = (_wrapped(array, extent) for array in arrays[:count])
     named = dict(zip(layer_names, layers, strict=True))
-    return function(Block(data, extent, layout, block_id, named), *arrays[count:])
+    block = Block(data, extent, layout, block_id, named, slice_memos)
+    return function(block, *arrays[count:])
 
 
 def _wrapped(array: Array, extent: Box) -> Array:
