@@ -174,7 +174,9 @@ def split_block(
         return parts[0]._replace(data=np.stack([part.data for part in parts]))
 
     fine = [piece(n, levels.strides[n], *band) for n, band in enumerate(bands)]
-    base_piece = piece(levels.fine, 1, *base)
+    base_piece = (
+        piece(levels.fine, 1, *base) if fine else Piece(box.top, box.left, base)
+    )
     samples = BlockSamples(
         fine,
         base_piece,

@@ -23,7 +23,7 @@ from xspin.external.correlations import (
 )
 from xspin.external.field import BandFit, FittedField
 from xspin.external.predictors import EXPLAINED, PREDICTIONS, predict_bands, weights_for
-from xspin.external.pyramid import AREA, OBSERVED, WEIGHTED
+from xspin.external.pyramid import AREA, WEIGHTED
 from xspin.external.reliability import Reliability, changes
 from xspin.external.variability import blend_in_time, time_weights
 from xspin.models.protocol import Bounds
@@ -49,7 +49,7 @@ _SPOILT = 0.7
 """A row is left out if its fine detail has this correlation with the target's gaps."""
 
 _LEAST_OUTLINE = 3.0
-"""The sum of squares of some fifty cells of a gap's edge; fewer could agree by chance."""
+"""The sum of squares of some 50 cells on a gap's edge; fewer may agree by chance."""
 
 _SLICES_LEAD, _COVARIATES_LEAD = np.array([1, 1, 1, 0]) / 3, np.array([1, 0, 0, 1]) / 2
 """The coefficients from which the finest band starts."""
@@ -135,24 +135,26 @@ def _without_spoilt(window: Window, levels: Levels) -> Window:
     own = window.slices[window.target]
     if own is None:
         return window
-    planes = own.base.copy()
-    planes[WEIGHTED] = planes[OBSERVED]
-    outline = pyramid.split(planes, 1, levels.periodic)[0][0].values.ravel()
+    outline = pyramid.known_share(own.base)
+    blurred = pyramid.known_share(pyramid.reduce(own.base, levels.periodic))
+    pyramid.add_expanded(outline, -blurred, levels.periodic)
+    outline = (outline * (own.base[AREA] > 0)).ravel()
     size = float(np.einsum("k,k", outline, outline))
     if size < _LEAST_OUTLINE:
         return window
-
-    def unless_spoilt(other: Summary | None) -> Summary | None:
-        if other is None or other is own:
-            return other
-        band = levels.grid(other.values, levels.fine).ravel()
-        product, squares = np.einsum("k,k", band, outline), np.einsum("k,k", band, band)
-        return None if product**2 > _SPOILT**2 * size * squares else other
-
-    return window._replace(
-        slices=[unless_spoilt(one) for one in window.slices],
-        covariates=[unless_spoilt(one) for one in window.covariates],
+    everything = [*window.slices, *window.covariates]
+    start = levels.starts[levels.fine]
+    finest = slice(start, start + len(outline))
+    bands = np.array([(one or own).values[finest] for one in everything])
+    products, squares = (
+        np.einsum("ik,k", bands, outline),
+        np.einsum("ik,ik->i", bands, bands),
     )
+    spoilt = products**2 > _SPOILT**2 * size * squares
+    spoilt[window.target] = False
+    kept = [None if bad else one for bad, one in zip(spoilt, everything, strict=True)]
+    count = len(window.slices)
+    return window._replace(slices=kept[:count], covariates=kept[count:])
 
 
 class _Table:
