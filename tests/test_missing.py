@@ -248,6 +248,20 @@ def test_a_range_that_cuts_a_tail_off_a_saved_anomaly(removed, tmp_path):
         seen_by_the_command(tmp_path / "in.nc")
 
 
+def test_a_stale_range_is_noticed_however_small_the_chunks():
+    da = grid((100 * smooth((30, 40))).astype("i2"), attrs={"valid_min": -100})
+    da.encoding["dtype"] = da.dtype
+    with pytest.warns(MissingValueWarning, match="valid range") as caught:
+        da.chunk(y=2, x=4).spin.discretize(thresholds=[0]).compute()
+    assert len(caught) == 1
+
+
+def test_where_is_quiet_if_the_lost_range_excluded_nothing():
+    limits = {"valid_min": np.int16(-32767), "valid_max": np.int16(32767)}
+    da = grid(290 + smooth((30, 40)), attrs=limits).where(~gaps((30, 40)))
+    assert_array_equal(seen(da), da)
+
+
 def test_a_stale_range_on_stored_integers(tmp_path):
     attrs = {"scale_factor": 0.01, "valid_min": np.int16(-200)}
     stored = (100 * smooth((30, 40))).astype("i2")

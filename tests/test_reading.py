@@ -442,7 +442,8 @@ def test_dates_as_text_and_two_spellings_of_a_unit():
 
 
 @pytest.mark.filterwarnings("default::xspin.InputWarning")
-def test_a_stale_range_is_reported_with_a_condition_and_batches(small_batches):
+@pytest.mark.parametrize("flags", ["", "--where v<99"])
+def test_a_stale_range_is_reported_once_in_batches(flags, small_batches):
     stack(8).assign_attrs(valid_min=0.0).to_netcdf("in.nc")
-    said = succeed("fill in.nc out.nc --where v<99")
+    said = succeed(f"fill in.nc out.nc {flags}")
     assert said.count("valid range,") == 1

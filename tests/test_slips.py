@@ -43,6 +43,7 @@ SLIPS = [
     (WHOLE, "classify", {}, "MissingValue", "has no gap"),
     (SST.fillna(-9999), "fill", {}, "MissingValue", "nodata=-9999 "),
     (SST.fillna(1e20), "classify", {}, "MissingValue", r"nodata=1e\+20 "),
+    (SST.fillna(1e20).expand_dims(time=3), "fill", {}, "MissingValue", r"=1e\+20"),
     (SST.where(~STRIPES, -999.9), "fill", {}, "MissingValue", "nodata=-999.9 "),
     ((9 * SST - 130).round().where(~STRIPES, 0), "fill", {}, "MissingValue", "=0 "),
     (SST, "fill", {"max_gap": 0.25}, "MissingValue", "count pixels"),

@@ -14,7 +14,7 @@ from xspin.exceptions import InputWarning
 
 _LOCK = threading.Lock()
 _QUIET = ContextVar("quiet", default=False)
-_SHARED: ContextVar[WarnOnce | None] = ContextVar("shared", default=None)
+_BY_TOPIC: ContextVar[dict[str, WarnOnce] | None] = ContextVar("topics", default=None)
 
 
 @contextlib.contextmanager
@@ -48,6 +48,8 @@ class WarnOnce:
         self.done = False
 
     def __call__(self, message: str, category: type[InputWarning]) -> None:
+        if is_quiet():
+            return
         with _LOCK:
             first, self.done = not self.done, True
         if first:
@@ -59,18 +61,19 @@ class WarnOnce:
 
 
 @contextlib.contextmanager
-def sharing(once: WarnOnce) -> Iterator[None]:
-    """Make :func:`shared_with_call` return ``once``, while a verb sets up its work."""
-    token = _SHARED.set(once)
+def one_call() -> Iterator[None]:
+    """The context in which a verb sets up its work, for :func:`shared_with_call`."""
+    token = _BY_TOPIC.set({})
     try:
         yield
     finally:
-        _SHARED.reset(token)
+        _BY_TOPIC.reset(token)
 
 
-def shared_with_call() -> WarnOnce:
-    """What gives the one warning about a slip in the current call of a verb.
+def shared_with_call(topic: str = "slip") -> WarnOnce:
+    """What gives the one warning on a topic in the current call of a verb.
 
-    A model that notices a slip uses this, so that the user is not told of it twice.
+    Several steps of a call may notice the same thing, and the user is told only once.
     """
-    return _SHARED.get() or WarnOnce()
+    by_topic = _BY_TOPIC.get()
+    return WarnOnce() if by_topic is None else by_topic.setdefault(topic, WarnOnce())

@@ -16,7 +16,7 @@ from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINEL
 from xspin.grid.sampling import AUXILIARY_BANDS
 from xspin.grid.stale_range import RangeCheck
 from xspin.models.tile import UNWRITTEN, Array, is_valid
-from xspin.warn import warn
+from xspin.warn import shared_with_call
 
 _BAND_PACKING = {"scales": "scale_factor", "offsets": "add_offset"}
 """The attributes in which rioxarray lists the packing of bands that differ."""
@@ -307,7 +307,9 @@ def _limits(da: xr.DataArray) -> tuple[float, float]:
         if not _in_packed_units(da, limits, kind, scale, offset):
             limits = np.sort((limits - offset) / scale).round()
     elif _has_lost_packing(da, kind):
-        warn(
+        if _allows_all(limits, kind):
+            return NO_LIMITS
+        shared_with_call("lost packing")(
             f"the valid range of {da.name!r} is in {kind} but its values are floats, "
             "and their encoding is gone, so its units are unknown and it is ignored; "
             "pass the array as opened (with mask= instead of where), or delete "
@@ -339,3 +341,9 @@ def _has_lost_packing(da: xr.DataArray, kind: np.dtype[Any]) -> bool:
     """Whether limits come from a packed file whose scale an operation has dropped."""
     short = kind.kind in "iu" and kind.itemsize <= 2
     return short and da.dtype.kind == "f" and not declared.is_as_opened(da)
+
+
+def _allows_all(limits: Array, kind: np.dtype[Any]) -> bool:
+    """Whether limits exclude no integer of their type but its ends, the usual fills."""
+    info = np.iinfo(kind)
+    return bool(limits[0] <= info.min + 1 and limits[1] >= info.max - 1)

@@ -24,6 +24,8 @@ _KEPT_PIXELS = 2**20
 """A lazy array of this size, which is less than a usual chunk, can be kept whole."""
 
 _MIN_SLICES = 4
+"""Even of large slices so many are sampled, since some may be empty or clear."""
+
 _RUN = 16
 """Rows and columns are taken in runs, so that the sample has neighbouring pixels."""
 
@@ -50,19 +52,25 @@ def sample_positions(da: xr.DataArray, y: Hashable, x: Hashable) -> Positions:
             positions["band"] = np.flatnonzero(measured)
     if da.size <= _SAMPLE_PIXELS:
         return positions
+
+    # The slices are shared out equally among the dimensions that are not spatial.
     slices = max(_SAMPLE_PIXELS // (da.sizes[y] * da.sizes[x]), _MIN_SLICES)
     for dim in others:
         size = len(positions[dim])
         count = min(size, max(round(slices ** (1 / len(others))), 1))
         positions[dim] = positions[dim][np.linspace(0, size - 1, count).astype(int)]
-    side = math.isqrt(_SAMPLE_PIXELS // math.prod(len(positions[d]) for d in others))
-    for dim in y, x:
-        # The runs lie in the middle of equal parts, not on the frame of a scene.
-        runs = max(side // _RUN, 1)
-        middles = ((np.arange(runs) + 0.5) * da.sizes[dim] / runs).astype(int)
-        indices = np.add.outer(middles, np.arange(_RUN) - _RUN // 2)
-        positions[dim] = np.unique(indices.clip(0, da.sizes[dim] - 1))
-    return positions
+    slices = math.prod(len(positions[dim]) for dim in others)
+    side = math.isqrt(_SAMPLE_PIXELS // slices)
+    return positions | {dim: _runs(da.sizes[dim], side) for dim in (y, x)}
+
+
+def _runs(size: int, wanted: int) -> Array:
+    """About ``wanted`` indices below ``size``, in evenly spaced runs."""
+    count = max(wanted // _RUN, 1)
+    # The runs lie in the middle of equal parts, not on the frame of a scene.
+    middles = ((np.arange(count) + 0.5) * size / count).astype(int)
+    indices = np.add.outer(middles, np.arange(_RUN) - _RUN // 2)
+    return np.unique(indices.clip(0, size - 1))
 
 
 class Sample:

@@ -7,7 +7,7 @@ a few special codes.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ import xarray as xr
 from xspin.exceptions import MissingValueWarning
 from xspin.grid import declared
 from xspin.models.tile import Array
-from xspin.warn import WarnOnce
+from xspin.warn import WarnOnce, shared_with_call
 
 _MAX_CODES = 8
 """Products have a few special codes. More distinct values than this are measured."""
@@ -45,11 +45,12 @@ class RangeCheck:
 
     as_opened: bool
     integers_on_disk: bool
-    _warn: WarnOnce = field(default_factory=WarnOnce, repr=False)
+    _warn: WarnOnce
 
     @classmethod
     def of(cls, da: xr.DataArray) -> RangeCheck:
-        return cls(declared.is_as_opened(da), declared.dtype_on_disk(da).kind != "f")
+        integers = declared.dtype_on_disk(da).kind != "f"
+        return cls(declared.is_as_opened(da), integers, shared_with_call("valid range"))
 
     @property
     def has_warned(self) -> bool:
