@@ -282,17 +282,30 @@ def test_members_persist_like_the_truth():
 
 def test_transform_and_bounds_hold_with_neighbours():
     truth, da = (np.exp(one) for one in days(6, (30, 30)))
+    filled = da.isnull().values
+    expected = np.exp(np.log(da).spin.fill(along="time"))
+    assert_allclose(da.spin.fill(along="time", transform="log"), expected, rtol=1e-4)
     result = da.spin.predict(
         along="time", transform="log", interval=0.9, bounds=(None, 9)
     )
-    expected = np.exp(np.log(da).spin.fill(along="time")).clip(max=9)
-    filled = da.isnull().values
-    assert_allclose(result.estimate.values[filled], expected.values[filled], rtol=1e-4)
     assert result.lower.min() > 0
-    assert result.upper.values[filled].max() <= 9
+    assert result.upper.values[filled].max() == 9
     options = {"thresholds": [0.3, 1, 3], "along": "time", "transform": "log"}
     labels = truth.spin.discretize(thresholds=options["thresholds"])
     assert (da.spin.classify(**options).label != labels).values[filled].mean() < 0.35
+
+
+def test_dry_areas_stay_dry_with_neighbours():
+    truth = grid((2 * smooth((60, 60), 8) + smooth((6, 60, 60), 6) - 0.5).clip(0))
+    hidden = gaps(truth.shape, "stripes")
+    options = {"along": "time", "bounds": (0, None), "model": "soft"}
+    dry = (truth.values[hidden] == 0).mean()
+    members = truth.where(~hidden).spin.simulate(members=3, **options)
+    assert abs((members.values[:, hidden] == 0).mean() - dry) < 0.08
+    classes = truth.where(~hidden).spin.classify(
+        thresholds=0, probabilities=True, **options
+    )
+    assert abs(classes.probability[0].values[hidden].mean() - dry) < 0.08
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,8 @@ _PARAMETERS = {
     "max_gap": """float, optional
         Leave unfilled every pixel that a disc without observations can cover, if the
         disc is more than this many pixels across. Unlike ``max_distance``, this
-        fills no fringe round a large gap. Beyond the edge nothing is observed.""",
+        fills no fringe round a large gap. Beyond the edge nothing is observed. The
+        width counts from observation to observation, so a stripe of 3 pixels needs 4.""",
     "bounds": """(float or None, float or None), optional
         The lowest and the highest value that the field can take, such as
         ``(0, None)`` for rain. They apply to soft spins.""",
@@ -106,7 +107,8 @@ _PARAMETERS = {
         their order and spacing. By default each slice is filled alone.""",
     "window": """int or (int, int)
         With ``along``, how many slices on each side are used, up to 64; or how many
-        before and after. ``(8, 0)`` uses nothing from the future.""",
+        before and after. ``(8, 0)`` uses nothing from the future, provided that any
+        classes are named by ``thresholds``.""",
     "covariates": """xarray.DataArray, list of them, or xarray.Dataset, optional
         Other fields on the same grid that may explain this one, such as elevation.
         They may have gaps. One with ``flag_values`` is taken as categories.""",

@@ -20,7 +20,7 @@ from xspin.grid.covariates import AlignedCovariate, align_covariates
 from xspin.grid.field import Field
 from xspin.models import registry
 from xspin.models.binning import bin_values
-from xspin.models.protocol import Model
+from xspin.models.protocol import UNBOUNDED, Model
 from xspin.models.tile import Array, is_outside, outside_code
 from xspin.models.transforms import Transform
 from xspin.operations.base import Operation
@@ -110,9 +110,12 @@ class OtherInputs:
             layers[OBSERVED_IN_WINDOW] = observed_in_window(data, around)
         thresholds = classes.table if classes else external.no_thresholds()
 
+        buffers = None if stack.lazy else stack.buffers
+        source = ModelInput(layout, data, layers, buffers=buffers)
+
         if classes and not classes.ordered:
             found = category_field(data, classes.count, around)
-            source = ModelInput(layout, data, layers | {"likelihood": found.likelihood})
+            source = replace(source, layers=layers | {"likelihood": found.likelihood})
             return external.solve_labels(
                 operations, source, found.likeliest, found.persistence, thresholds
             )
@@ -125,14 +128,18 @@ class OtherInputs:
             values = map_blocks(
                 "transform", transform.forward, values, dtype=values.dtype
             )
-        # A model is asked for its uncertainty by more than one member.
-        exact = model.reads_values and model.settings.members == 1
-        field = external.external_field(
-            values, around, not exact or bool(operations[0].members)
-        )
+        errors = operations[0].needs_roughness or not model.reads_values
+        field = external.external_field(values, around, errors)
         if model.reads_values:
-            source = ModelInput(layout, data, layers)
-            return external.solve_values(operations, source, field, thresholds)
+            bounds = transform.bounds(model.settings.bounds)
+            bounded = (
+                []
+                if bounds == UNBOUNDED
+                else [external.survey_bounds(values, bounds, around)]
+            )
+            return external.solve_values(
+                operations, source, field, thresholds, *bounded
+            )
 
         curves = external.bell_curves(values, field, around)
         thresholds = map_blocks("thresholds", transform.limits, thresholds, dtype=float)
@@ -141,7 +148,7 @@ class OtherInputs:
             "likeliest", task, data, curves["mean"], thresholds, dtype=data.dtype
         )
         persistence = map_slices("persistence", _persistence, field.fits)
-        source = ModelInput(layout, data, layers | curves)
+        source = replace(source, layers=layers | curves)
         return external.solve_labels(
             operations, source, likeliest, persistence, thresholds
         )

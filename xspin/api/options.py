@@ -18,8 +18,6 @@ from xspin.models.knn import MAX_NEIGHBOURS
 from xspin.models.protocol import MAX_MEMBERS, Model, Settings
 from xspin.models.spins.lattice import MAX_STENCIL
 
-__all__ = ["Bounds", "Dynamics"]
-
 MAX_LAG = 2**16
 MAX_GAP = 2048
 """Every block gets a halo that is as deep as ``max_gap``."""

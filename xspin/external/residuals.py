@@ -27,7 +27,14 @@ from xspin.models.protocol import (
     ValuePlan,
     clip,
 )
-from xspin.models.survey import Survey
+from xspin.models.soft.censoring import (
+    Censoring,
+    draw_to_bounds,
+    remaining_error,
+    shift_beyond_bounds,
+)
+from xspin.models.soft.fitting import DEFAULT_J
+from xspin.models.survey import BETWEEN_BOUNDS, Survey
 from xspin.models.tile import Array, Slice, Tile, is_gap
 from xspin.models.votes import new_votes, vote_bell
 
@@ -58,21 +65,28 @@ class OnResiduals(Model):
         thresholds: Array,
         members: range,
         reliability: Reliability | None = None,
+        at_bounds: Survey | None = None,
     ) -> ValuePlan:
-        """Prepare a slice. With a ``reliability`` it need have no observation."""
+        """Prepare a slice. With a ``reliability`` it need have no observation.
+
+        ``at_bounds`` is that of a survey of the data rather than of the residuals.
+        """
         reliability = reliability or Reliability()
         settings = replace(self.settings, persistence=reliability.persistence)
-        inner, factor = None, 1.0
-        if not survey.is_empty:
-            model = self._kind(replace(settings, bounds=UNBOUNDED))
-            inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
-            if settings.members > 1 or members:
-                factor = error_factor(self._kind(Settings(members=2)), survey)
-        return ResidualPlan(settings, inner, factor, reliability, thresholds)
+        if survey.is_empty:
+            return ResidualPlan(settings, reliability, thresholds)
+        model = self._kind(replace(settings, bounds=UNBOUNDED))
+        inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
+        factor, censoring = 1.0, None
+        if settings.members > 1 or members:
+            factor = error_factor(self._kind(Settings(members=2)), survey)
+        if at_bounds and at_bounds.extremes[1] > BETWEEN_BOUNDS:
+            censoring = Censoring(at_bounds, slice, DEFAULT_J, settings.bounds)
+        return ResidualPlan(settings, reliability, thresholds, inner, factor, censoring)
 
 
 class ResidualPlan(ValuePlan):
-    """Adds the external field to the answers of the residuals' plan.
+    """Adds the external field to the answers of ``inner``, the residuals' plan.
 
     That plan is None if the slice has no observations. The errors of a slice with few
     observations are a mixture of the plan's and of those that the window suggests.
@@ -81,35 +95,40 @@ class ResidualPlan(ValuePlan):
     def __init__(
         self,
         settings: Settings,
-        inner: ValuePlan | None,
-        error_factor: float,
         reliability: Reliability,
         thresholds: Array,
+        inner: ValuePlan | None = None,
+        error_factor: float = 1.0,
+        censoring: Censoring | None = None,
     ) -> None:
         self._settings, self._inner, self._thresholds = settings, inner, thresholds
-        self._reliability, self.bounds = reliability, settings.bounds
+        self._reliability, self._censoring = reliability, censoring
         own = reliability.own_share
         self._error_factor = error_factor * math.sqrt(own)
+        self._borrowed_error = reliability.error * math.sqrt(1 - own)
+        self.bounds = settings.bounds
         # An error that is only known from other slices has heavy tails.
         self.tails = own * (inner.tails if inner else 0.0) + 1 - own
 
     def estimate(self, tile: Tile) -> Array:
-        return clip(self._mean(tile), self.bounds)
+        return clip(self._mean(tile, self._shares(tile)), self.bounds)
 
     def standard_error(self, tile: Tile) -> Array:
-        error = self._observed_error(tile)
-        if self._reliability.own_share == 1:
-            return error
-        return np.asarray(np.hypot(error, self._borrowed_error))
+        return self.predict(tile, None).standard_error
 
     def predict(self, tile: Tile, interval: float | None) -> Prediction:
-        mean, error = self._mean(tile), self.standard_error(tile)
+        shares = self._shares(tile)
+        mean, deviation = self._mean(tile, shares), self._deviation(tile)
         estimate = clip(mean, self.bounds)
+        error = deviation * remaining_error(shares, self.tails) if shares else deviation
         if interval is None:
             return Prediction(estimate, error)
-        half_width = error * error_quantile(interval, self.tails)
-        lower = clip(mean - half_width, self.bounds)
-        return Prediction(estimate, error, lower, clip(mean + half_width, self.bounds))
+        centre = self._centre(mean, deviation, shares)
+        half_width = deviation * error_quantile(interval, self.tails)
+        lower = clip(centre - half_width, self.bounds)
+        return Prediction(
+            estimate, error, lower, clip(centre + half_width, self.bounds)
+        )
 
     def vote(self, tile: Tile, members: range) -> Ballot:
         if self._settings.members == 1:
@@ -118,41 +137,64 @@ class ResidualPlan(ValuePlan):
         low, high = self.bounds
         thresholds = np.where(self._thresholds >= high, np.inf, self._thresholds)
         thresholds[thresholds < low] = -np.inf
-        mean, error = self._mean(tile), self.standard_error(tile)
+        shares, deviation = self._shares(tile), self._deviation(tile)
+        centre = self._centre(self._mean(tile, shares), deviation, shares)
         votes = new_votes(self._settings.classes, tile.core.shape)
         gaps = is_gap(tile.read(tile.core))
-        vote_bell(mean, error, self.tails, thresholds, gaps, votes)
+        vote_bell(centre, deviation, self.tails, thresholds, gaps, votes)
         return Ballot(votes=votes)
 
     def realize(self, tile: Tile, members: range) -> Array:
         errors = np.zeros((len(members), *tile.core.shape), tile.data.dtype)
-        wanted = self._observed_error(tile)
+        observed_error = self._observed_error(tile)
+        deviation = np.hypot(observed_error, self._borrowed_error)
+        other_error: Array | float = deviation
         if self._inner is not None:
             # The residuals' members give the texture; they are scaled to the error.
             residuals = self._residuals(tile)
-            errors = self._inner.realize(residuals, members) - self._inner.estimate(
-                residuals
-            )
-            error = self._inner.standard_error(residuals)
-            errors *= np.divide(wanted, error, out=np.ones_like(error), where=error > 0)
-            wanted = np.zeros_like(wanted)
+            estimate, error, *_ = self._inner.predict(residuals, None)
+            scale = np.ones_like(error)
+            np.divide(observed_error, error, out=scale, where=error > 0)
+            errors = (self._inner.realize(residuals, members) - estimate) * scale
+            other_error = self._borrowed_error
         if self._reliability.own_share < 1:
-            deviation = np.hypot(wanted, self._borrowed_error)
-            shares, persistence = (
-                self._reliability.band_shares,
-                self._settings.persistence,
-            )
             for member, member_errors in zip(members, errors, strict=True):
                 key = self._settings.seed, member
-                member_errors += deviation * correlated_noise(
-                    tile, shares, persistence, key
+                noise = correlated_noise(
+                    tile, self._reliability.band_shares, self._settings.persistence, key
                 )
-        return clip(self._mean(tile) + errors, self.bounds)
+                member_errors += other_error * noise
+        shares = self._shares(tile)
+        centre = self._centre(self._mean(tile, shares), deviation, shares)
+        return clip(centre + errors, self.bounds)
 
-    @property
-    def _borrowed_error(self) -> float:
-        """The part of the error that only the other slices can tell."""
-        return math.sqrt(1 - self._reliability.own_share) * self._reliability.error
+    def _shares(self, tile: Tile) -> dict[int, Array]:
+        """How likely each gap is to lie at each bound."""
+        return self._censoring.shares(tile) if self._censoring else {}
+
+    def _mean(self, tile: Tile, shares: dict[int, Array]) -> Array:
+        """The estimate, which may lie beyond the bounds."""
+        mean = tile.read_layer(FIELD, tile.core)
+        if self._inner is not None:
+            mean = mean + self._inner.estimate(self._residuals(tile))
+        low, high = self._reliability.plausible
+        mean = clip(mean, (low, high))
+        if not (shares and high > low):
+            return mean
+        span = high - low
+        bounds = (self.bounds[0] - low) / span, (self.bounds[1] - low) / span
+        return draw_to_bounds((mean - low) / span, shares, bounds) * span + low
+
+    def _centre(self, mean: Array, deviation: Array, shares: dict[int, Array]) -> Array:
+        """The centre of the distribution, before the bounds cut it."""
+        if not shares:
+            return mean
+        return np.asarray(mean + deviation * shift_beyond_bounds(shares, self.tails))
+
+    def _deviation(self, tile: Tile) -> Array:
+        """The standard deviation of the distribution, before the bounds cut it."""
+        error = self._observed_error(tile)
+        return np.hypot(error, self._borrowed_error) if self._borrowed_error else error
 
     def _observed_error(self, tile: Tile) -> Array:
         """The error that the slice's own residuals show, with that of the field."""
@@ -161,12 +203,6 @@ class ResidualPlan(ValuePlan):
             return of_field
         error = self._inner.standard_error(self._residuals(tile))
         return np.asarray(np.hypot(self._error_factor * error, of_field))
-
-    def _mean(self, tile: Tile) -> Array:
-        mean = tile.read_layer(FIELD, tile.core)
-        if self._inner is not None:
-            mean = mean + self._inner.estimate(self._residuals(tile))
-        return clip(mean, self._reliability.plausible)
 
     def _residuals(self, tile: Tile) -> Tile:
         if "residuals" not in tile.memo:

@@ -107,6 +107,7 @@ class Tile:
     """The ``core`` to be solved, in ``data`` that cover ``extent``.
 
     The tiles of a block share one ``memo``, for work that neighbours would repeat.
+    For data in memory, ``memo["slice"]`` is shared by all blocks of the slice.
     ``layers`` are further arrays by name, whose last two axes cover ``extent`` too.
     """
 

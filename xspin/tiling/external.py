@@ -26,7 +26,7 @@ from xspin.external import bands, regression
 from xspin.external.bands import Levels, Units
 from xspin.external.field import FittedField
 from xspin.external.residuals import FIELD, FIELD_ERROR, OnResiduals
-from xspin.models.protocol import Model, Plan, Settings
+from xspin.models.protocol import Bounds, Model, Plan, Settings
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
 from xspin.models.transforms import Transformed
@@ -122,8 +122,12 @@ def solve_values(
     source: ModelInput,
     field: ExternalField,
     thresholds: DaskArray,
+    *bounded: DaskArray,
 ) -> Solved:
-    """Run operations whose model is ``OnResiduals``, with or without a transform."""
+    """Run operations whose model is ``OnResiduals``, with or without a transform.
+
+    If there are bounds, ``bounded`` holds the result of :func:`survey_bounds`.
+    """
     source = replace(source, layers={**source.layers, **field.layers})
     surveys = survey_slices(operations[0], source)
     plans = [
@@ -133,10 +137,17 @@ def solve_values(
             thresholds,
             surveys,
             field.fits,
+            *bounded,
         )
         for operation in operations
     ]
     return solve_tiles(operations, source, plans)
+
+
+def survey_bounds(values: DaskArray, bounds: Bounds, around: Surroundings) -> DaskArray:
+    """Surveys that show where the observations, not their residuals, lie at a bound."""
+    operation = Fill(around.value_model(Settings(bounds=bounds)))
+    return survey_slices(operation, ModelInput(around.layout, values))
 
 
 def bell_curves(
@@ -201,13 +212,19 @@ def _plan_residuals(
     thresholds: Array,
     survey: Survey,
     fitted: FittedField | None,
+    bounded: Survey | None = None,
 ) -> Plan | None:
     if fitted is None:
         return None
     model = operation.model
     assert isinstance(model, OnResiduals | Transformed)
     return model.plan(
-        survey, place, thresholds, operation.members, reliability=fitted.reliability
+        survey,
+        place,
+        thresholds,
+        operation.members,
+        reliability=fitted.reliability,
+        at_bounds=bounded.at_bounds if bounded else None,
     )
 
 

@@ -115,7 +115,7 @@ def _likelihood(
 def _likeliest(block_id: Index, window: Neighbours, *_: Any) -> Array:
     """The slice's own labels, or else those of the nearest slice that is observed."""
     own = window.items[window.target]
-    labels = own.copy()
+    labels: Array = own.copy()
     indices = sorted(range(len(window.items)), key=lambda i: abs(i - window.target))
     for other in (window.items[index] for index in indices[1:]):
         np.copyto(labels, other, where=(labels == 0) & ~is_outside(other))
