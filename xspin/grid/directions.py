@@ -71,5 +71,5 @@ def _jumps_by_a_turn(sample: Array, turn: float) -> bool:
         *place, _ = np.nonzero(np.isfinite(lines))
         same_line = (np.diff(place) == 0).all(axis=0)
         steps = abs(np.diff(lines[np.isfinite(lines)]))
-        jumps += np.count_nonzero(same_line & (steps > _JUMP * turn))
+        jumps += int(np.count_nonzero(same_line & (steps > _JUMP * turn)))
     return jumps >= _MIN_JUMPS

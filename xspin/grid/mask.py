@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from xspin.grid.axes import find_dims
 from xspin.grid.missing import Decoder, decode
 from xspin.models.tile import Array
 
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+Labelled = TypeVar("Labelled", bound=xr.DataArray | xr.Dataset)
 
 REFINED_MASK = "xspin_refined_mask"
 """The attribute of the coordinate ``mask`` which says that ``refine`` put it there."""
@@ -108,7 +108,7 @@ def align_along(
 ) -> Labelled:
     """Like :func:`align`, for one dimension."""
     if other.sizes[dim] == 1 and (dim not in da.dims or not _is_spatial(da, dim)):
-        return other.isel({dim: 0})
+        return cast(Labelled, other.isel({dim: 0}))
     if da.sizes.get(dim) != other.sizes[dim]:
         raise ValueError(
             f"{name} has the sizes {dict(other.sizes)}, which do not align with the "
@@ -120,7 +120,7 @@ def align_along(
     if same_positions(ours, theirs):
         return other
     if same_positions(ours, theirs[::-1]):
-        return other.isel({dim: slice(None, None, -1)})
+        return cast(Labelled, other.isel({dim: slice(None, None, -1)}))
     raise ValueError(
         f"{name} does not align with the array: its {dim!r} runs from {theirs[0]} to "
         f"{theirs[-1]}, the array's from {ours[0]} to {ours[-1]}; regrid it first, for "
