@@ -98,7 +98,7 @@ _PARAMETERS = {
         Leave unfilled every pixel that a disc without observations can cover, if the
         disc is more than this many pixels across. Unlike ``max_distance``, this
         fills no fringe round a large gap. Beyond the edge nothing is observed. The
-        width counts from observation to observation, so a stripe of 3 pixels needs 4.""",
+        width counts from observation to observation, so a stripe 3 wide needs 4.""",
     "bounds": """(float or None, float or None), optional
         The lowest and the highest value that the field can take, such as
         ``(0, None)`` for rain. They apply to soft spins.""",
