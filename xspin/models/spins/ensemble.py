@@ -176,17 +176,19 @@ class TileEnsemble:
             self._draw_wide_gaps(state, group)
             share = QUORUM / self.settings.members
             tally = NO_TALLY if votes is None else Tally(votes, len(group), share)
-            self._sweep(state, group, tally)
+            sweeps = self._sweep(state, group, tally)
             result = energy.count_members(state, lattice, levels, nested)[: len(group)]
-            yield group, state, energy.join_counts(result, sample, thermal.SWEEPS)
+            yield group, state, energy.join_counts(result, sample, sweeps)
 
     def _thermal_start(self) -> Array:
         labels, _ = self._run(self.wide.hints if self.wide else None, member=0)
         return labels
 
-    def _sweep(self, state: Array, group: range, tally: Tally) -> None:
+    def _sweep(self, state: Array, group: range, tally: Tally) -> int:
+        """Run the heat bath on a group, and return the number of sweeps."""
         if self._heat_bath is None:
             classes, nested = self.settings.classes, self.model.per_threshold
             self._heat_bath = thermal.HeatBath(self.lattice, classes, nested)
         key = stream(self.plan.key, "heat", group.start)
         self._heat_bath.run(state, self.plan.coupling, key, tally)
+        return self._heat_bath.sweeps

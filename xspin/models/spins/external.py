@@ -27,6 +27,7 @@ from xspin.models.spins.history import (
 )
 from xspin.models.spins.lattice import GAP, WIDE, Lattice
 from xspin.models.spins.members import Tally
+from xspin.models.spins.thermal import SWEEPS
 from xspin.models.spins.wide import category_interpolator
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
@@ -188,6 +189,7 @@ class _FieldEnsemble(TileEnsemble):
     def _thermal_start(self) -> Array:
         return np.asarray(self.lattice.labels | self._field.hints)
 
-    def _sweep(self, state: Array, group: range, tally: Tally) -> None:
+    def _sweep(self, state: Array, group: range, tally: Tally) -> int:
         key = stream(self.plan.key, "heat", group.start)
         self._sweeps.heat(state, key, self._history, tally)
+        return SWEEPS

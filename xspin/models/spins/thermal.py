@@ -16,10 +16,10 @@ from xspin.models.tile import Array
 
 SWEEPS = 3
 """Enough for narrow gaps to forget the start that all members share. With more,
-none of the figures of ``benchmarks/ensemble.py`` improves."""
+none of Ising's figures in ``benchmarks/ensemble.py`` improves."""
 
-_POTTS_VOTING_SWEEPS = 2
-"""The last so many sweeps vote. Ising's votes are steady enough after one."""
+_POTTS_SWEEPS, _POTTS_VOTING_SWEEPS = 4, 2
+"""Potts votes in its last sweeps, and with one fewer is too sure on land cover."""
 
 
 class HeatBath:
@@ -30,7 +30,8 @@ class HeatBath:
 
     def __init__(self, lattice: Lattice, classes: int, nested: bool) -> None:
         self._lattice, self._classes = lattice, classes
-        self._gaps = list_gaps(lattice, SWEEPS)
+        self.sweeps = SWEEPS if nested else _POTTS_SWEEPS
+        self._gaps = list_gaps(lattice, self.sweeps)
         self._offers = None if nested else thermal_potts.offers(lattice, classes)
 
     def run(
@@ -43,7 +44,7 @@ class HeatBath:
         """
         lattice, gaps, classes = self._lattice, self._gaps, self._classes
         state, stride = state.ravel(), lattice.layout.stride
-        keys = [stream(key, sweep) for sweep in range(SWEEPS)]
+        keys = [stream(key, sweep) for sweep in range(self.sweeps)]
         if self._offers is None:
             for key in keys:
                 thermal_ising.sweep(state, gaps, stride, classes, coupling, key)
