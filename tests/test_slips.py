@@ -19,6 +19,7 @@ SEA = grid(np.broadcast_to(np.arange(80) < 50, SHAPE))
 WHOLE = 20 + grid(smooth(SHAPE))
 SST = WHOLE.where(SEA & ~CLOUDS)
 RAIN = np.maximum(grid(smooth(SHAPE, 6)), 0) ** 2
+SHOWERS = (0.1 + (WHOLE - 20.5) ** 2).where(WHOLE > 20.5, 0)
 PATCHES = np.argmax([smooth(SHAPE, 6, seed) for seed in range(5)], axis=0)
 COVER = grid(np.take([11, 21, 41, 42, 82], PATCHES)).where(~CLOUDS)
 NUMBERED = grid(1 + np.digitize(smooth(SHAPE), [-0.5, 0.5])).where(~CLOUDS)
@@ -106,6 +107,8 @@ def test_a_warning_points_at_the_call():
         (WHOLE, "discretize", {}),
         (SST.fillna(-9999), "fill", {"nodata": -9999}),
         (SST.round(), "fill", {}),
+        (NUMBERED, "classify", {"classes": 3}),
+        (SHOWERS.where(~CLOUDS), "fill", {"transform": "sqrt"}),
         (COUNTS.where(~CLOUDS), "fill", {"bounds": (0, None)}),
         (SST.rename("aspect_ratio"), "fill", {}),
         (abs(WIND - 180).where(~CLOUDS).assign_attrs(units="deg"), "classify", {}),

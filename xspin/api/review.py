@@ -172,7 +172,9 @@ class _Review:
         if code is not None and not has_band_packing(da):
             yield undeclared_nodata(code)
         if may_mix_codes:
-            yield slips.undeclared_categories(da, sample)
+            yield slips.undeclared_categories(
+                da, sample, intent.arguments.get("classes")
+            )
         if intent.fills and not (np.isnan(sample) & inside).any():
             yield self._if_there_is_no("gap", slips.nothing_to_fill)
         if self._limits_left_all_open:

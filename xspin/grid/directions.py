@@ -13,7 +13,7 @@ from xspin.grid.slips import Slip
 from xspin.models.tile import Array
 
 _ANGULAR_UNITS = r"(arc_?)?deg(ree)?s?|°|rad(ian)?s?"
-_COMPASS_UNITS = r"(deg(ree)?s?|°)[_ ]?\(?(t|true|.*(from|clockwise|magnetic)).*"
+_COMPASS_UNITS = r"(deg(ree)?s?|°)[_ ]?\(?(t\b|true|.*(from|clockwise|magnetic)).*"
 _STANDARD_NAMES = r"(^|_)direction(_|$)|azimuth_angle|_course$|_orientation$"
 _NAMES = r"dir(ection)?(\b|_|\d)|aspect|azimuth|bearing|heading|phase|\b(m?wd|dd)\d*\b"
 

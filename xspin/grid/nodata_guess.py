@@ -25,8 +25,9 @@ _COMMON = 0.005
 _ISOLATION = 5
 """A nodata value lies more than so many usual steps from the nearest other value."""
 
-_OUTER_SHARE = 0.25
-"""True extremes, like dry ground, border on values in this outer share of the rest."""
+_FADING_SHARE = 0.85
+"""Beside a true extreme, such as dry ground, this share of values is nearer to it than
+the typical value elsewhere is. Beside a code, about half are."""
 
 
 def guess_nodata(sample: Array) -> np.floating | None:
@@ -83,11 +84,12 @@ def _is_a_code(extreme: float, sample: Array) -> bool:
     # borders on typical values, whereas a true extreme borders on nearly extreme ones.
     if not (usual and abs(near - extreme) > _ISOLATION * np.median(steps)):
         return False
-    beside = sample[_beside(marked) & others]
-    outer_limit = rest[int(_OUTER_SHARE * rest.size)]
-    return bool(
-        beside.size and abs(np.median(beside) - extreme) > abs(outer_limit - extreme)
-    )
+    border = _beside(marked) & others
+    if not border.any():
+        return False
+    distance, elsewhere = abs(sample - extreme), others & ~border
+    typical = np.median(distance[elsewhere if elsewhere.any() else others])
+    return bool(np.mean(distance[border] < typical) < _FADING_SHARE)
 
 
 def _beside(marked: Array) -> Array:

@@ -153,8 +153,13 @@ def unused_window(window: object) -> Slip:
     )
 
 
-def undeclared_categories(da: xr.DataArray, sample: Array) -> Slip | None:
-    """The values are a few whole numbers in patches, which look like codes."""
+def undeclared_categories(
+    da: xr.DataArray, sample: Array, classes: int | None
+) -> Slip | None:
+    """The values are a few whole numbers in patches, which look like codes.
+
+    ``classes`` is the number of classes that the call asks for, if it does.
+    """
     unitless = re.fullmatch(_NO_UNITS, text_of(da, "units"))
     if not unitless or declared.is_packed(da) or "xspin_classes" in da.attrs:
         return None
@@ -164,6 +169,9 @@ def undeclared_categories(da: xr.DataArray, sample: Array) -> Slip | None:
     codes, ranks, counts = np.unique(values, return_inverse=True, return_counts=True)
     # Zero and one other value say yes or no, and their average has a meaning.
     if np.count_nonzero(codes) < 2 or codes.size > _MAX_CATEGORIES:
+        return None
+    # Ranks that get one class each are neither merged nor put out of order.
+    if classes == codes.size == np.ptp(codes) + 1:
         return None
 
     # Each observation is paired with the next one in its row.
