@@ -4,7 +4,6 @@ The pages are written to be read in the repository too. This file therefore adds
 only Sphinx needs, the table of contents, and adapts the links that leave this folder.
 """
 
-import os
 import re
 import shutil
 from pathlib import Path
@@ -38,7 +37,7 @@ myst_heading_anchors = 4  # These are the anchors that GitHub gives to headings.
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600  # The first cell may have to compile the kernels.
-os.environ["XSPIN_QUIET"] = "1"
+nb_output_stderr = "remove"  # It holds progress bars, and the note on compiling.
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give the types in words.
