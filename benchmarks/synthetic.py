@@ -5,7 +5,7 @@ field is a test that the fit has not seen.
 """
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt, uniform_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter, uniform_filter
 
 
 def gaussian_field(rng, shape, slope, length, blur=0.0, stretch=1.0):
@@ -99,6 +99,9 @@ def random_case(seed):
     side = log_uniform(rng, 20, 400)
     shape = tuple(int(side * rng.uniform(0.8, 1.25)) for _ in range(2))
     truth = random_field(rng, shape)
+    if rng.random() < 0.2:
+        # Analyses and model output are smooth throughout, even across their fronts.
+        truth = gaussian_filter(truth, rng.uniform(0.7, 3))
     outside = np.zeros(shape, bool)
     if rng.random() < 0.4:
         height = gaussian_field(rng, shape, 4, side)

@@ -16,25 +16,25 @@ keep their last value beyond."""
 class ErrorConstants(NamedTuple):
     """How the standard error follows from the madogram and the pattern of gaps."""
 
-    level: tuple[float, ...] = (-0.94, -0.13, -0.51, -0.27, -0.23)
+    level: tuple[float, ...] = (-1.1, -0.28, -0.51, -0.0, -0.1)
     """The logarithm of the standard error over the madogram."""
-    interpolation: tuple[float, ...] = (1.9, 0.3, 0.91, 0.5)
+    interpolation: tuple[float, ...] = (2.57, 0.57, 0.93, 0.03)
     """The weight of second differences in that madogram; first ones have the rest."""
-    unevenness: tuple[float, ...] = (-0.1, 0.52, 0.39, 0.41)
+    unevenness: tuple[float, ...] = (-0.17, 0.5, 0.36, 0.57)
     """What the logarithm gains for each unit of ``Differences.unevenness``."""
-    octave: tuple[float, ...] = (-0.54, -0.34, 0.93, 0.98)
+    octave: tuple[float, ...] = (-0.83, -0.39, 1.02, 0.68)
     """The madogram is read at the octave that is this much above the depth."""
-    caution: tuple[float, ...] = (1.21,)
+    caution: tuple[float, ...] = (0.61,)
     """What the logarithm gains for each unit of the madogram's uncertainty."""
-    reach: tuple[float, ...] = (-0.83, 0.5, 1.26)
+    reach: tuple[float, ...] = (-1.25, 0.14, 1.41)
     """The logarithm of what one observation counts for in ending the search: on level
     0, on level 1, and its change with each further level."""
-    coast: tuple[float, ...] = (0.53, 6.41)
+    coast: tuple[float, ...] = (1.22, 5.79)
     """What the roughness gains for each unit of nearness to the mask's edge:
     in a normal field, and for each unit of unevenness."""
-    tails: tuple[float, ...] = (0.84, 0.99)
+    tails: tuple[float, ...] = (0.8, 1.05)
     """The errors' ``tails`` for a normal field, and their rise with the unevenness."""
-    noise: tuple[float, ...] = (0.53, 1.93, 1.54)
+    noise: tuple[float, ...] = (0.43, 2.28, 1.69)
     """For the variance of the solver's noise: its logarithm over ``model_variance``,
     the logarithm of the cutoff at depth 0, and the fall of that with each unit."""
 
