@@ -2,7 +2,8 @@
 
     python benchmarks/calibration.py
 
-None of these fields took part in fitting the constants of the standard error.
+The constants of the standard error are fitted on synthetic fields alone. But the form
+of the model was chosen with these real fields in view, so others may do a little worse.
 """
 
 import warnings

@@ -9,6 +9,7 @@ minutes.
 import sys
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 from scipy.optimize import least_squares
 from synthetic import random_case
 
@@ -125,7 +126,11 @@ def fit_noise(cases, constants, members=12):
         surface = Surface(case.survey, case.tile.slice, False, streams)
         noise = [surface.noise(case.tile, stream)[case.at] for stream in streams]
         depth = case.pattern(constants)[0][0]
-        found.append((surface.couplings, depth, np.mean(np.square(noise), axis=0)))
+        # Edges raise the variance, which members allow for separately.
+        inside = np.pad(~np.isinf(case.tile.data), 1)
+        clear = distance_transform_edt(inside)[1:-1, 1:-1][case.at] > 2 ** (depth + 1)
+        variances = np.mean(np.square(noise), axis=0)
+        found.append((surface.couplings, depth[clear], variances[clear]))
 
     def misfit(values):
         trial = with_values(values, ["noise"])

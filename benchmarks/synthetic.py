@@ -1,7 +1,6 @@
 """Synthetic fields and gaps, as varied as those that users bring.
 
-The constants of the standard error are fitted on these alone, so that every real
-field is a test that the fit has not seen.
+The constants of the standard error are fitted on these alone, and on no real field.
 """
 
 import numpy as np
@@ -99,7 +98,12 @@ def random_case(seed):
     side = log_uniform(rng, 20, 400)
     shape = tuple(int(side * rng.uniform(0.8, 1.25)) for _ in range(2))
     truth = random_field(rng, shape)
-    if rng.random() < 0.2:
+    kind = rng.random()
+    if kind > 0.88:
+        # What is left after subtracting other dates is mostly noise.
+        noise = rng.normal(size=shape) * random_amplitude(rng, shape) ** 0.5
+        truth = truth / truth.std() * rng.uniform(0, 1.5) + noise
+    if kind < 0.2:
         # Analyses and model output are smooth throughout, even across their fronts.
         truth = gaussian_filter(truth, rng.uniform(0.7, 3))
     outside = np.zeros(shape, bool)

@@ -132,6 +132,18 @@ def test_members_intervals_and_probabilities_tell_one_story(pattern, share):
         assert drawn[group].mean() == pytest.approx(stated[group].mean(), abs=0.04)
 
 
+def test_members_spread_as_stated_along_edges_and_in_an_empty_lake():
+    values, inside = power_law((8, 24, 30), 3), np.ones((24, 30), bool)
+    inside[8:16, 20:28], inside[10:14, 22:26] = False, True
+    values[:, :6] = values[:, :, :6] = values[:, 10:14, 22:26] = np.nan
+    da, mask = grid(values), grid(inside)
+    result = da.spin.predict(mask=mask)
+    members = da.spin.simulate(model="soft", members=24, mask=mask)
+    scaled = ((members - result.estimate) / result.standard_error).values
+    for part in scaled[..., 0, :], scaled[..., 0], scaled[..., 10:14, 22:26]:
+        assert rms(part) == pytest.approx(1, abs=0.2)
+
+
 def test_members_have_the_texture_of_the_observations():
     truth = power_law((200, 200), 3)
     da = grid(truth.copy())

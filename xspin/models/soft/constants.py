@@ -16,25 +16,27 @@ keep their last value beyond."""
 class ErrorConstants(NamedTuple):
     """How the standard error follows from the madogram and the pattern of gaps."""
 
-    level: tuple[float, ...] = (-1.1, -0.28, -0.51, -0.0, -0.1)
+    level: tuple[float, ...] = (-1.22, -0.25, -0.37, -0.07, -0.11)
     """The logarithm of the standard error over the madogram."""
-    interpolation: tuple[float, ...] = (2.57, 0.57, 0.93, 0.03)
+    interpolation: tuple[float, ...] = (3.1, 0.66, 0.92, 0.38)
     """The weight of second differences in that madogram; first ones have the rest."""
-    unevenness: tuple[float, ...] = (-0.17, 0.5, 0.36, 0.57)
+    noisiness: tuple[float, ...] = (-2.42, -0.51, -0.86)
+    """What the logarithm gains as second differences exceed those of a random walk."""
+    unevenness: tuple[float, ...] = (-0.28, 0.48, 0.38, 0.58)
     """What the logarithm gains for each unit of ``Differences.unevenness``."""
-    octave: tuple[float, ...] = (-0.83, -0.39, 1.02, 0.68)
+    octave: tuple[float, ...] = (-0.91, -0.59, 0.83, 0.6)
     """The madogram is read at the octave that is this much above the depth."""
-    caution: tuple[float, ...] = (0.61,)
+    caution: tuple[float, ...] = (0.46,)
     """What the logarithm gains for each unit of the madogram's uncertainty."""
-    reach: tuple[float, ...] = (-1.25, 0.14, 1.41)
+    reach: tuple[float, ...] = (-1.43, -0.11, 1.76)
     """The logarithm of what one observation counts for in ending the search: on level
     0, on level 1, and its change with each further level."""
-    coast: tuple[float, ...] = (1.22, 5.79)
+    coast: tuple[float, ...] = (1.33, 5.62)
     """What the roughness gains for each unit of nearness to the mask's edge:
     in a normal field, and for each unit of unevenness."""
-    tails: tuple[float, ...] = (0.8, 1.05)
+    tails: tuple[float, ...] = (0.74, 1.13)
     """The errors' ``tails`` for a normal field, and their rise with the unevenness."""
-    noise: tuple[float, ...] = (0.43, 2.28, 1.69)
+    noise: tuple[float, ...] = (0.27, 2.33, 1.72)
     """For the variance of the solver's noise: its logarithm over ``model_variance``,
     the logarithm of the cutoff at depth 0, and the fall of that with each unit."""
 

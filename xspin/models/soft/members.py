@@ -18,7 +18,14 @@ from xspin.models.soft.constants import FITTED, ErrorConstants
 from xspin.models.soft.fitting import Couplings, model_variance
 from xspin.models.soft.forces import Stream
 from xspin.models.soft.variance import TABLE_DEPTHS, Variance, look_up
-from xspin.models.tile import Array, Tile
+from xspin.models.tile import HALO, Array, Tile, is_outside
+
+_LEAST_OPENNESS = 0.25
+"""The share in a corner. Below it the noise no longer grows in proportion."""
+
+_OPENNESS_PER_OCTAVE = 0.18
+"""The least share rises by this with each octave. The noise in a deep gap is limited
+by the size of the slice more than it is raised by the edges."""
 
 _MIDDLE = TABLE_DEPTHS[len(TABLE_DEPTHS) // 2]
 """Added to a normal number, this makes it a position in a table of ``look_up``."""
@@ -32,25 +39,55 @@ class MemberErrors:
         depth = variance.depth(tile, tile.core)
         roughness = variance.roughness(tile, tile.core)
         self.standard_error = look_up(variance.table, depth) * roughness
-        noise = look_up(noise_deviations(couplings, TABLE_DEPTHS), depth)
-        texture = roughness * np.float32(couplings.texture)
-        self._solver_weight = np.minimum(texture / self.standard_error, 1 / noise)
-        missing = (1 - (self._solver_weight * noise) ** 2).clip(0)
-        # A gap's smooth noise comes from the two octaves nearest to its depth.
-        self._octave_weights = {
-            octave + 1: np.sqrt(missing * (1 - np.abs(depth - octave)).clip(0))
+        # Each gap belongs to the two octaves nearest to its depth.
+        self._octave_shares = {
+            octave: (1 - np.abs(depth - octave)).clip(0)
             for octave in range(int(depth.min()), math.ceil(depth.max()) + 1)
         }
+        noise = look_up(noise_deviations(couplings, TABLE_DEPTHS), depth)
+        noise /= np.sqrt(_openness(tile, self._octave_shares))
+        texture = roughness * np.float32(couplings.texture)
+        self._solver_weight = np.minimum(texture / self.standard_error, 1 / noise)
+        self._smooth_weight = np.sqrt((1 - (self._solver_weight * noise) ** 2).clip(0))
         self._tails = from_normal(TABLE_DEPTHS - _MIDDLE, variance.tails)
 
     def draw(self, solver_noise: Array, stream: Stream) -> Array:
         """Return one member's errors, given its noise from the solver."""
-        # The solver leaves NaN outside the mask, which is no position in a table.
-        normal = np.nan_to_num(solver_noise) * self._solver_weight
-        for octave, weight in self._octave_weights.items():
-            normal += weight * _smooth_noise(self._tile, octave, stream)
+        smooth = np.zeros(solver_noise.shape, np.float32)
+        for octave, share in self._octave_shares.items():
+            smooth += np.sqrt(share) * _smooth_noise(self._tile, octave + 1, stream)
+        normal = self._solver_weight * solver_noise + self._smooth_weight * smooth
+        # The solver has no noise for a part of the mask without observations.
+        np.copyto(normal, smooth, where=np.isnan(solver_noise))
         position = (normal + np.float32(_MIDDLE)).clip(0)
         return np.asarray(self.standard_error * look_up(self._tails, position))
+
+
+def _openness(tile: Tile, octave_shares: dict[int, Array]) -> Array:
+    """Return the share of each gap's surroundings that is inside mask and slice.
+
+    An edge reflects the solver's noise, whose variance so grows as this share falls.
+    """
+    region = tile.around(HALO)
+    inside = ~is_outside(tile.read(region))
+    if region == tile.core.grow(HALO) and inside.all():
+        return np.ones(tile.core.shape, np.float32)
+    # SciPy's image filters take long to import, and only members need them.
+    from scipy.ndimage import uniform_filter
+
+    def share_within(reach: int) -> Array:
+        share = uniform_filter(
+            inside.astype(np.float32), 2 * reach + 1, mode="constant"
+        )
+        return np.asarray(share[tile.core.within(region)].clip(_LEAST_OPENNESS))
+
+    openness = np.zeros(tile.core.shape, np.float32)
+    for octave, share in octave_shares.items():
+        nearby = share_within(min(2 ** (octave + 1), HALO))
+        openness += share * nearby.clip(min(_OPENNESS_PER_OCTAVE * octave, 1))
+    # A pixel with fewer neighbours than one on a straight edge is held more loosely.
+    held = np.square((share_within(1) * 9 / 6).clip(max=1))
+    return np.asarray(openness.clip(_LEAST_OPENNESS) * held)
 
 
 def noise_deviations(

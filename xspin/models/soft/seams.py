@@ -60,8 +60,9 @@ class Problem:
     couplings: Couplings
     known: Callable[[Array], Array]
     """Gives the field at the observed pixels of some data, and 0 at the others."""
-    unreached: Callable[[Array, Box], Array | float]
-    """Gives the field in those parts of the mask that have no observation."""
+    unreached: Callable[[Array, Box], Array] | None
+    """Gives the field in those parts of the mask that have no observation, or else
+    they stay NaN."""
     coarse: CoarseSolution | None = None
     stream: Stream | None = None
     """The source of a member's random forces."""
@@ -90,11 +91,13 @@ class Problem:
         return {line: self._seam(tile, line) for line in lines if is_shared(tile, line)}
 
     def _seam(self, tile: Tile, line: Box) -> Solved:
-        done: dict[Box, Solved] = tile.memo.setdefault(("seams", self.stream), {})
+        # In a call in memory, the threads of a slice share their seams too.
+        memo = tile.memo.get("slice", tile.memo)
+        done: dict[Box, Solved] = memo.setdefault(("seams", self.stream), {})
         is_edge = any(line.shape)
-        if line in done:
-            # Only two tiles share an edge, so it is not needed again.
-            return done.pop(line) if is_edge else done[line]
+        # Only two tiles share an edge, so it is not needed after the second.
+        if seam := done.pop(line, None) if is_edge else done.get(line):
+            return seam
         top, bottom, left, right = line
         ends = [Box(top, top, left, left), Box(bottom, bottom, right, right)]
         corners = self._seams(tile, ends) if is_edge else {}
@@ -102,8 +105,8 @@ class Problem:
         box = across(tile, line, self._half_width(is_gap(tile.read(narrow))))
         solved = self._solve_between(tile, line, box, corners)
         kept = narrow if is_edge else box
-        done[line] = Solved(kept, solved.on(kept).copy())
-        return done[line]
+        done[line] = seam = Solved(kept, solved.on(kept).copy())
+        return seam
 
     def _half_width(self, gaps: Array) -> int:
         """Choose how far a strip reaches, by the ``gaps`` in its narrowest form."""
@@ -162,7 +165,7 @@ class Problem:
         is_flat = self.coarse and not steps and _empty_squares(gaps, _FLAT_HOLE).any()
         field = relax(pyramid, values, pinned, j, kappa, noise, steps, bool(is_flat))
         # Without a mask, a single pin reaches every pixel.
-        if pyramid.has_mask or np.isnan(field[0, 0]):
+        if self.unreached and (pyramid.has_mask or np.isnan(field[0, 0])):
             lost = np.isnan(field) & gaps
             if lost.any():
                 np.copyto(field, self.unreached(data, box), where=lost)

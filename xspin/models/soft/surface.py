@@ -15,7 +15,7 @@ from xspin.models.pyramid.coarse import CoarseSums
 from xspin.models.pyramid.interpolation import Interpolator, standardize
 from xspin.models.pyramid.levels import Pyramid, full_depth
 from xspin.models.pyramid.pull_push import PullPush
-from xspin.models.soft.fitting import fit_couplings, model_variance
+from xspin.models.soft.fitting import fit_couplings
 from xspin.models.soft.forces import Stream
 from xspin.models.soft.holes import Holes
 from xspin.models.soft.sample import Sample
@@ -90,7 +90,10 @@ class Surface:
         return self._estimate.solve(tile, reach)
 
     def noise(self, tile: Tile, stream: Stream) -> Array:
-        """Return a draw from the Boltzmann distribution, less the estimate."""
+        """Return a draw from the Boltzmann distribution, less the estimate.
+
+        It is NaN in those parts of the mask that have no observation.
+        """
         return self._noises[stream].solve(tile)
 
     def _across_mask(self, data: Array, box: Box) -> Array:
@@ -128,13 +131,8 @@ class Surface:
             noise = Noise(stream.for_purpose("coarse"), 0, 0, coarse.empty.shape[1])
             values = self._solve_cells(cells, np.zeros_like(coarse.empty), noise)
             coarse = CoarseSolution(coarse.grid, values, coarse.empty)
-        # A part of the mask without observations gets one draw for all its pixels,
-        # as large as the noise half a cell away from observations.
-        variance = model_variance(self.couplings, np.array([(2 / CELL) ** 2]))
-        draw = stream.for_purpose("offset").normals(np.arange(1))
-        offset = partial(_constant, float((np.sqrt(variance) * draw)[0]))
         return replace(
-            self._estimate, known=_zeros, unreached=offset, coarse=coarse, stream=stream
+            self._estimate, known=_zeros, unreached=None, coarse=coarse, stream=stream
         )
 
     def _solve_cells(
@@ -151,7 +149,3 @@ class Surface:
 
 def _zeros(data: Array) -> Array:
     return np.zeros(data.shape, np.float32)
-
-
-def _constant(value: float, data: Array, box: Box) -> float:
-    return value

@@ -50,6 +50,10 @@ _SATURATION = 0.45
 """In a slice that is evenly rough, the roughness approaches the reciprocal of this.
 Anything much rougher there is more likely a spoiled observation than a rough place."""
 
+_RANDOM_WALK = np.log(2) / 2
+"""The logarithm of a random walk's second differences over its first. A field with
+more is mostly noise, and is filled with little more than a local mean."""
+
 _ENOUGH_PAIRS = 200
 """With this many pairs, the mean step is known to about a tenth."""
 
@@ -99,6 +103,8 @@ class Variance:
             np.interp(octaves, OCTAVES, curve) for curve in self._madogram
         )
         logarithm = first + _at_depths(constants.interpolation) * (second - first)
+        noisiness = (second - first - _RANDOM_WALK).clip(0)
+        logarithm += _at_depths(constants.noisiness) * noisiness
         logarithm += _at_depths(constants.level)
         logarithm += _at_depths(constants.unevenness) * self._unevenness
         logarithm += constants.caution[0] * uncertainty.clip(max=1)
