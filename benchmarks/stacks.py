@@ -159,6 +159,28 @@ def covariate_rows():
         yield name, f"{ratio:.3f}", f"{stack.coverage(result):.3f}"
 
 
+def cloudy_rows():
+    """Clear slices under the clouds of slices that are three quarters cloud or more."""
+    for name in "sst_alboran", "lst_stpetersburg", "ndvi_slovenia":
+        stack = Stack(name)
+        seen = stack.truth.notnull().values
+        shares = seen.sum(axis=(1, 2)) / int(stack.mask.sum())
+        cloudy = np.flatnonzero((shares > 0.02) & (shares < 0.25))
+        hidden = np.zeros_like(seen)
+        for turn, index in enumerate(np.flatnonzero(shares > 0.6)[::2]):
+            hidden[index] = seen[index] & ~seen[cloudy[turn % len(cloudy)]]
+        figures = []
+        for along in None, "time":
+            sample = stack.truth.where(~hidden)
+            result = sample.spin.predict(mask=stack.mask, along=along, interval=0.95)
+            scored = hidden & (result.status == 1).values
+            figures += (
+                stack.rmse(result.estimate, scored),
+                stack.coverage(result, scored),
+            )
+        yield f"`{name}`", *(f"{figure:.3g}" for figure in figures)
+
+
 def synthetic_rows():
     """What the errors would have to be multiplied by for 95% to be covered."""
     for seed in range(4):
@@ -184,6 +206,7 @@ SECTIONS = {
         ["stack", "soft wrong, %", "Ising over it", "Potts over it", "calibration"],
     ),
     "members": (member_rows, ["stack", "truth", "members with `along`", "alone"]),
+    "cloudy": (cloudy_rows, ["stack", "RMSE alone", "95%", "RMSE with `along`", "95%"]),
     "synthetic": (synthetic_rows, ["seed", "factor that is left"]),
     "categories": (category_rows, ["call", "wrong, %", "calibration error"]),
     "covariates": (covariate_rows, ["covariate", "RMSE over the lone fill's", "95%"]),

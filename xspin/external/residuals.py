@@ -37,6 +37,7 @@ from xspin.models.soft.fitting import DEFAULT_J
 from xspin.models.survey import BETWEEN_BOUNDS, Survey
 from xspin.models.tile import Array, Slice, Tile, is_gap
 from xspin.models.votes import new_votes, vote_bell
+from xspin.warn import quiet
 
 FIELD = "field"
 """The layer that holds the external field, in the data's units."""
@@ -76,10 +77,11 @@ class OnResiduals(Model):
         if survey.is_empty:
             return ResidualPlan(settings, reliability, thresholds)
         model = self._kind(replace(settings, bounds=UNBOUNDED))
-        inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
         factor, censoring = 1.0, None
-        if settings.members > 1 or members:
-            factor = error_factor(self._kind(Settings(members=2)), survey)
+        with quiet():  # The slice has been filled alone, and that gave any warning.
+            inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
+            if settings.members > 1 or members:
+                factor = error_factor(self._kind(Settings(members=2)), survey)
         if at_bounds and at_bounds.extremes[1] > BETWEEN_BOUNDS:
             censoring = Censoring(at_bounds, slice, DEFAULT_J, settings.bounds)
         return ResidualPlan(settings, reliability, thresholds, inner, factor, censoring)

@@ -29,7 +29,9 @@ class Along:
     positions: Array
 
     @classmethod
-    def of(cls, da: xr.DataArray, dim: Hashable, spatial: tuple[Hashable, ...]) -> Along:
+    def of(
+        cls, da: xr.DataArray, dim: Hashable, spatial: tuple[Hashable, ...]
+    ) -> Along:
         others = [name for name in da.dims if name not in spatial]
         remedy = f"use one of {others}" if others else "it needs a stack of slices"
         if not isinstance(dim, Hashable) or dim not in da.dims:
