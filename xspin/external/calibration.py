@@ -15,7 +15,7 @@ import numpy as np
 from xspin.models.distribution import error_quantile
 from xspin.models.protocol import Model, ValuePlan
 from xspin.models.survey import Survey
-from xspin.models.tile import Array, Tile, is_gap, is_observed
+from xspin.models.tile import Array, Tile, is_gap, is_observed, is_outside
 
 _LEVEL = 0.95
 """The errors are scaled so that the interval of this probability holds."""
@@ -29,6 +29,10 @@ _PRIOR_PIXELS = 300
 cloud are off together, so these are few independent ones."""
 
 _FACTOR_RANGE = 0.5, 2.0
+
+_CLOUDY = 1 / 3
+"""With a smaller share observed, most gaps are far deeper than any that can be hidden.
+The check may then raise the error, but not lower it."""
 
 _IN_SAMPLE = 1.03
 """The external field was fitted to the hidden pixels too, so they come out too well.
@@ -45,6 +49,10 @@ def error_factor(model: Model, survey: Survey) -> float:
         return 1.0
     rank = int(_LEVEL * len(scores))
     low, high = _FACTOR_RANGE
+    if np.count_nonzero(is_observed(sample)) < _CLOUDY * np.count_nonzero(
+        ~is_outside(sample)
+    ):
+        low = 1.0
     found = min(max(float(np.partition(scores, rank)[rank]), low), high)
     pixels = len(scores) / len(_SHIFTS)
     return float(_IN_SAMPLE * found ** (pixels / (pixels + _PRIOR_PIXELS)))
