@@ -198,7 +198,7 @@ def _copy_tasks(array: DaskArray, name: str, signals: _Signals) -> Tasks:
     blocks = list(flatten(array.__dask_keys__()))
     # Once fused, most blocks are read by a single task.
     old = fused(array.dask, blocks)
-    tasks = {key: task for key, task in old.items() if type(task) is DataNode}
+    tasks: Tasks = {key: task for key, task in old.items() if type(task) is DataNode}
     block_keys = {key: (name, *key[1:]) for key in blocks}
     new_keys = {
         key: block_keys.get(key, (f"part-{name}", key))
