@@ -27,10 +27,10 @@ from xspin.models.pyramid.levels import (
 from xspin.models.tile import Array
 
 # These constants decide how fast the solver converges, but not what it converges to.
-_PIN_MASS = 0.2
+_PIN_MASS = 0.3
 """The mass of a pin, as a share of the operator's largest eigenvalue."""
 
-_MAX_MASS = 4.0
+_MAX_MASS = 2.0
 """The most that a cell's mass can be, in the same unit."""
 
 _KAPPA_RATIO = 3.4
