@@ -35,7 +35,7 @@ _HOLE, _WIDE_HOLE = 8, 16
 """The sides of unobserved squares for which a strip must reach half as far as the halo,
 and as far. What lies beyond its rim then has next to no effect on its middle."""
 
-_FLAT_HOLE = 48
+_FLAT_HOLE = 64
 """In a hole this wide the field is so flat that it must be solved more precisely, or
 else the difference between a tile and its strip would show."""
 
