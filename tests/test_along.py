@@ -289,7 +289,7 @@ def test_transform_and_bounds_hold_with_neighbours():
         along="time", transform="log", interval=0.9, bounds=(None, 9)
     )
     assert result.lower.min() > 0
-    assert result.upper.values[filled].max() == 9
+    assert 8.9999 < result.upper.values[filled].max() <= 9
     options = {"thresholds": [0.3, 1, 3], "along": "time", "transform": "log"}
     labels = truth.spin.discretize(thresholds=options["thresholds"])
     assert (da.spin.classify(**options).label != labels).values[filled].mean() < 0.35

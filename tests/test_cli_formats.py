@@ -394,7 +394,8 @@ def test_along_goes_through_the_stack_from_one_end(words, monkeypatch):
         save(da[[day]], f"day{day}.nc")
 
     def watched(self, survey, slice, *args, **kwargs):
-        days.append(slice.number)
+        if self.settings.members == 1:  # The first pass, which fills each day alone.
+            days.append(slice.number)
         return plan(self, survey, slice, *args, **kwargs)
 
     monkeypatch.setattr(MODELS["soft"], "plan", watched)

@@ -41,7 +41,8 @@ class Block:
             data, memo = self.data[index], dict[Any, Any]()
             if self.slice_memos is not None:
                 memo["slice"] = self.slice_memos.setdefault(place.number, {})
-            layers = {name: one[..., *index, :, :] for name, one in self.layers.items()}
+            plane: Any = ..., *index, slice(None), slice(None)
+            layers = {name: one[plane] for name, one in self.layers.items()}
             tiles = [
                 Tile(data, self.extent, core, place, memo, layers) for core in cores
             ]

@@ -119,14 +119,14 @@ class Stack:
             if self.lazy:
                 return dask.array.from_array(array, own_chunks, name=False)  # type: ignore[no-any-return]
             return from_memory(array, own_chunks)
-        array = rechunk(array, own_chunks)
+        blocks = rechunk(array, own_chunks)
         if again is None:
-            return array
+            return blocks
         # An array that several slices share cannot wait for any one of them.
         if own_chunks[:-2] != chunks[:-2] and again.order != "together":
             again = Rereading()
         group = getattr(self.raw, "name", "")
-        return reread(array, "read", again.after, again.order, group)
+        return reread(blocks, "read", again.after, again.order, group)
 
     def deliver(self, arrays: Mapping[str, DaskArray]) -> dict[str, Any]:
         """Leave results lazy if the input is lazy, or else compute them together."""

@@ -159,7 +159,7 @@ def _sums_within(labels: Array, lags: int, ordered: bool) -> Array:
 def _sums_across(upper: Array, lower: Array, lags: int, ordered: bool) -> Array:
     """The sums over the vertical pairs that have a pixel in each of two strips."""
     within = partial(_sums_within, lags=lags, ordered=ordered)
-    across = within(np.vstack([upper, lower])) - within(upper) - within(lower)
+    across: Array = within(np.vstack([upper, lower])) - within(upper) - within(lower)
     return across[:, _DOWN]
 
 
