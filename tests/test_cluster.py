@@ -39,7 +39,7 @@ def test_every_model_while_a_worker_is_killed(client, model):
     expected = da.spin.classify(**options)
     client.wait_for_workers(2)
     running = client.persist(da.chunk(time=1, x=500).spin.classify(**options))
-    while not any(key[0].startswith("plan") for key in client.who_has()):
+    while not any(client.has_what().values()):
         time.sleep(0.01)
     os.kill(next(iter(client.run(os.getpid).values())), 9)
     xr.testing.assert_identical(running.compute(scheduler=client), expected)

@@ -1,6 +1,7 @@
 """Results carry their metadata, and survive NetCDF, Zarr and GeoTIFF."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -172,6 +173,10 @@ def test_the_dataset_accessor_adds_variables(tmp_path):
 
 @pytest.mark.parametrize("name", FILES)
 def test_real_files(name, data, tmp_path):
+    if name in ("walker_lake.nc", "radar_rain.nc", "srtm.tif", "nlcd2011.tif"):
+        warnings.filterwarnings("ignore", "the array has no gap")
+    if name == "esa_cci_chl_oahu.nc":
+        warnings.filterwarnings("ignore", ".* fall into one of the 8 classes")
     if name.endswith(".tif"):
         source = da = rioxarray.open_rasterio(data / name, chunks={})
         options = FILES[name]
