@@ -6,6 +6,7 @@ import contextlib
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
@@ -188,8 +189,27 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
 @contextlib.contextmanager
 def _interrupted_by_sigterm() -> Iterator[None]:
     """Treat SIGTERM, which batch systems send, like Ctrl-C."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    numbers = signal.SIGINT, signal.SIGTERM
+    before = [signal.signal(number, _interrupt) for number in numbers]
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+
+
+def _interrupt(number: int, frame: Any) -> None:
+    """Raise KeyboardInterrupt, or try again shortly if that is not safe yet.
+
+    Inside xarray's file code it could leave a lock held, so that closing the input
+    would hang. Inside a finalizer Python would ignore it.
+    """
+    while frame is not None:
+        in_file = frame.f_globals.get("__name__", "").startswith("xarray.backends")
+        if in_file or frame.f_code.co_name == "__del__":
+            retry = threading.Timer(0.02, os.kill, (os.getpid(), number))
+            retry.daemon = True
+            retry.start()
+            return
+        frame = frame.f_back
+    raise KeyboardInterrupt
