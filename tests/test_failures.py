@@ -47,7 +47,10 @@ def stop(folder, words, sign, when):
             assert process.poll() is None
             time.sleep(0.01)
         process.send_signal(sign)
-        said = process.communicate()[1]
+        try:
+            said = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
     assert process.returncode in (130, -signal.SIGKILL)
     return said
 

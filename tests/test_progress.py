@@ -1,6 +1,7 @@
 """Bars have names and a time left, and short or unwatched calls have none."""
 
 import sys
+from types import SimpleNamespace
 
 import dask.array
 import numpy as np
@@ -33,7 +34,15 @@ def test_no_bar_for_a_short_call_or_outside_a_terminal(
     enabled, quiet, monkeypatch, capsys
 ):
     monkeypatch.setattr(progress, "QUIET_SECONDS", quiet)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     with progress.progress_bar(enabled, "fill"):
         two_passes()
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("shell", [None, SimpleNamespace(), SimpleNamespace(kernel=1)])
+def test_only_a_running_kernel_counts_as_a_notebook(shell, monkeypatch):
+    ipython = SimpleNamespace(get_ipython=lambda: shell)
+    monkeypatch.setitem(sys.modules, "IPython", ipython)
+    monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
+    monkeypatch.setattr(sys, "stderr", None)
+    assert progress.is_shown(None) == hasattr(shell, "kernel")

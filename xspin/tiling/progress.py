@@ -32,7 +32,13 @@ def is_shown(enabled: bool | None) -> bool:
     """Whether to show bars; None stands for "in a terminal or a notebook"."""
     if enabled is not None:
         return enabled
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _in_notebook() -> bool:
+    """Whether a kernel runs this code. Other programs import its modules too."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 @contextlib.contextmanager
