@@ -1,7 +1,7 @@
 """The command from file to file: ``python benchmarks/command.py [SECTION ...]``.
 
-The sections are ``formats``, ``large``, ``small`` and ``graph``; by default all run.
-They need about 3 GB in the temporary folder, and no real data.
+The sections are ``formats``, ``large``, ``small``, ``wide`` and ``graph``; by default
+all run. They need about 15 GB in the temporary folder, and no real data.
 """
 
 import shutil
@@ -26,6 +26,12 @@ subprocess.run(sys.argv[1:], check=True)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
+LIBRARY = """
+import sys, xarray, xspin
+da = xarray.open_dataarray(sys.argv[1], chunks={"time": 1, "y": 1024, "x": 1024})
+da.spin.predict(along="time").to_zarr(sys.argv[2], consolidated=False)
+"""
+
 
 def write_stack(path, slices, side, gaps="clouds"):
     """Daily floats whose pattern changes slowly, with a third of each day missing."""
@@ -47,14 +53,25 @@ def write_stack(path, slices, side, gaps="clouds"):
     return path
 
 
-def command(verb, source, suffix, *flags):
-    """The command's seconds, start-up included, and its peak memory in MB."""
-    target = source.with_name(f"out.{suffix}")
-    words = [sys.executable, "-m", "xspin", verb, source, target, *flags]
-    watched = [sys.executable, "-c", WATCHER, *words]
+def watch(target, *words):
+    """Run Python; return its seconds, start-up included, and its peak memory in MB.
+
+    The memory is that of its largest process. The output ``target`` is removed.
+    """
+    watched = [sys.executable, "-c", WATCHER, sys.executable, *map(str, words)]
     printed, seconds = timed(lambda: subprocess.check_output(watched))
     shutil.rmtree(target) if target.is_dir() else target.unlink()
     return seconds, int(printed.split()[-1]) / 1024
+
+
+def command(verb, source, suffix, *flags):
+    target = source.with_name(f"out.{suffix}")
+    return watch(target, "-m", "xspin", verb, source, target, *flags)
+
+
+def library(source):
+    target = source.with_name("out.zarr")
+    return watch(target, "-c", LIBRARY, source, target)
 
 
 def formats(folder):
@@ -96,6 +113,35 @@ def ten_times(folder, slices, side):
     )
 
 
+def wide(folder, slices=20, side=2048):
+    """The same for slices that are ten times as large, and have several chunks each."""
+    along = "--along", "time"
+    command("fill", write_stack(folder / "in.nc", 3, 600), "nc", *along)  # compiles
+    ways = {
+        "the command": lambda source: command("fill", source, "zarr", *along),
+        "the library": library,
+        "the command with `--workers 2`": lambda source: command(
+            "fill", source, "zarr", *along, "--workers", "2"
+        ),
+    }
+    runs = []
+    for length in side, round(side * 10**0.5):
+        source = write_stack(folder / "in.nc", slices, length)
+        runs.append([way(source) for way in ways.values()])
+    head = f"fill along {slices} × {length}²", "seconds", "peak MB"
+    table(
+        [*head, "time over a tenth's", "memory over a tenth's"],
+        [
+            (
+                name,
+                *(f"{figure:.0f}" for figure in large),
+                *(f"{ratio:.2f}" for ratio in np.divide(large, small)),
+            )
+            for name, small, large in zip(ways, *runs, strict=True)
+        ],
+    )
+
+
 def graph(folder):
     """The largest graph that ``xspin classify`` submits, at ten times the days."""
     rows = []
@@ -120,6 +166,7 @@ SECTIONS = {
     "formats": formats,
     "large": lambda folder: ten_times(folder, 24, 1024),
     "small": lambda folder: ten_times(folder, 200, 100),
+    "wide": wide,
     "graph": graph,
 }
 

@@ -8,9 +8,6 @@ files in the temporary folder. ``--help`` lists the options for larger runs.
 import argparse
 import contextlib
 import pickle
-import shutil
-import subprocess
-import sys
 import tempfile
 import time
 from itertools import product
@@ -20,7 +17,7 @@ import dask.array
 import netCDF4
 import numpy as np
 import xarray as xr
-from command import WATCHER
+from command import watch
 from common import at_random, rough_field, table, timed
 from distributed import Client
 
@@ -63,27 +60,16 @@ def write(path, slices, side):
     return path
 
 
-def watch(*words):
-    """Run Python; return the peak memory of its largest process in MB, and seconds."""
-    watched = [sys.executable, "-c", WATCHER, sys.executable, *map(str, words)]
-    printed, seconds = timed(lambda: subprocess.check_output(watched))
-    return int(printed.split()[-1]) / 1024, seconds
-
-
 def command(source, members, scheduler="threads", count=2):
     target = source.with_name("out.zarr")
     flag = "--workers" if scheduler == "cluster" else "--threads"
     words = "classify", source, target, "--members", members, flag, count
-    measured = watch("-m", "xspin", *words)
-    shutil.rmtree(target)
-    return measured
+    return watch(target, "-m", "xspin", *words)
 
 
 def library(source, members, scheduler):
     target = source.with_name("out.zarr")
-    measured = watch("-c", LIBRARY, source, target, members, scheduler)
-    shutil.rmtree(target)
-    return measured
+    return watch(target, "-c", LIBRARY, source, target, members, scheduler)
 
 
 def shapes(gigabytes):
@@ -100,8 +86,8 @@ def size_rows(folder, options, scheduler):
         large = write(folder / "large.nc", slices, side)
         tenth = write(folder / "tenth.nc", *shapes(options.gigabytes / 10)[name])
         for run in library, command:
-            small_memory, small_seconds = run(tenth, options.members, scheduler)
-            memory, seconds = run(large, options.members, scheduler)
+            small_seconds, small_memory = run(tenth, options.members, scheduler)
+            seconds, memory = run(large, options.members, scheduler)
             yield (
                 f"{name}, {slices} × {side}²",
                 run.__name__,
@@ -127,14 +113,14 @@ def cluster(folder, options):
 
 def members(folder, options):
     source = write(folder / "small.nc", 4, SIDE)
-    rows = ((count, f"{command(source, count)[0]:.0f}") for count in (16, 128))
+    rows = ((count, f"{command(source, count)[1]:.0f}") for count in (16, 128))
     table([f"members, on 4 × {SIDE}²", "peak MB"], rows)
 
 
 def workers(folder, options, slices=36):
     """The default ensemble. The times include starting the cluster."""
     source = write(folder / "small.nc", slices, SIDE)
-    one, two = (command(source, 16, "cluster", count)[1] for count in (1, 2))
+    one, two = (command(source, 16, "cluster", count)[0] for count in (1, 2))
     table(
         ["slices", "one worker, seconds", "two workers", "ratio"],
         [(slices, f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}")],

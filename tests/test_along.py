@@ -1,7 +1,6 @@
 """``along`` and ``window``: what the neighbours give, and what they must not touch."""
 
 import cftime
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +9,6 @@ import xarray as xr
 from fields import gaps, grid, no_computing, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 
-import xspin
 from xspin.models.soft.model import SoftPlan
 from xspin.tiling import layout
 
@@ -324,9 +322,3 @@ def test_bad_arguments_are_refused_before_any_work(options, message):
     da = days(3, (8, 8))[1].chunk()
     with no_computing(), pytest.raises((ValueError, TypeError), match=message):
         da.spin.classify(**options)
-
-
-def test_a_window_that_cannot_fit_in_memory_is_warned_of():
-    da = grid(dask.array.zeros((20, 8192, 8192), chunks=(1, 4096, 4096), dtype="f4"))
-    with pytest.warns(xspin.MemoryWarning, match="smaller window"):
-        da.spin.fill(along="time")

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
 
 from xspin.api import options
-from xspin.exceptions import MemoryWarning
 from xspin.external.field import FittedField
 from xspin.grid.classes import Classes
 from xspin.grid.covariates import AlignedCovariate, align_covariates
@@ -30,16 +27,17 @@ from xspin.tiling.arrays import DaskArray, map_blocks, map_slices
 from xspin.tiling.external import Covariate, Surroundings
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
+from xspin.tiling.scratch import Scratch, warn_of_room
 from xspin.tiling.solve import ModelInput, Solved
 from xspin.tiling.stack import Stack
 from xspin.tiling.transitions import category_field, observed_in_window
 from xspin.tiling.window import Windows
 
+MAX_HELD_BYTES = 2**28
+"""The slices of a window are held on disk if they would take more memory than this."""
+
 MAX_WINDOW = 64
 """The most slices on one side. The statistics cost their number squared."""
-
-_WARNED_BYTES = 2**32
-"""The user is warned if the slices of one window take more memory than this."""
 
 _HELD_BYTES = 12
 """What is held of each pixel of a window: its value, its bands and their weights."""
@@ -98,11 +96,13 @@ class OtherInputs:
     ) -> Solved:
         """Build the lazy results of operations whose model takes an external field."""
         stack, model = pixels.stack, operations[0].model
-        self._warn_of_memory(stack)
-        covariates = [_in_blocks(one, stack, layout) for one in self.covariates]
+        scratch = self._scratch(stack, layout)
+        covariates = [
+            _in_blocks(one, stack, layout, scratch) for one in self.covariates
+        ]
         kind = registry.MODELS[registry.FOR_VALUES]
-        around = Surroundings(layout, self.windows, covariates, kind)
-        data, layers = pixels.read_first("survey", layout), {}
+        around = Surroundings(layout, self.windows, covariates, kind, scratch)
+        data, layers = scratch.hold("input", pixels.read_first("survey", layout)), {}
         if (
             model.settings.max_distance is not None
             or model.settings.max_gap is not None
@@ -123,11 +123,12 @@ class OtherInputs:
         values = data
         if not model.reads_values:
             numbers = replace(Pixels.values(stack), after=pixels.after)
-            values = numbers.read_first("survey", layout)
+            values = scratch.hold("input", numbers.read_first("survey", layout))
         if transform.name:
             values = map_blocks(
                 "transform", transform.forward, values, dtype=values.dtype
             )
+            values = scratch.hold("input", values)
         errors = operations[0].needs_roughness or not model.reads_values
         field = external.external_field(values, around, errors)
         if model.reads_values:
@@ -153,25 +154,18 @@ class OtherInputs:
             operations, source, likeliest, persistence, thresholds
         )
 
-    def _warn_of_memory(self, stack: Stack) -> None:
+    def _scratch(self, stack: Stack, layout: Layout) -> Scratch:
+        """Choose the disk for a window of large slices that have several blocks."""
         count = 1
         if self.windows.positions is not None:
-            count = min(
-                self.windows.before + self.windows.after + 1, stack.raw.shape[-3]
-            )
-        held = (
-            _HELD_BYTES
-            * (count + len(self.covariates))
-            * math.prod(stack.raw.shape[-2:])
-        )
-        if stack.lazy and held > _WARNED_BYTES:
-            warnings.warn(
-                f"with along or covariates, the whole slices of a window are held in "
-                f"memory, here about {format_bytes(held)} over all workers; if that is "
-                "too much, pass a smaller window or work on one region at a time",
-                MemoryWarning,
-                stacklevel=2,
-            )
+            count = min(self.windows.before + self.windows.after + 1, layout.shape[-3])
+        pixels = (count + len(self.covariates)) * math.prod(layout.shape[-2:])
+        has_several_blocks = any(len(sizes) > 1 for sizes in layout.chunks[-2:])
+        held = _HELD_BYTES * pixels
+        if not (stack.lazy and has_several_blocks and held > MAX_HELD_BYTES):
+            return Scratch(on_disk=False)
+        warn_of_room(held)
+        return Scratch(on_disk=True)
 
 
 def _takes_other_inputs(kind: type[Model]) -> bool:
@@ -189,7 +183,9 @@ def _window(window: Any) -> tuple[int, int]:
     return before, after
 
 
-def _in_blocks(covariate: AlignedCovariate, stack: Stack, layout: Layout) -> Covariate:
+def _in_blocks(
+    covariate: AlignedCovariate, stack: Stack, layout: Layout, scratch: Scratch
+) -> Covariate:
     """A covariate in the blocks of the data, with the mask if that suits its axes."""
     inside = stack.inside
     if inside is not None and any(np.greater(inside.shape, covariate.data.shape)):
@@ -201,14 +197,14 @@ def _in_blocks(covariate: AlignedCovariate, stack: Stack, layout: Layout) -> Cov
         for length, sizes in zip(covariate.data.shape, layout.chunks, strict=True)
     )
     values = Pixels.values(own).read("covariate", Layout(chunks, layout.periodic))
-    return Covariate(values, covariate.codes)
+    return Covariate(scratch.hold("covariate", values), covariate.codes)
 
 
 def _likeliest_labels(
     bits: int, labels: Array, mean: Array, thresholds: Array
 ) -> Array:
-    likeliest = bin_values(mean, thresholds, bits)
-    likeliest[is_outside(labels)] = outside_code(likeliest.dtype)
+    likeliest = bin_values(np.asarray(mean), thresholds, bits)
+    likeliest[is_outside(np.asarray(labels))] = outside_code(likeliest.dtype)
     return likeliest
 
 

@@ -34,6 +34,7 @@ class Transform:
         """Transform observations. The marks of gaps and of the mask are kept."""
         if self.name is None:
             return values
+        values = np.asarray(values)
         lowest = np.fmin.reduce(values, None, initial=np.inf)
         if lowest < 0 or (lowest == 0 and self.name == "log"):
             rule = "above 0" if self.name == "log" else "of at least 0"

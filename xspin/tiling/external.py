@@ -10,6 +10,7 @@ Ising and Potts then take the result as their own external field. Categories use
 passes of :mod:`xspin.tiling.transitions` instead.
 
 Each slice is read and filled alone once, and is held until its window has used it.
+Large slices are held on disk; see :mod:`xspin.tiling.scratch`.
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ from xspin.operations.predict import Fill, Predict
 from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
 from xspin.tiling.halos import Block, map_with_halos
 from xspin.tiling.layout import Layout
+from xspin.tiling.scratch import Scratch
 from xspin.tiling.solve import (
     ModelInput,
     SlicePlan,
@@ -70,6 +72,7 @@ class Surroundings:
     covariates: Sequence[Covariate]
     value_model: type[Model]
     """The model that fills each slice alone, and the residuals for Ising and Potts."""
+    scratch: Scratch
 
 
 class ExternalField(NamedTuple):
@@ -84,17 +87,18 @@ def external_field(
 ) -> ExternalField:
     """What the window and the covariates predict for each slice of ``values``."""
     layout, windows = surroundings.layout, surroundings.windows
+    hold = surroundings.scratch.hold
     levels = Levels((layout.shape[-2], layout.shape[-1]), layout.periodic)
     regressors = [
         _split(numbers, None, surroundings, levels)
         for covariate in surroundings.covariates
-        for numbers in _as_numbers(covariate)
+        for numbers in _as_numbers(covariate, surroundings.scratch)
     ]
     filled = [one.filled for one in regressors]
-    slopes = trend_slopes(values, filled, layout) if filled else None
-    trend = (
-        None if slopes is None else trend_values(slopes, filled, layout, values.dtype)
-    )
+    slopes = trend = None
+    if filled:
+        slopes = trend_slopes(values, filled, layout)
+        trend = hold("trend", trend_values(slopes, filled, layout, values.dtype))
     own = _split(values, trend, surroundings, levels)
     fits = map_slices(
         "plan-field",
@@ -114,6 +118,7 @@ def external_field(
         chunks=((len(names),), *layout.chunks),
         dtype=values.dtype,
     )
+    planes = hold("field", planes)
     return ExternalField({name: planes[n] for n, name in enumerate(names)}, fits)
 
 
@@ -157,7 +162,8 @@ def bell_curves(
     operation = Predict(OnResiduals(Settings(members=16), surroundings.value_model))
     source = ModelInput(surroundings.layout, values)
     maps = solve_values([operation], source, field, no_thresholds()).maps
-    return {"mean": maps["estimate"], "deviation": maps["standard_error"]}
+    hold = partial(surroundings.scratch.hold, "curves")
+    return {"mean": hold(maps["estimate"]), "deviation": hold(maps["standard_error"])}
 
 
 def solve_labels(
@@ -244,18 +250,20 @@ def _plan_labels(
     return model.plan(survey, place, thresholds, operation.members)
 
 
-def _as_numbers(covariate: Covariate) -> list[DaskArray]:
+def _as_numbers(covariate: Covariate, scratch: Scratch) -> list[DaskArray]:
     """A covariate of numbers as it is, or an indicator for each of its categories."""
     values, codes = covariate
     if codes is None:
         return [values]
-    return [
+    indicators = (
         map_blocks("indicator", partial(_indicator, code), values, dtype=np.float32)
         for code in codes.tolist()
-    ]
+    )
+    return [scratch.hold("indicator", indicator) for indicator in indicators]
 
 
 def _indicator(code: float, values: Array) -> Array:
+    values = np.asarray(values)
     return np.where(np.isfinite(values), values == code, values).astype(np.float32)
 
 
@@ -282,15 +290,17 @@ def _split(
         operation = Fill(OnResiduals(Settings(), kind))
         surveys = survey_slices(operation, source)
     plans = plan_slices(operation, layout, surveys, no_thresholds())
-    filled = solve_tiles([operation], source, [plans]).maps["estimate"]
+    solved = solve_tiles([operation], source, [plans])
+    filled = around.scratch.hold("filled", solved.maps["estimate"])
+    observed = map_blocks("observed", np.isfinite, values, dtype=bool)
     parts = map_with_halos(
         "bands",
-        partial(_split_block, levels),
+        partial(_split_block, levels, around.scratch),
         filled,
         units,
         layout=layout,
         depth=levels.halo,
-        layers={"observed": map_blocks("observed", np.isfinite, values, dtype=bool)},
+        layers={"observed": around.scratch.hold("observed", observed)},
     )
     samples = merge_blocks("bands", map_slices("samples", _samples, parts), join_lists)
     summaries = map_slices("summary", partial(_summarize, levels), samples, units)
@@ -301,11 +311,11 @@ def _units(survey: Survey) -> Units | None:
     return None if survey.is_empty else Units.of(*survey.extremes)
 
 
-def _split_block(levels: Levels, block: Block, units: Array) -> Array:
+def _split_block(levels: Levels, scratch: Scratch, block: Block, units: Array) -> Array:
     parts, observed = block.per_slice(), block.layers["observed"]
     for index in np.ndindex(parts.shape[:-2]):
         if scale := units[*index, 0, 0]:
-            parts[*index, 0, 0] = bands.split_block(
+            fine, samples = bands.split_block(
                 block.data[index],
                 observed[index],
                 scale,
@@ -313,6 +323,8 @@ def _split_block(levels: Levels, block: Block, units: Array) -> Array:
                 block.box,
                 levels,
             )
+            held = ([scratch.hold_block("bands", one) for one in kind] for kind in fine)
+            parts[*index, 0, 0] = bands.FineBands(*held), samples
     return parts
 
 

@@ -129,7 +129,7 @@ def _run(
     block_id = block_id[-len(layout.chunks) :]
     extent = layout.clip(layout.box(block_id).grow(depth))
     count = 1 + len(layer_names)
-    data, *layers = (_wrapped(array, extent) for array in arrays[:count])
+    data, *layers = (_wrapped(np.asarray(array), extent) for array in arrays[:count])
     named = dict(zip(layer_names, layers, strict=True))
     block = Block(data, extent, layout, block_id, named, slice_memos)
     return function(block, *arrays[count:])

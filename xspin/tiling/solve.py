@@ -258,7 +258,8 @@ def _survey_block(
 ) -> Array:
     model, box = operation.model, layout.box(block_id)
     settings = model.settings
-    data = model.surveyed(data, dict(zip(layer_names, layers, strict=True)))
+    named = dict(zip(layer_names, map(np.asarray, layers), strict=True))
+    data = model.surveyed(np.asarray(data), named)
     categories = 0 if settings.ordered else settings.classes
     rough = operation.needs_roughness and settings.ordered
     surveys = np.empty((*data.shape[:-2], 1, 1), object)

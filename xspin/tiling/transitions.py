@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -51,19 +52,22 @@ def category_field(
         "likeliest", _likeliest, *arrays, chunks=layout.chunks, dtype=labels.dtype
     )
     return CategoryField(
-        likelihood, likeliest, map_slices("persistence", _persistence, fitted)
+        surroundings.scratch.hold("field", likelihood),
+        likeliest,
+        map_slices("persistence", _persistence, fitted),
     )
 
 
 def observed_in_window(data: DaskArray, surroundings: Surroundings) -> DaskArray:
     """Where any slice of each window has an observation."""
-    observed = map_blocks("observed", is_observed, data, dtype=bool)
-    windows = surroundings.windows.gather(_per_slice(observed))
-    return map_windows("observed", _any, windows, chunks=data.chunks, dtype=bool)
+    windows = surroundings.windows.gather(_per_slice(data))
+    observed = map_windows("observed", _any, windows, chunks=data.chunks, dtype=bool)
+    return surroundings.scratch.hold("observed", observed)
 
 
 def _any(block_id: Index, window: Neighbours) -> Array:
-    return np.asarray(np.logical_or.reduce(window.items))
+    observed = (is_observed(np.asarray(one)) for one in window.items)
+    return functools.reduce(np.logical_or, observed)
 
 
 def _per_slice(array: DaskArray) -> DaskArray:
@@ -90,7 +94,7 @@ def _samples(array: DaskArray, layout: Layout) -> DaskArray:
 def _sample_block(layout: Layout, stride: int, block: Array, block_id: Index) -> Array:
     box, pieces = layout.box(block_id), np.empty((*block.shape[:-2], 1, 1), object)
     for index in np.ndindex(block.shape[:-2]):
-        piece: Piece = sample(block[index], box.top, box.left, stride)
+        piece: Piece = sample(np.asarray(block[index]), box.top, box.left, stride)
         pieces[*index, 0, 0] = [piece]
     return pieces
 
@@ -109,14 +113,14 @@ def _persistence(fitted: Transitions) -> float:
 def _likelihood(
     block_id: Index, window: Neighbours, fitted: Transitions, *covariates: Array
 ) -> Array:
-    return fitted.likelihood(window.items, covariates)
+    slices = list(map(np.asarray, window.items))
+    return fitted.likelihood(slices, list(map(np.asarray, covariates)))
 
 
 def _likeliest(block_id: Index, window: Neighbours, *_: Any) -> Array:
     """The slice's own labels, or else those of the nearest slice that is observed."""
-    own = window.items[window.target]
-    labels: Array = own.copy()
+    labels = np.array(window.items[window.target])
     indices = sorted(range(len(window.items)), key=lambda i: abs(i - window.target))
-    for other in (window.items[index] for index in indices[1:]):
+    for other in (np.asarray(window.items[index]) for index in indices[1:]):
         np.copyto(labels, other, where=(labels == 0) & ~is_outside(other))
     return labels

@@ -36,7 +36,7 @@ def trend_values(
 
 
 def _block_moments(layout: Layout, *arrays: Array, block_id: Index) -> Array:
-    values, *regressors = np.broadcast_arrays(*arrays)
+    values, *regressors = np.broadcast_arrays(*map(np.asarray, arrays))
     box, moments = layout.box(block_id), np.empty((*values.shape[:-2], 1, 1), object)
     for index in np.ndindex(values.shape[:-2]):
         moments[*index, 0, 0] = by_tile = []

@@ -1,0 +1,194 @@
+"""Keep blocks on disk while they wait for a later pass.
+
+With ``along``, a slice cannot be finished before every slice of its window has been
+filled alone. Large slices would fill the memory meanwhile, and computing them again
+would repeat that work for each neighbour. So their blocks are written to temporary
+files, and Dask passes on small objects that stand for them. These can be sliced and
+joined without being read, which is all that ``map_overlap`` does to make a halo. The
+task that needs the pixels reads them with ``np.asarray``.
+
+The files have no names, so they vanish even if the process is killed.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import threading
+import warnings
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryFile, gettempdir
+from typing import Any
+
+import dask
+import numpy as np
+from dask.array.dispatch import concatenate_lookup
+from dask.utils import format_bytes
+
+from xspin.exceptions import MemoryWarning
+from xspin.models.tile import Array
+from xspin.tiling.arrays import DaskArray, Index, map_blocks
+
+_FILE_BYTES = 2**29
+"""A file is removed once none of its blocks is needed, so it must not grow for ever."""
+
+_REMEDY = (
+    "set TMPDIR or Dask's temporary-directory to a folder with more room, or pass a "
+    "smaller window"
+)
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """Where blocks wait: on disk, or else in memory as Dask's blocks usually do.
+
+    Blocks with the same ``label`` share files, since they are needed equally long.
+    """
+
+    on_disk: bool
+
+    def hold(self, label: str, array: DaskArray) -> DaskArray:
+        """The same array, with blocks that must be read by ``np.asarray``."""
+        if not self.on_disk:
+            return array
+        task = partial(_write, label)
+        return map_blocks(f"hold-{label}", task, array, dtype=array.dtype)
+
+    def hold_block(self, label: str, block: Array) -> Any:
+        """The same for one NumPy array."""
+        return _write(label, block) if self.on_disk else block
+
+
+def warn_of_room(size: int) -> None:
+    """Warn if this machine's temporary folder has no room for ``size`` bytes."""
+    folder = _folder()
+    existing = next(one for one in (folder, *folder.parents) if one.exists())
+    if size > (free := shutil.disk_usage(existing).free):
+        warnings.warn(
+            f"the slices of a window need about {format_bytes(size)} on disk over all "
+            f"workers, but {folder} has {format_bytes(free)} free; {_REMEDY}",
+            MemoryWarning,
+            stacklevel=2,
+        )
+
+
+def _folder() -> Path:
+    name = dask.config.get("temporary-directory", None) or gettempdir()
+    return Path(name).absolute()
+
+
+class _File:
+    """A temporary file that threads append to and read from."""
+
+    def __init__(self, label: str) -> None:
+        self.label, self.size, self._lock = label, 0, threading.Lock()
+        _folder().mkdir(parents=True, exist_ok=True)
+        self._file = TemporaryFile(dir=_folder())  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def append(self, data: Array) -> int:
+        """Write a contiguous array, and return where it starts."""
+        with self._lock:
+            start = self._file.seek(self.size)
+            self._file.write(data.data)
+            self._file.flush()
+            self.size += data.nbytes
+        return start
+
+    def read(self, start: int, size: int) -> Array:
+        data = np.empty(size, np.uint8)
+        with self._lock:
+            self._file.seek(start)
+            self._file.readinto(data.data)
+        return data
+
+
+_open_files: weakref.WeakValueDictionary[tuple[int, str], _File]
+_open_files = weakref.WeakValueDictionary()
+"""The file that takes the next block of each process and label."""
+
+
+def _write(label: str, block: Array) -> _Stored:
+    block, key = np.ascontiguousarray(block), (os.getpid(), label)
+    try:
+        file = _open_files.get(key)
+        if file is None or file.size >= _FILE_BYTES:
+            file = _open_files[key] = _File(label)
+        start = file.append(block)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"the slices of a window cannot be held in {_folder()} "
+            f"({error.strerror}); {_REMEDY}",
+        ) from error
+    return _Stored(file, start, block.shape, block.strides, block.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stored:
+    """A block in a file, or a part of one."""
+
+    file: _File
+    start: int
+    shape: Index
+    strides: Index
+    dtype: np.dtype[Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: Any) -> _Stored:
+        """Select by whole numbers and by slices that run forwards."""
+        index = index if isinstance(index, tuple) else (index,)
+        index += (slice(None),) * (self.ndim - len(index))
+        start, shape, strides = self.start, [], []
+        for part, size, stride in zip(index, self.shape, self.strides, strict=True):
+            chosen = range(size)[part]
+            if isinstance(chosen, range):
+                shape.append(len(chosen))
+                strides.append(chosen.step * stride)
+                chosen = chosen.start
+            start += chosen * stride
+        return replace(self, start=start, shape=tuple(shape), strides=tuple(strides))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if not math.prod(self.shape):
+            return np.empty(self.shape, dtype or self.dtype)
+        pairs = zip(self.shape, self.strides, strict=True)
+        span = sum((size - 1) * stride for size, stride in pairs) + self.dtype.itemsize
+        data = self.file.read(self.start, span)
+        view: Array = np.ndarray(self.shape, self.dtype, data, strides=self.strides)
+        return np.ascontiguousarray(view, dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the pixels, and writes them to a file of its own."""
+        return _write, (self.file.label, np.asarray(self))
+
+
+@dataclass(frozen=True, eq=False)
+class _Joined:
+    """Stored blocks that are concatenated when they are read."""
+
+    parts: Sequence[_Stored | _Joined]
+    axis: int = 0
+
+    @property
+    def ndim(self) -> int:
+        return self.parts[0].ndim
+
+    def __getitem__(self, index: tuple[slice, ...]) -> _Joined | Array:
+        whole = all(part == slice(None) for part in index)
+        return self if whole else np.asarray(self)[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        parts = [np.asarray(part, dtype) for part in self.parts]
+        return np.concatenate(parts, self.axis) if parts[1:] else parts[0]
+
+
+concatenate_lookup.register((_Stored, _Joined), _Joined)
