@@ -19,7 +19,7 @@ from dask.base import tokenize
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array
-from xspin.tiling.reread import rechunk
+from xspin.tiling.reread import postponed, rechunk
 
 DaskArray = dask.array.Array
 Index = tuple[int, ...]
@@ -126,6 +126,28 @@ def _merge_along(
         group = tuple(slice(None) if i in axes else at for i, at in enumerate(index))
         merged[index] = merge(list(objects[group].flat))
     return merged
+
+
+def shifted_blocks(
+    array: DaskArray, axis: int, offset: int, wraps: bool = False
+) -> DaskArray:
+    """Put in each place the block that lies ``offset`` places further along the axis.
+
+    The blocks must be equally long. Beyond an end that does not wrap, the block at that
+    end repeats.
+    """
+    count = array.numblocks[axis]
+    if count == 1:
+        return array
+    places = np.arange(count) + offset
+    index: list[slice | list[int]] = [slice(None)] * array.ndim
+    index[axis] = (places % count if wraps else places.clip(0, count - 1)).tolist()
+    return postponed("shifted", partial(_blocks_at, tuple(index)), array, array.chunks)
+
+
+def _blocks_at(index: tuple[slice | list[int], ...], array: DaskArray) -> DaskArray:
+    blocks: DaskArray = array.blocks[index]
+    return blocks
 
 
 def as_block(item: object, ndim: int) -> Array:

@@ -50,7 +50,7 @@ from xspin.tiling.window import (
     Neighbours,
     Windows,
     join_lists,
-    map_windows,
+    map_to_grid,
     once_per_slice,
 )
 
@@ -107,17 +107,16 @@ def external_field(
         *([] if slopes is None else [slopes]),
         *(one.summaries for one in regressors),
     )
-    arrays = [once_per_slice(fits)]
-    if levels.fine:
-        arrays += [windows.gather(own.blocks), *(one.blocks for one in regressors)]
     names = [FIELD, FIELD_ERROR] if errors else [FIELD]
-    planes = map_windows(
-        "field",
-        partial(_field_on_block, layout, levels, values.dtype),
-        *arrays,
-        chunks=((len(names),), *layout.chunks),
-        dtype=values.dtype,
-    )
+    task = partial(_field_on_block, layout, levels, values.dtype)
+    grid: Any = {"chunks": ((len(names),), *layout.chunks), "dtype": values.dtype}
+    if levels.fine:
+        others = once_per_slice(fits), *(one.blocks for one in regressors)
+        planes = windows.map("field", task, own.blocks, *others, **grid)
+    else:
+        planes = map_to_grid(
+            "field", partial(_without_window, task), once_per_slice(fits), **grid
+        )
     planes = hold("field", planes)
     return ExternalField({name: planes[n] for n, name in enumerate(names)}, fits)
 
@@ -355,13 +354,17 @@ def _fit(
     )
 
 
+def _without_window(task: Any, block_id: Index, fitted: FittedField | None) -> Any:
+    return task(block_id, None, fitted)
+
+
 def _field_on_block(
     layout: Layout,
     levels: Levels,
     dtype: np.dtype[Any],
     block_id: Index,
+    window: Neighbours | None,
     fitted: FittedField | None,
-    window: Neighbours | None = None,
     *covariates: bands.FineBands | None,
 ) -> Array | float:
     """A slice's field on one block. Only slices with fine bands need their window."""

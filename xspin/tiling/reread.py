@@ -1,4 +1,4 @@
-"""The only module that handles Dask's graphs, for two things that Dask cannot do.
+"""The only module that handles Dask's graphs, for three things that Dask cannot do.
 
 **Reading the input again.** A reduction followed by a second pass over the same Dask
 array keeps all of its chunks in memory until the reduction ends. ``reread`` gives the
@@ -15,7 +15,11 @@ only when a scheduler asks for the tasks. For a year of global scenes in chunks 
 3000×3000, ``classify`` then returns in 0.2 s instead of 110 s, with a graph of 0.3 MB
 instead of 120 MB.
 
-``benchmarks/graphs.py`` measures both.
+**Reaching the blocks of a window.** ``map_runs`` lets one task depend on a run of
+blocks. With ``map_overlap`` or shifted blocks, each would reach it under a further key,
+and a cluster would send it to a worker once for each slice that uses it.
+
+``benchmarks/graphs.py`` measures all three.
 """
 
 from __future__ import annotations
@@ -25,7 +29,7 @@ import itertools
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -35,7 +39,7 @@ import dask.array
 from dask.base import tokenize
 from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.utils import format_bytes, key_split
 
 from xspin.exceptions import MemoryWarning
@@ -120,6 +124,26 @@ def postponed(
     return _array_on_demand(name, build, chunks, array, [array])
 
 
+def map_runs(
+    label: str,
+    function: Callable[..., Any],
+    array: DaskArray,
+    runs: Sequence[range],
+    others: Sequence[DaskArray],
+    chunks: Chunks,
+    meta: Any,
+) -> DaskArray:
+    """Map ``function(block_id, run, *others)``, where ``run`` lists several blocks.
+
+    For the ``n``-th place on the axis before y, those are the blocks ``runs[n]`` of
+    ``array``. Other axes, and the blocks of ``others``, are matched as in broadcasting.
+    """
+    name = f"{label}-{tokenize(function, [one.name for one in (array, *others)], runs)}"
+    sources = [(one.name, one.numblocks) for one in (array, *others)]
+    build = partial(_run_tasks, name, function, sources, runs, chunks)
+    return _array_on_demand(name, build, chunks, meta, [array, *others])
+
+
 def fused(graph: HighLevelGraph, keys: list[Key]) -> Tasks:
     """The tasks behind ``keys``, with each chain of tasks merged into one.
 
@@ -161,7 +185,7 @@ def _array_on_demand(
     name: str,
     build: Callable[[], Tasks],
     chunks: Chunks,
-    like: DaskArray,
+    like: Any,
     dependencies: list[Any],
 ) -> DaskArray:
     graph = HighLevelGraph.from_collections(name, _TasksOnDemand(build), dependencies)
@@ -190,6 +214,23 @@ def _tasks_of_step(
         elif isinstance(task, Task):
             task = task.substitute({}, key=new_key)
         tasks[new_key] = task
+    return tasks
+
+
+def _run_tasks(
+    name: str,
+    function: Callable[..., Any],
+    sources: list[tuple[str, Index]],
+    runs: Sequence[range],
+    chunks: Chunks,
+) -> Tasks:
+    tasks: Tasks = {}
+    for block in itertools.product(*(range(len(sizes)) for sizes in chunks)):
+        *leading, place, row, column = block
+        near = [(*leading, other, row, column) for other in runs[place]]
+        run = List(*(TaskRef(_matching_key(*sources[0], one)) for one in near))
+        others = (TaskRef(_matching_key(*source, block)) for source in sources[1:])
+        tasks[name, *block] = Task((name, *block), function, block, run, *others)
     return tasks
 
 

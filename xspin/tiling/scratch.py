@@ -28,6 +28,7 @@ from typing import Any
 import dask
 import numpy as np
 from dask.array.dispatch import concatenate_lookup
+from dask.sizeof import sizeof
 from dask.utils import format_bytes
 
 from xspin.exceptions import MemoryWarning
@@ -192,3 +193,14 @@ class _Joined:
 
 
 concatenate_lookup.register((_Stored, _Joined), _Joined)
+
+
+@sizeof.register(_Stored)  # type: ignore[untyped-decorator]
+def _stored_bytes(block: _Stored) -> int:
+    """A cluster must know what moving it costs, or it would move thousands at once."""
+    return math.prod(block.shape) * block.dtype.itemsize
+
+
+@sizeof.register(_Joined)  # type: ignore[untyped-decorator]
+def _joined_bytes(block: _Joined) -> int:
+    return sum(map(sizeof, block.parts))

@@ -15,7 +15,7 @@ from xspin.models.tile import Array, is_observed, is_outside
 from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
 from xspin.tiling.external import Surroundings
 from xspin.tiling.layout import Layout
-from xspin.tiling.window import Neighbours, join_lists, map_windows, once_per_slice
+from xspin.tiling.window import Neighbours, join_lists, once_per_slice
 
 
 class CategoryField(NamedTuple):
@@ -42,13 +42,13 @@ def category_field(
         *(_samples(covariate.values, layout) for covariate in covariates),
     )
     arrays = [
-        windows.gather(_per_slice(labels)),
+        _per_slice(labels),
         once_per_slice(fitted),
         *(_per_slice(covariate.values) for covariate in covariates),
     ]
     chunks = (classes,), *layout.chunks
-    likelihood = map_windows("field", _likelihood, *arrays, chunks=chunks, dtype="f4")
-    likeliest = map_windows(
+    likelihood = windows.map("field", _likelihood, *arrays, chunks=chunks, dtype="f4")
+    likeliest = windows.map(
         "likeliest", _likeliest, *arrays, chunks=layout.chunks, dtype=labels.dtype
     )
     return CategoryField(
@@ -60,8 +60,8 @@ def category_field(
 
 def observed_in_window(data: DaskArray, surroundings: Surroundings) -> DaskArray:
     """Where any slice of each window has an observation."""
-    windows = surroundings.windows.gather(_per_slice(data))
-    observed = map_windows("observed", _any, windows, chunks=data.chunks, dtype=bool)
+    windows, pixels = surroundings.windows, _per_slice(data)
+    observed = windows.map("observed", _any, pixels, chunks=data.chunks, dtype=bool)
     return surroundings.scratch.hold("observed", observed)
 
 

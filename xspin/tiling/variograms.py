@@ -16,11 +16,11 @@ from xspin.tiling.arrays import (
     map_blocks,
     map_slices,
     merge_blocks,
+    shifted_blocks,
     table_of,
 )
 from xspin.tiling.halos import Block, map_with_halos
 from xspin.tiling.layout import Layout
-from xspin.tiling.reread import postponed
 from xspin.tiling.solve import Solved
 
 _DOWN, _RIGHT = range(2)
@@ -60,8 +60,8 @@ def of_result(
         "variogram",
         partial(_sum_labels, layout, lags, ordered),
         labels,
-        _previous_blocks(borders, axis=-2),
-        _previous_blocks(borders, axis=-1, wraps=layout.periodic),
+        shifted_blocks(borders, axis=-2, offset=-1),
+        shifted_blocks(borders, axis=-1, offset=-1, wraps=layout.periodic),
         chunks=layout.per_slice_chunks,
     )
     return _as_tables(sums, lags)
@@ -102,21 +102,6 @@ class _Borders(NamedTuple):
 def _borders(lags: int, labels: Array) -> Array:
     borders = _Borders(labels[..., -lags:, :].copy(), labels[..., -lags:].copy())
     return as_block(borders, labels.ndim)
-
-
-def _previous_blocks(array: DaskArray, axis: int, wraps: bool = False) -> DaskArray:
-    """Move the blocks on by one place. The first also stays, unless the axis wraps."""
-    count = array.numblocks[axis]
-    if count == 1:
-        return array
-    index: list[slice | list[int]] = [slice(None)] * array.ndim
-    index[axis] = [count - 1 if wraps else 0, *range(count - 1)]
-    return postponed("previous", partial(_blocks_at, tuple(index)), array, array.chunks)
-
-
-def _blocks_at(index: tuple[slice | list[int], ...], array: DaskArray) -> DaskArray:
-    blocks: DaskArray = array.blocks[index]
-    return blocks
 
 
 def _sum_labels(
