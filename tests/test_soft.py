@@ -8,11 +8,12 @@ import reference
 from fields import gaps, grid, sample, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import spsolve
 
 from xspin.exceptions import ConvergenceWarning, InputWarning
 from xspin.models.pyramid.levels import Pyramid, full_depth
-from xspin.models.soft import fitting, solver
+from xspin.models.soft import fitting, gauss_newton, solver
 from xspin.models.soft.differences import Differences
 from xspin.models.soft.forces import Stream
 
@@ -67,10 +68,39 @@ def test_the_fit_finds_the_couplings_of_the_models_own_field(kappa):
     assert found.scale == pytest.approx(3, rel=0.1)
 
 
+def test_the_fits_products_are_those_of_numerical_slopes():
+    rng = np.random.default_rng(0)
+    steps, terms = rng.uniform(0.1, 1, (2, 4, 48)).astype("f4")
+    target, weights = rng.random((2, 4))
+
+    def model(parameters):
+        laplacian = parameters[:4] @ steps / parameters[:4].sum()
+        return np.log(terms @ (1 / (laplacian + np.exp(parameters[4]) * laplacian**2)))
+
+    at = np.append(J, np.log(3))
+    slopes = [(model(at + h) - model(at - h)) / 2e-6 for h in 1e-6 * np.eye(5)]
+    rows, sums = np.array([np.ones(4), target - model(at), *slopes]), np.zeros((7, 7))
+    work = np.empty((6, 48), "f4"), np.empty(7)
+    gauss_newton._add_products(J, 3.0, steps, terms, target, weights, *work, sums)
+    assert_allclose(sums, rows * weights @ rows.T, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_fits_step_is_that_of_bounded_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    design, wanted = rng.normal(size=(9, 5)), rng.normal(size=9)
+    lowest, highest, step = np.full(5, -99.0), np.full(5, 99.0), np.empty(5)
+    lowest[seed], highest[seed] = -0.05, 0.05
+    hessian, gradient, work = design.T @ design, wanted @ design, np.empty((5, 6))
+    gauss_newton._bounded_step(hessian, gradient, lowest, highest, work, step)
+    exact = lsq_linear(design, wanted, (lowest, highest), method="bvls")
+    assert_allclose(step, exact.x, atol=1e-8)
+
+
 def test_too_few_pairs_fall_back_to_the_default():
     found = fitted(np.array([[1.0, np.nan, 3.0], [np.nan, 2.0, np.nan]]))
-    assert_array_equal(found.j, fitting.DEFAULT_J)
-    assert found.kappa == fitting.DEFAULT_KAPPA
+    assert_array_equal(found.j, gauss_newton.DEFAULT_J)
+    assert found.kappa == gauss_newton.DEFAULT_KAPPA
 
 
 @pytest.mark.parametrize(

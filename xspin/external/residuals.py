@@ -33,10 +33,10 @@ from xspin.models.soft.censoring import (
     remaining_error,
     shift_beyond_bounds,
 )
-from xspin.models.soft.fitting import DEFAULT_J
+from xspin.models.soft.gauss_newton import DEFAULT_J
 from xspin.models.survey import BETWEEN_BOUNDS, Survey
-from xspin.models.tile import Array, Slice, Tile, is_gap
-from xspin.models.votes import new_votes, vote_bell
+from xspin.models.tile import Array, Slice, Tile
+from xspin.models.votes import bell_ballot
 from xspin.warn import quiet
 
 FIELD = "field"
@@ -135,16 +135,9 @@ class ResidualPlan(ValuePlan):
     def vote(self, tile: Tile, members: range) -> Ballot:
         if self._settings.members == 1:
             return Ballot(labels=bin_values(self.estimate(tile), self._thresholds))
-        # What lies beyond a bound belongs to the class at that bound.
-        low, high = self.bounds
-        thresholds = np.where(self._thresholds >= high, np.inf, self._thresholds)
-        thresholds[thresholds < low] = -np.inf
         shares, deviation = self._shares(tile), self._deviation(tile)
         centre = self._centre(self._mean(tile, shares), deviation, shares)
-        votes = new_votes(self._settings.classes, tile.core.shape)
-        gaps = is_gap(tile.read(tile.core))
-        vote_bell(centre, deviation, self.tails, thresholds, gaps, votes)
-        return Ballot(votes=votes)
+        return bell_ballot(self, tile, centre, deviation, self._thresholds)
 
     def realize(self, tile: Tile, members: range) -> Array:
         errors = np.zeros((len(members), *tile.core.shape), tile.data.dtype)

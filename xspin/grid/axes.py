@@ -173,8 +173,9 @@ def _recognised(da: xr.DataArray) -> dict[str, Hashable]:
 
 def _by_attributes(da: xr.DataArray) -> dict[str, Hashable]:
     found: dict[str, Hashable] = {}
+    coords = list(da.coords.values())
     for axis in "yx":
-        for coord in da.coords.values():
+        for coord in coords:
             marked = (
                 text_of(coord, "axis") == axis
                 or text_of(coord, "standard_name") in _STANDARD_NAMES[axis]
@@ -182,7 +183,7 @@ def _by_attributes(da: xr.DataArray) -> dict[str, Hashable]:
             )
             if marked and coord.ndim == 1 and coord.dims[0] not in found.values():
                 found.setdefault(axis, coord.dims[0])
-    for coord in da.coords.values():
+    for coord in coords:
         if not found and coord.ndim == 2 and is_latitude(coord):
             order = "xy" if _is_named(coord.dims[0], _NAMES["x"]) else "yx"
             found = dict(zip(order, coord.dims, strict=True))

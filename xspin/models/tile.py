@@ -50,6 +50,11 @@ def is_gap(data: Array) -> Array:
     return np.isnan(data) if data.dtype.kind == "f" else np.equal(data, 0)
 
 
+def has_gap(values: Array) -> bool:
+    """Whether floats have a gap. Their maximum then is NaN, and needs no new array."""
+    return bool(np.isnan(values.max()))
+
+
 def is_observed(data: Array) -> Array:
     if data.dtype.kind == "f":
         return np.isfinite(data)

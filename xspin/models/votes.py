@@ -18,8 +18,8 @@ from xspin.compiler.simd import (
     where,
 )
 from xspin.models.distribution import mix_shapes, shape_cdfs
-from xspin.models.protocol import QUORUM
-from xspin.models.tile import Array
+from xspin.models.protocol import QUORUM, Ballot, ValuePlan
+from xspin.models.tile import Array, Tile, is_gap
 
 _TAIL = 6.0
 """Standard deviations beyond which no class gets a vote."""
@@ -45,6 +45,20 @@ def new_votes(classes: int, shape: tuple[int, int]) -> Array:
 def by_pixel(padded: Array, shape: tuple[int, ...]) -> Array:
     """View the pixels on the last axis as rows and columns."""
     return padded[..., : math.prod(shape)].reshape(*padded.shape[:-1], *shape)
+
+
+def bell_ballot(
+    plan: ValuePlan, tile: Tile, centre: Array, deviation: Array, thresholds: Array
+) -> Ballot:
+    """The votes of a tile's gaps, from their distribution before the bounds cut it."""
+    # What lies beyond a bound belongs to the class at that bound.
+    lower, upper = plan.bounds
+    thresholds = np.where(thresholds >= upper, np.inf, thresholds)
+    thresholds[thresholds < lower] = -np.inf
+    votes = new_votes(len(thresholds) + 1, tile.core.shape)
+    gaps = is_gap(tile.read(tile.core))
+    vote_bell(centre, deviation, plan.tails, thresholds, gaps, votes)
+    return Ballot(votes=votes)
 
 
 def vote_bell(

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from xspin.models.protocol import Model, Plan, Prediction, ValuePlan
-from xspin.models.tile import Array, Tile
+from xspin.models.tile import Array, Tile, has_gap
 from xspin.operations.base import STATUS, Output
 from xspin.operations.status import FILLED, merge_values, write_spread
 
@@ -28,7 +28,9 @@ class Fill:
         self, plan: Plan | None, tile: Tile, thresholds: Array, out: dict[str, Array]
     ) -> None:
         data = tile.read(tile.core)
-        estimate = cast(ValuePlan, plan).estimate(tile) if plan else data
+        estimate = data
+        if plan and has_gap(data):
+            estimate = cast(ValuePlan, plan).estimate(tile)
         status = np.empty(data.shape, np.int8)
         merge_values(self.model, tile, estimate, out["estimate"], status)
 
@@ -53,7 +55,7 @@ class Predict:
         self, plan: Plan | None, tile: Tile, thresholds: Array, out: dict[str, Array]
     ) -> None:
         data, status = tile.read(tile.core), out["status"]
-        if plan is None:
+        if plan is None or not has_gap(data):
             found = Prediction(data, np.zeros_like(data), data, data)
         else:
             found = cast(ValuePlan, plan).predict(tile, self.interval)

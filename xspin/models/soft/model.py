@@ -29,8 +29,8 @@ from xspin.models.soft.outliers import has_swamping_value
 from xspin.models.soft.surface import Surface
 from xspin.models.soft.variance import Variance
 from xspin.models.survey import BETWEEN_BOUNDS, UNBOUNDED, Survey
-from xspin.models.tile import Array, Slice, Tile, is_gap
-from xspin.models.votes import new_votes, vote_bell
+from xspin.models.tile import Array, Slice, Tile, has_gap
+from xspin.models.votes import bell_ballot
 from xspin.warn import shared_with_call
 
 _OVERSHOOT = 0.05
@@ -52,7 +52,8 @@ class Soft(Model):
     def plan(
         self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> ValuePlan:
-        if has_swamping_value(survey, self._warn):
+        is_complete = survey.pixels is not None and not has_gap(survey.pixels)
+        if has_swamping_value(survey, self._warn) or is_complete:
             return UnfilledPlan(self.settings)
         return SoftPlan(self.settings, survey, slice, thresholds, members)
 
@@ -118,18 +119,10 @@ class SoftPlan(ValuePlan):
     def vote(self, tile: Tile, members: range) -> Ballot:
         if self._settings.members == 1:
             return Ballot(labels=bin_values(self.estimate(tile), self._thresholds))
-        # What lies beyond a bound belongs to the class at that bound.
-        lower, upper = self.bounds
-        thresholds = np.where(self._thresholds >= upper, np.inf, self._thresholds)
-        thresholds[thresholds < lower] = -np.inf
         error = self._variance.standard_error(tile, tile.core)
         centre = self._values(tile, self._centre(tile, error), UNBOUNDED)
-        votes = new_votes(self._settings.classes, tile.core.shape)
-        gaps = is_gap(tile.read(tile.core))
-        vote_bell(
-            centre, self._in_units(tile, error), self.tails, thresholds, gaps, votes
-        )
-        return Ballot(votes=votes)
+        error = self._in_units(tile, error)
+        return bell_ballot(self, tile, centre, error, self._thresholds)
 
     def realize(self, tile: Tile, members: range) -> Array:
         surface = self._surface
@@ -190,7 +183,7 @@ class SoftPlan(ValuePlan):
 
 
 class UnfilledPlan(ValuePlan):
-    """The plan of a slice that cannot be interpolated. Its gaps stay open."""
+    """The plan of a slice that has no gaps, or whose gaps cannot be filled."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
