@@ -73,17 +73,25 @@ def gap_rows():
         yield f"`{name}`", f"{np.mean(scores):.3f}", f"{peer:.2f}"
 
 
+def emptied_scores(stack, first):
+    """The scores with every tenth slice emptied, and the pixels that they rest on."""
+    emptied = xr.DataArray(np.arange(len(stack.truth)) % 10 == first, dims="time")
+    sample = stack.truth.where(~emptied)
+    peer = sample.interpolate_na("time")
+    result = sample.spin.predict(mask=stack.mask, along="time", interval=0.95)
+    scored = (emptied & stack.truth.notnull() & peer.notnull()).values
+    if not scored.any():
+        return 0, 0, 0
+    ratio = stack.rmse(result.estimate, scored) / stack.rmse(peer, scored)
+    return ratio, stack.coverage(result, scored), scored.sum()
+
+
 def empty_rows():
     for name in CONTINUOUS:
         stack = Stack(name)
-        emptied = xr.DataArray(np.arange(len(stack.truth)) % 10 == 5, dims="time")
-        sample = stack.truth.where(~emptied)
-        peer = sample.interpolate_na("time")
-        result = sample.spin.predict(mask=stack.mask, along="time", interval=0.95)
-        scored = (emptied & stack.truth.notnull() & peer.notnull()).values
-        ratio = stack.rmse(result.estimate, scored) / stack.rmse(peer, scored)
-        within = abs(result.estimate - stack.truth) <= 1.96 * result.standard_error
-        figures = ratio, stack.coverage(result, scored), within.values[scored].mean()
+        scores = [emptied_scores(stack, first) for first in range(10)]
+        ratios, coverages, pixels = np.transpose(scores)
+        figures = ratios[5], coverages[5], np.average(coverages, weights=pixels)
         yield f"`{name}`", *(f"{figure:.3f}" for figure in figures)
 
 
@@ -199,7 +207,7 @@ SECTIONS = {
     "gaps": (gap_rows, ["stack", "mean RMSE, K", "SSGP-toolbox"]),
     "empty": (
         empty_rows,
-        ["stack", "RMSE over `interpolate_na`'s", "95% interval", "±1.96 errors"],
+        ["stack", "RMSE over `interpolate_na`'s", "95% interval", "over all slices"],
     ),
     "classes": (
         class_rows,

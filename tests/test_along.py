@@ -182,6 +182,12 @@ def test_an_empty_slice_is_interpolated_by_its_date():
     assert (result.standard_error[3] > 0).all()
 
 
+def test_a_steady_change_does_not_make_an_empty_slice_certain():
+    da = grid(smooth((30, 30)) + np.arange(9.0)[:, None, None])
+    da[4] = np.nan
+    assert (da.spin.predict(along="time").standard_error[4] > 0.4).all()
+
+
 def test_the_error_of_an_empty_slice_is_that_of_its_members():
     truth, da = days(12, (48, 48))
     da[5] = np.nan

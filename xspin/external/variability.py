@@ -24,6 +24,10 @@ _ENOUGH_PAIRS = 10.0
 _PRIOR_SLICES = 5.0
 """The error of an unrelated slice counts as much as this many slices of the window."""
 
+_LEAST_ROUGHNESS = 0.5
+"""The interpolation's variance is at least this share of a random walk's. Measured on a
+few slices, the variogram may rise so steeply by chance that none would be left."""
+
 _LAG_WIDTH = 0.35
 """Pairs inform each other's lag over this distance in its natural logarithm."""
 
@@ -65,6 +69,8 @@ def blend_in_time(
     errors = np.array([[*interpolation, -1], [*average, -1]])
     (first, both), (_, second) = -np.einsum("ai,ij,bj->ab", errors, variogram, errors)
     share = float(np.clip((first - both) / (first + second - 2 * both + 1e-30), 0, 1))
+    to_slice = interpolation @ variogram[:-1, -1]
+    first = max(first, _LEAST_ROUGHNESS * to_slice)
     # A pixel has one neighbour on each side, which is worse than their mean weights.
     for side in offsets < 0, offsets >= 0:
         own = interpolation * side
