@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 from common import (
     at_random,
-    calibration,
     gdal,
     grid,
     heaton,
@@ -22,37 +21,11 @@ from common import (
     read,
     table,
 )
+from real_stacks import CONTINUOUS, Stack
 
 from xspin.exceptions import InputWarning
 
-STACKS = [
-    "sst_alboran",
-    "sst_hatteras",
-    "chl_oahu",
-    "lst_madrid",
-    "lst_stpetersburg",
-    "ndvi_slovenia",
-    "ndvi_alaska",
-    "t2m_era5_uk",
-    "rain_radar_melbourne",
-]
 INTERVALS = 0.5, 0.8, 0.95
-
-
-def load_stack(name):
-    """Return the truth on the scale that is scored, the pixels to hide and the mask."""
-    stack = xr.load_dataset(path(f"stacks/{name}.nc"))
-    truth = stack.value.where(stack["mask"] > 0)
-    if "log" in stack.attrs.get("score_in", ""):
-        truth = np.log10(truth)
-    return truth, stack.hidden > 0, stack["mask"] > 0
-
-
-def tested_slices(name):
-    """Like ``load_stack``, but only the slices in which pixels are hidden."""
-    truth, hidden, mask = load_stack(name)
-    tested = hidden.values.any(axis=(1, 2))
-    return truth[tested], hidden[tested], mask
 
 
 def rms(values):
@@ -76,9 +49,10 @@ def scores(truth, hidden, **options):
 
 def stack_rows():
     misses = []
-    for name in STACKS:
-        truth, hidden, mask = tested_slices(name)
-        error, *coverages, _, ratio = scores(truth, hidden, mask=mask)
+    for name in CONTINUOUS:
+        stack = Stack(name, only_tested=True)
+        truth, hidden = stack.truth, stack.truth.copy(data=stack.hidden)
+        error, *coverages, _, ratio = scores(truth, hidden, mask=stack.mask)
         peer = np.stack([gdal(values, 1000) for values in truth.where(~hidden).values])
         over_gdal = error / rms((peer - truth.values)[hidden.values])
         misses.append(np.abs(np.subtract(coverages, INTERVALS)))
@@ -89,7 +63,8 @@ def stack_rows():
 
 def hard_cases():
     """Yield scenes under heavy cloud, and sparse samples."""
-    sea, _, mask = load_stack("sst_alboran")
+    stack = Stack("sst_alboran")
+    sea, mask = stack.truth, stack.mask
     days, clouds = np.repeat(range(4), 3), np.tile([7, 8, 9], 4)
     truth = xr.DataArray(sea.values[days], dims=sea.dims)
     hidden = truth.copy(data=np.isnan(sea.values[clouds]))
@@ -111,22 +86,6 @@ def hard_cases():
 def hard_rows():
     for name, truth, hidden, options in hard_cases():
         yield name, *(f"{score:.3f}" for score in scores(truth, hidden, **options))
-
-
-def class_rows():
-    found = []
-    for name in STACKS:
-        truth, hidden, mask = tested_slices(name)
-        thresholds = np.linspace(*np.nanquantile(truth, [0.005, 0.995]), 9)[1:-1]
-        labels = truth.spin.discretize(thresholds=thresholds).values
-        options = {"thresholds": thresholds, "mask": mask, "max_lag": 0}
-        results = (
-            truth.where(~hidden).spin.classify(model=model, **options)
-            for model in ("ising", "soft")
-        )
-        found.append([calibration(result, labels, hidden.values) for result in results])
-        yield name, *(f"{error:.3f}" for error in found[-1])
-    yield "mean", *(f"{error:.3f}" for error in np.mean(found, axis=0))
 
 
 def rain_rows():
@@ -162,7 +121,6 @@ if __name__ == "__main__":
     ratio = "true over stated error"
     table(["stack", "RMSE", "over GDAL's", *coverages, ratio], stack_rows())
     table(["case", "RMSE", *coverages, "±1.96 standard errors", ratio], hard_rows())
-    table(["calibration error, 8 classes", "Ising", "soft spins"], class_rows())
     head = ["dry share of radar rain", "truth", "estimate", "members", "probability"]
     table(head, rain_rows())
     table(["chlorophyll: largest estimate over the month's largest"], overshoot_rows())

@@ -1,18 +1,17 @@
 """Classes in wide gaps: ``python benchmarks/clouds.py``."""
 
 import numpy as np
-import xarray as xr
 from common import (
     calibration,
     classes_of,
     heaton,
     hide,
-    path,
     patterns,
     read,
     table,
     wrong,
 )
+from real_stacks import CONTINUOUS, Stack
 from scipy.spatial import KDTree
 
 VARIANTS = {
@@ -23,18 +22,6 @@ VARIANTS = {
     "soft spins": {"model": "soft"},
     "the nearest pixel": {"model": "knn", "k": 1, "members": 1},
 }
-
-STACKS = (
-    "sst_alboran",
-    "sst_hatteras",
-    "chl_oahu",
-    "lst_madrid",
-    "lst_stpetersburg",
-    "ndvi_slovenia",
-    "ndvi_alaska",
-    "t2m_era5_uk",
-    "rain_radar_melbourne",
-)
 
 
 def heaton_rows():
@@ -74,30 +61,20 @@ def cover_rows():
 
 
 def stack_scores(name, **options):
-    """The share wrong and the calibration error, on the hidden pixels of a stack.
-
-    The 8 classes are equally wide between the 0.5% and the 99.5% quantile.
-    """
-    stack = xr.load_dataset(path(f"stacks/{name}.nc"), decode_times=False)
-    truth = stack.value.where(stack.mask > 0)
-    if "log10" in (stack.attrs.get("score_in"), stack.value.attrs.get("score_in")):
-        truth = np.log10(truth)
-    hidden = (stack.hidden > 0) & truth.notnull()
-    tested = hidden.any(truth.dims[1:]).values
-    truth, hidden = truth[tested], hidden[tested]
-    thresholds = np.linspace(*np.nanquantile(truth, [0.005, 0.995]), 9)[1:-1]
-    labels = np.searchsorted(thresholds, truth.values) + 1
-    result = truth.where(~hidden).spin.classify(
-        thresholds=thresholds, mask=stack.mask > 0, max_lag=0, **options
+    """The share wrong and the calibration error, on the hidden pixels of a stack."""
+    stack = Stack(name, only_tested=True)
+    thresholds, scored = stack.thresholds(), stack.hidden
+    labels = np.searchsorted(thresholds, stack.truth.values) + 1
+    result = stack.sample.spin.classify(
+        thresholds=thresholds, mask=stack.mask, max_lag=0, **options
     )
-    scored = hidden.values
     return wrong(result.label, labels, scored), calibration(result, labels, scored)
 
 
 def stack_rows():
     scores = {
         name: [*stack_scores(name), *stack_scores(name, model="soft")]
-        for name in STACKS
+        for name in CONTINUOUS
     }
     scores["mean"] = np.mean(list(scores.values()), axis=0)
     for name, row in scores.items():

@@ -53,25 +53,26 @@ def write_stack(path, slices, side, gaps="clouds"):
     return path
 
 
-def watch(target, *words):
+def watch(*words, target=None):
     """Run Python; return its seconds, start-up included, and its peak memory in MB.
 
-    The memory is that of its largest process. The output ``target`` is removed.
+    The memory is that of its largest process. Any output ``target`` is removed.
     """
     watched = [sys.executable, "-c", WATCHER, sys.executable, *map(str, words)]
     printed, seconds = timed(lambda: subprocess.check_output(watched))
-    shutil.rmtree(target) if target.is_dir() else target.unlink()
+    if target:
+        shutil.rmtree(target) if target.is_dir() else target.unlink()
     return seconds, int(printed.split()[-1]) / 1024
 
 
 def command(verb, source, suffix, *flags):
     target = source.with_name(f"out.{suffix}")
-    return watch(target, "-m", "xspin", verb, source, target, *flags)
+    return watch("-m", "xspin", verb, source, target, *flags, target=target)
 
 
 def library(source):
     target = source.with_name("out.zarr")
-    return watch(target, "-c", LIBRARY, source, target)
+    return watch("-c", LIBRARY, source, target, target=target)
 
 
 def formats(folder):

@@ -64,12 +64,12 @@ def command(source, members, scheduler="threads", count=2):
     target = source.with_name("out.zarr")
     flag = "--workers" if scheduler == "cluster" else "--threads"
     words = "classify", source, target, "--members", members, flag, count
-    return watch(target, "-m", "xspin", *words)
+    return watch("-m", "xspin", *words, target=target)
 
 
 def library(source, members, scheduler):
     target = source.with_name("out.zarr")
-    return watch(target, "-c", LIBRARY, source, target, members, scheduler)
+    return watch("-c", LIBRARY, source, target, members, scheduler, target=target)
 
 
 def shapes(gigabytes):

@@ -8,39 +8,11 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from common import calibration, path, table
+from common import calibration, table
+from real_stacks import CONTINUOUS, Stack
 from scipy.ndimage import gaussian_filter
 
 import xspin
-
-CONTINUOUS = (
-    *("sst_alboran", "sst_hatteras", "chl_oahu", "lst_madrid", "lst_stpetersburg"),
-    *("ndvi_slovenia", "ndvi_alaska", "t2m_era5_uk", "rain_radar_melbourne"),
-)
-
-
-class Stack:
-    """One file: its truth, and the same with the test's pixels hidden."""
-
-    def __init__(self, name):
-        self.ds = ds = xr.load_dataset(path(f"stacks/{name}.nc"))
-        self.mask = ds["mask"] > 0 if "mask" in ds else None
-        truth = ds.value if self.mask is None else ds.value.where(self.mask)
-        if "log10" in (ds.attrs.get("score_in"), ds.value.attrs.get("score_in")):
-            truth = np.log10(truth)
-        self.truth = truth.drop_attrs(deep=False)
-        self.hidden = ((ds.hidden > 0) & truth.notnull()).values
-        self.sample = self.truth.where(~self.hidden)
-
-    def rmse(self, estimate, scored=None):
-        misses = (estimate - self.truth).values[
-            self.hidden if scored is None else scored
-        ]
-        return np.sqrt(np.mean(misses.astype(float) ** 2))
-
-    def coverage(self, result, scored=None):
-        inside = (result.lower <= self.truth) & (self.truth <= result.upper)
-        return inside.values[self.hidden if scored is None else scored].mean()
 
 
 def value_rows():
@@ -98,7 +70,7 @@ def empty_rows():
 def class_rows():
     for name in CONTINUOUS:
         stack, wrong, errors = Stack(name), {}, []
-        thresholds = np.linspace(*stack.truth.quantile([0.005, 0.995]).values, 9)[1:-1]
+        thresholds = stack.thresholds()
         truth = stack.truth.spin.discretize(thresholds=thresholds).values
         for model in "soft", "ising", "potts":
             result = stack.sample.spin.classify(

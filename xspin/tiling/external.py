@@ -39,9 +39,9 @@ from xspin.tiling.layout import Layout
 from xspin.tiling.scratch import Scratch
 from xspin.tiling.solve import (
     ModelInput,
-    SlicePlan,
     Solved,
     plan_slices,
+    plan_with,
     solve_tiles,
     survey_slices,
 )
@@ -191,24 +191,6 @@ def solve_labels(
 
 def no_thresholds() -> DaskArray:
     return map_blocks("thresholds", partial(np.empty, 0), chunks=((0,),), dtype=float)
-
-
-def plan_with(
-    function: Any, layout: Layout, thresholds: DaskArray, *objects: DaskArray
-) -> DaskArray:
-    """A per-slice array of plans, from ``function(slice, thresholds, *objects)``."""
-    task = partial(_plan_block, function, layout)
-    return map_blocks("plan", task, thresholds, *objects, chunks=objects[0].chunks)
-
-
-def _plan_block(
-    function: Any, layout: Layout, thresholds: Array, *objects: Array, block_id: Index
-) -> Array:
-    plans = np.empty(objects[0].shape, object)
-    for index, place in layout.slices(block_id):
-        plan = function(place, thresholds, *(one[*index, 0, 0] for one in objects))
-        plans[*index, 0, 0] = SlicePlan(plan, thresholds)
-    return plans
 
 
 def _plan_residuals(

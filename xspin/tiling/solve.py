@@ -17,7 +17,7 @@ from dask.system import CPU_COUNT
 from xspin.models.protocol import SUMMARIES, Ballot, Model, Plan
 from xspin.models.spins.energy import add_bonds
 from xspin.models.survey import Survey
-from xspin.models.tile import Array
+from xspin.models.tile import Array, Slice
 from xspin.operations.base import Operation, Output, halo_depth
 from xspin.operations.classify import Classify
 from xspin.operations.status import OBSERVED
@@ -119,10 +119,19 @@ def survey_slices(operation: Operation, source: ModelInput) -> DaskArray:
 def plan_slices(
     operation: Operation, layout: Layout, surveys: DaskArray, thresholds: DaskArray
 ) -> DaskArray:
-    """A per-slice array of ``SlicePlan``."""
-    return map_blocks(
-        "plan", partial(_plan_block, operation, layout), surveys, thresholds
-    )
+    """A per-slice array of ``SlicePlan``, from each slice's survey alone."""
+    return plan_with(partial(_plan_alone, operation), layout, thresholds, surveys)
+
+
+def plan_with(
+    function: Callable[..., Plan | None],
+    layout: Layout,
+    thresholds: DaskArray,
+    *objects: DaskArray,
+) -> DaskArray:
+    """The same from ``function(slice, thresholds, *objects)``."""
+    task = partial(_plan_block, function, layout)
+    return map_blocks("plan", task, thresholds, *objects, chunks=objects[0].chunks)
 
 
 @dataclass(frozen=True)
@@ -270,19 +279,25 @@ def _survey_block(
 
 
 def _plan_block(
-    operation: Operation,
+    function: Callable[..., Plan | None],
     layout: Layout,
-    surveys: Array,
     thresholds: Array,
+    *objects: Array,
     block_id: Index,
 ) -> Array:
-    plans = np.empty(surveys.shape, object)
+    plans = np.empty(objects[0].shape, object)
     for index, place in layout.slices(block_id):
-        survey, plan = surveys[index].item(), None
-        if not survey.is_empty:
-            plan = operation.model.plan(survey, place, thresholds, operation.members)
+        plan = function(place, thresholds, *(one[*index, 0, 0] for one in objects))
         plans[*index, 0, 0] = SlicePlan(plan, thresholds)
     return plans
+
+
+def _plan_alone(
+    operation: Operation, place: Slice, thresholds: Array, survey: Survey
+) -> Plan | None:
+    if survey.is_empty:
+        return None
+    return operation.model.plan(survey, place, thresholds, operation.members)
 
 
 def _vote_block(members: range, block: Block, plans: Array) -> Array:
