@@ -25,6 +25,7 @@ COVER = grid(np.take([11, 21, 41, 42, 82], PATCHES)).where(~CLOUDS)
 NUMBERED = grid(1 + np.digitize(smooth(SHAPE), [-0.5, 0.5])).where(~CLOUDS)
 COUNTS = grid(np.random.default_rng(0).poisson(np.exp(smooth(SHAPE) - 1)))
 STRIPES = grid(gaps(SHAPE, "stripes", 0.1))
+ORE = grid(np.random.default_rng(0).normal(1, 1, SHAPE).clip(0))
 WIND = (10 * WHOLE - 200) % 360
 
 
@@ -114,6 +115,7 @@ def test_a_warning_points_at_the_call():
         (abs(WIND - 180).where(~CLOUDS).assign_attrs(units="deg"), "classify", {}),
         (RAIN.where(~CLOUDS), "fill", {"bounds": (0, None)}),
         (RAIN.where((RAIN > 0.5), 0).where(~CLOUDS), "fill", {"bounds": (0, None)}),
+        (ORE.where(~CLOUDS), "fill", {"bounds": (0, None)}),
         (COVER, "classify", {"categories": "auto"}),
         (COVER, "classify", {"thresholds": [30]}),
         (np.exp(3 * SST - 60).chunk(), "classify", {"transform": "log"}),

@@ -25,6 +25,10 @@ _COMMON = 0.005
 _ISOLATION = 5
 """A nodata value lies more than so many usual steps from the nearest other value."""
 
+_TAIL = 0.05
+"""The empty range beside a nodata value is at least half as wide as the range that this
+share of the nearest values fills. Values that run up to a true limit leave less."""
+
 _FADING_SHARE = 0.85
 """Beside a true extreme, such as dry ground, this share of values is nearer to it than
 the typical value elsewhere is. Beside a code, about half are."""
@@ -82,7 +86,9 @@ def _is_a_code(extreme: float, sample: Array) -> bool:
 
     # A code that is close to the data, such as 0 in an image, shows in the map: it
     # borders on typical values, whereas a true extreme borders on nearly extreme ones.
-    if not (usual and abs(near - extreme) > _ISOLATION * np.median(steps)):
+    tail = abs(rest[round(_TAIL * (rest.size - 1))] - near)
+    least = max(_ISOLATION * np.median(steps), tail / 2)
+    if not (usual and abs(near - extreme) > least):
         return False
     border = _beside(marked) & others
     if not border.any():
