@@ -19,7 +19,7 @@ from xspin.compiler.simd import (
 )
 from xspin.models.tile import Array, is_outside, outside_code
 
-_LABEL_LANES, _VALUE_LANES = 32, 8
+_LABEL_LANES, _VALUE_LANES = 64, 8
 
 
 def pair_sums(data: Array, shape: tuple[int, int], lags: int, ordered: bool) -> Array:

@@ -81,7 +81,8 @@ def sum_steps(data: Array, level: int) -> Array:
     because the other cell may lie in another block.
     """
     sums = np.zeros((2, *(math.ceil(size / 2**level) for size in data.shape)))
-    _add_steps(data, limits(data), level, *np.zeros((2, data.shape[1])), sums)
+    columns = np.zeros((2, data.shape[1]), "f8" if data.dtype.kind == "f" else "i4")
+    _add_steps(data, limits(data), level, *columns, sums)
     return sums
 
 
@@ -187,7 +188,7 @@ def _add_steps(
     sums: Array,
 ) -> None:
     low, high, last = valid_range[0], valid_range[1], (1 << level) - 1
-    height, width = data.shape
+    (height, width), zero = data.shape, totals[0]
     for row in range(height):
         ends_cell = row & last == last or row == height - 1
         for down in range(1 if ends_cell else 2):
@@ -196,13 +197,13 @@ def _add_steps(
                 a, b = line[column], neighbours[column]
                 observed = (a > low) & (a < high) & (b > low) & (b < high)
                 observed &= (down == 1) | (column & last != last)
-                size = abs(np.float64(a) - np.float64(b))
+                size = abs((zero + a) - b)  # In the type of the totals.
                 counts[column] += observed
-                totals[column] += size if observed else 0.0
+                totals[column] += size if observed else zero
         if not ends_cell:
             continue
         for cell in range(sums.shape[2]):
-            pairs = sizes = 0.0
+            pairs = sizes = zero
             for column in range(cell << level, min((cell + 1) << level, width)):
                 pairs += counts[column]
                 sizes += totals[column]
