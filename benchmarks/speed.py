@@ -145,7 +145,7 @@ def two_cores(title, verb, sample, **options):
     jobs = [dask.delayed(zlib.compress, pure=False)(data) for _ in range(2)]
     calls = {cores: on(cores, verb, sample, **options) for cores in (1, 2)}
     calls |= {f"zlib{n}": partial(dask.compute, jobs, num_workers=n) for n in (1, 2)}
-    times = race(calls, rounds=3)
+    times = race(calls, rounds=6)
     return title, f"{times[1] / times[2]:.2f}", f"{times['zlib1'] / times['zlib2']:.2f}"
 
 

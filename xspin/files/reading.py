@@ -19,10 +19,13 @@ from xspin.grid.axes import find_dims, is_latitude, is_longitude
 from xspin.grid.declared import LIMITS, PACKING
 from xspin.models.tile import TILE
 
-_CHUNK_PIXELS = 2**21
-"""The size of a chunk, unless the file's own are larger. A task then takes a second."""
+_CHUNK_PIXELS = 2**22
+"""The size of a chunk. A task then takes a second, and a scheduler gets few tasks."""
 
-_STACKED_PIXELS = _CHUNK_PIXELS // 4
+_PIXELS_ALONG = _CHUNK_PIXELS // 2
+"""The same with ``along``, whose tasks hold far more for each pixel."""
+
+_STACKED_PIXELS = _CHUNK_PIXELS // 8
 """Small slices share a chunk up to this size, since each has a cost of its own."""
 
 _STACKED_ALONG = 16
@@ -136,7 +139,8 @@ def good_chunks(
     in_file = da.encoding.get("preferred_chunks", {})
     chunks = {dim: max(min(in_file.get(dim, 1), da.sizes[dim]), 1) for dim in others}
 
-    tiles = max(_CHUNK_PIXELS // (math.prod(chunks.values()) * TILE**2), 1)
+    budget = _CHUNK_PIXELS if along is None else _PIXELS_ALONG
+    tiles = max(budget // (math.prod(chunks.values()) * TILE**2), 1)
     across = min(tiles, _MAX_TILES_ACROSS, max(math.ceil(da.sizes[x] / TILE), 1))
     chunks[x], chunks[y] = across * TILE, tiles // across * TILE
 
