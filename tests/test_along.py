@@ -161,13 +161,14 @@ def test_one_slice_reads_only_its_window(name):
     assert read == {4, 5, 6, 7, 8}
 
 
-def test_each_slice_is_solved_twice_however_wide_the_window(monkeypatch):
+def test_each_slice_with_gaps_is_solved_twice_however_wide_the_window(monkeypatch):
     calls, estimate = [], SoftPlan.estimate
     monkeypatch.setattr(
         SoftPlan, "estimate", lambda *args: calls.append(1) or estimate(*args)
     )
-    days(10, (20, 20))[1].chunk(time=1).spin.fill(along="time").compute()
-    assert len(calls) == 2 * 10
+    da = days(10, (20, 20))[1]
+    da.chunk(time=1).spin.fill(along="time").compute()
+    assert len(calls) == 2 * da.isnull().any(["y", "x"]).sum()
 
 
 def test_an_empty_slice_is_interpolated_by_its_date():
