@@ -183,6 +183,15 @@ def test_an_empty_slice_is_interpolated_by_its_date():
     assert (result.standard_error[3] > 0).all()
 
 
+def test_a_nearly_hidden_slice_takes_the_broad_pattern_of_its_window():
+    pattern = 3 * smooth((96, 96), 14)
+    noise = 0.3 * np.random.default_rng(0).normal(size=(9, 96, 96))
+    truth = grid(pattern + noise)
+    da = truth.copy()
+    da[4, 14:] = da[4, :, 14:] = np.nan
+    assert rmse(da.spin.fill(along="time"), truth, da) < 0.4
+
+
 def test_a_steady_change_does_not_make_an_empty_slice_certain():
     da = grid(smooth((30, 30)) + np.arange(9.0)[:, None, None])
     da[4] = np.nan

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,6 +93,18 @@ def usual_step(times: Array) -> float:
     steps = np.sort(times[1:] - times[:-1])
     steps = steps[steps > 0]
     return float(steps[len(steps) // 2]) if len(steps) else 1.0
+
+
+def adjacent_and_overall(correlation: Array) -> tuple[Array, Array]:
+    """Each band's mean correlation of successive slices, and that of any two."""
+    count = correlation.shape[1]
+    adjacent = correlation.trace(1, 1, 2) / (count - 1)
+    return adjacent, (correlation.sum(axis=(1, 2)) - count) / (count * (count - 1))
+
+
+def without_bias(persistence: Any, count: int) -> Any:
+    """Raise the lag-one correlation of a short series, as in Kendall (1954)."""
+    return persistence + (1 + 3 * persistence) / max(count, 8)
 
 
 def _mean_by_lag(correlation: Array, samples: Array, times: Array) -> Array:

@@ -2,7 +2,8 @@
 
 In each band the predictions of :mod:`xspin.external.predictors` are combined by
 a regression on the slice's own observations. Where no neighbour helps, the
-coefficients are 0, and the slice is filled as it would be alone.
+coefficients are 0, and the slice is filled as it would be alone. A slice that is mostly
+cloud shows too little of its broad scales, and takes what suits the other slices there.
 """
 
 from __future__ import annotations
@@ -23,9 +24,9 @@ from xspin.external.correlations import (
 )
 from xspin.external.field import BandFit, FittedField
 from xspin.external.predictors import EXPLAINED, PREDICTIONS, predict_bands, weights_for
-from xspin.external.pyramid import AREA, WEIGHTED
+from xspin.external.pyramid import AREA, OBSERVED, WEIGHTED
 from xspin.external.reliability import Reliability, changes
-from xspin.external.variability import blend_in_time, time_weights
+from xspin.external.variability import blend_in_time, time_weights, usual_coefficients
 from xspin.models.protocol import Bounds
 from xspin.models.tile import Array
 
@@ -74,8 +75,8 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
     window = _without_spoilt(window, levels)
     table = _Table(window, levels)
     own, others, target = table.own, table.others, table.target
-    prior = _COVARIATES_LEAD
-    if others and not table.covariates_lead():
+    prior, slices_lead = _COVARIATES_LEAD, others and not table.covariates_lead()
+    if slices_lead:
         prior = _SLICES_LEAD
         if own and own.units.scale:
             _refill(table.values[target], own, others, levels)
@@ -103,6 +104,8 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
         )
 
     fits = _fit_bands(table, predictions, statistics, prior, reliability.own_share)
+    if own and slices_lead and len(others) > 1:
+        fits = _lean_on_window(fits, table, own, statistics)
     flat = np.empty((1 + errors, predictions.shape[1]), np.float32)
     base_levels = range(levels.fine, len(fits))
     for level in base_levels:
@@ -281,6 +284,26 @@ def _fit_bands(
         coefficients = (prior * kept).astype(np.float32)
         fits.append(BandFit(coefficients, float(variances[band]), float(usual[band])))
     return fits
+
+
+def _lean_on_window(
+    fits: list[BandFit], table: _Table, own: Summary, statistics: Correlations
+) -> list[BandFit]:
+    """Draw each band's coefficients towards those that suit the other slices.
+
+    These count as one sample if half of the slice is observed, and as nine if a tenth
+    is. So they decide only in the bands that the clear parts are too small to show.
+    """
+    others = np.delete(np.arange(len(table.times)), table.target)
+    usual = usual_coefficients(statistics.correlation[:, others][:, :, others])
+    seen = float(own.base[OBSERVED].sum() / own.base[AREA].sum())
+    odds_of_gap = max(1 - seen, 0) / max(seen, 1e-9)
+    cells = np.add.reduceat(table.cell_weights[table.target] ** 2, table.starts[:-1])
+    shares = odds_of_gap / (cells / CELLS_PER_SAMPLE + odds_of_gap + 1e-9)
+    fitted = np.array([one.coefficients for one in fits])
+    drawn = (fitted + shares[:, None] * (usual - fitted)).astype(np.float32)
+    pairs = zip(fits, drawn, strict=True)
+    return [one._replace(coefficients=coefficients) for one, coefficients in pairs]
 
 
 def _squared_misses(sums: Array, coefficients: Array) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.external.correlations import Correlations
+from xspin.external.correlations import Correlations, adjacent_and_overall, without_bias
 from xspin.models.protocol import UNBOUNDED, Bounds
 from xspin.models.tile import Array
 
@@ -57,15 +57,11 @@ def changes(statistics: Correlations, gains: Array) -> tuple[tuple[float, ...], 
     count = len(gains)
     correlation = statistics.correlation[:, :count, :count]
     variance = ((statistics.deviation[:, :count] * gains) ** 2).sum(axis=1)
-    adjacent = correlation.trace(1, 1, 2) / (count - 1)
-    overall = (correlation.sum(axis=(1, 2)) - count) / (count * (count - 1))
+    adjacent, overall = adjacent_and_overall(correlation)
     near, far = variance * (1 - adjacent), variance * (1 - overall)
     if not (near.min() >= 0 and near.sum() > 0):
         return (1 / len(near),) * len(near), 0.0
     # The lag-one correlation of what is left when the window's mean is taken away.
     persistence = 1 - near.sum() / max(far.sum(), near.sum())
-    # That of a short series is too low by about this much (Kendall, 1954).
-    persistence = min(
-        persistence + (1 + 3 * persistence) / max(count, 8), _MAX_PERSISTENCE
-    )
+    persistence = min(without_bias(persistence, count), _MAX_PERSISTENCE)
     return tuple((near / near.sum()).tolist()), float(persistence)
