@@ -189,7 +189,7 @@ def test_a_nearly_hidden_slice_takes_the_broad_pattern_of_its_window():
     truth = grid(pattern + noise)
     da = truth.copy()
     da[4, 14:] = da[4, :, 14:] = np.nan
-    assert rmse(da.spin.fill(along="time"), truth, da) < 0.4
+    assert rmse(da.spin.fill(along="time"), truth, da) < 0.35
 
 
 def test_a_steady_change_does_not_make_an_empty_slice_certain():
