@@ -112,6 +112,7 @@ class BlockSamples(NamedTuple):
     base: Piece
     pixels: Piece
     observations: int
+    gaps: int
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,11 @@ class Summary:
     base: Array
     pixels: Array
     observations: int
+    gaps: int
+
+    @property
+    def gap_share(self) -> float:
+        return self.gaps / (self.gaps + self.observations)
 
     @functools.cached_property
     def anomaly_weight(self) -> Array:
@@ -163,7 +169,8 @@ def split_block(
 ) -> tuple[FineBands, BlockSamples]:
     """Split a block of a filled slice. The arrays cover ``extent``."""
     values = (filled - units.centre) * (1 / units.scale if units.scale else 0)
-    planes = pyramid.planes_of(values, np.isfinite(filled), observed)
+    inside = np.isfinite(filled)
+    planes = pyramid.planes_of(values, inside, observed)
     # A block that wraps has the far side in its halo already.
     bands, base = pyramid.split(planes, levels.fine, wrap=False)
 
@@ -177,11 +184,15 @@ def split_block(
     base_piece = (
         piece(levels.fine, 1, *base) if fine else Piece(box.top, box.left, base)
     )
+    observations, all_pixels = (
+        int(np.count_nonzero(one[box.within(extent)])) for one in (observed, inside)
+    )
     samples = BlockSamples(
         fine,
         base_piece,
         pixels=piece(0, levels.strides[0], *planes) if fine else base_piece,
-        observations=int(np.count_nonzero(observed[box.within(extent)])),
+        observations=observations,
+        gaps=all_pixels - observations,
     )
     flat_values = [_flat(band.values) for band in bands]
     return FineBands(flat_values, [_flat(band.known) for band in bands]), samples
@@ -212,6 +223,7 @@ def summarize(blocks: Sequence[BlockSamples], units: Units, levels: Levels) -> S
         base=base,
         pixels=assemble([block.pixels for block in blocks]),
         observations=sum(block.observations for block in blocks),
+        gaps=sum(block.gaps for block in blocks),
     )
 
 

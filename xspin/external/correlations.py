@@ -84,7 +84,7 @@ def sum_pairs(values: Array, weights: Array, starts: Array) -> Array:
     They are of the rows' products, of the first row's squares, and of 1.
     """
     sums = np.zeros((3, len(starts) - 1, len(values), len(values)))
-    _sum_pairs(weights * values, weights, values, starts, sums)
+    _sum_pairs(weights, values, starts, sums)
     return sums
 
 
@@ -120,25 +120,20 @@ def _mean_by_lag(correlation: Array, samples: Array, times: Array) -> Array:
 
 
 @kernel
-def _sum_pairs(
-    weighted: Array, weights: Array, values: Array, starts: Array, sums: Array
-) -> None:
+def _sum_pairs(weights: Array, values: Array, starts: Array, sums: Array) -> None:
     for band in range(len(starts) - 1):
         for first in range(len(values)):
             for second in range(first + 1):
                 products = cells = full(np.float32(0), LANES)
                 squares = other_squares = full(np.float32(0), LANES)
                 for i in range(starts[band], starts[band + 1], LANES):
-                    a, b = (
-                        load(weighted[first], i, LANES),
-                        load(weighted[second], i, LANES),
-                    )
-                    weight_a = load(weights[first], i, LANES)
-                    weight_b = load(weights[second], i, LANES)
-                    products += a * b
-                    squares += a * weight_b * load(values[first], i, LANES)
-                    other_squares += b * weight_a * load(values[second], i, LANES)
-                    cells += weight_a * weight_b
+                    a, b = load(values[first], i, LANES), load(values[second], i, LANES)
+                    weight = load(weights[first], i, LANES)
+                    weight *= load(weights[second], i, LANES)
+                    products += weight * a * b
+                    squares += weight * a * a
+                    other_squares += weight * b * b
+                    cells += weight
                 product, count = total(products), total(cells)
                 sums[0, band, first, second] = sums[0, band, second, first] = product
                 sums[1, band, first, second] = total(squares)

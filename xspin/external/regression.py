@@ -15,32 +15,27 @@ import numpy as np
 
 from xspin.external import pyramid
 from xspin.external.bands import Levels, Summary, split_base
+from xspin.external.coefficients import draw_to_usual, regress
 from xspin.external.correlations import (
-    CELLS_PER_SAMPLE,
     Correlations,
     correlate,
     sum_pairs,
     usual_step,
 )
 from xspin.external.field import BandFit, FittedField
-from xspin.external.predictors import EXPLAINED, PREDICTIONS, predict_bands, weights_for
-from xspin.external.pyramid import AREA, OBSERVED, WEIGHTED
+from xspin.external.predictors import EXPLAINED, predict_bands, weights_for
+from xspin.external.pyramid import AREA, WEIGHTED
 from xspin.external.reliability import Reliability, changes
-from xspin.external.variability import blend_in_time, time_weights, usual_coefficients
+from xspin.external.variability import blend_in_time, time_weights
 from xspin.models.protocol import Bounds
 from xspin.models.tile import Array
 
 ENOUGH_OBSERVATIONS = 50
 """With fewer observations, a slice relies in part on the changes between the others."""
 
-_COEFFICIENT_PRECISION = 10.0
-"""One over the variance of a coefficient about that of the next finer band."""
-
-_WEAK_FIT = 0.1
-"""A band whose regression explains only this share is about halved. Such a fit gains
-little where it is right, and adds noise deep in the gaps."""
-
-_COEFFICIENT_RANGE = -0.5, 1.5
+_MANY_GAPS = 0.25
+"""With a smaller share of gaps, the lone fill weakens a slice's bands too little to
+change its regression."""
 
 _OVERSHOOT, _COVARIATE_OVERSHOOT = 0.05, 1.0
 """How far an estimate may leave the range of its window, as a share of that range. A
@@ -69,16 +64,17 @@ class Window(NamedTuple):
 
 
 def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
-    """Fit the external field; the result is None if the whole window is empty."""
-    if not any(window.slices):
+    """Fit the external field; it is None without a gap or without any observation."""
+    own = window.slices[window.target]
+    if not any(window.slices) or (own and not own.gaps):
         return None
     window = _without_spoilt(window, levels)
     table = _Table(window, levels)
-    own, others, target = table.own, table.others, table.target
+    others, target = table.others, table.target
     prior, slices_lead = _COVARIATES_LEAD, others and not table.covariates_lead()
     if slices_lead:
         prior = _SLICES_LEAD
-        if own and own.units.scale:
+        if own and own.units.scale and own.gap_share > _MANY_GAPS:
             _refill(table.values[target], own, others, levels)
     statistics = table.correlate()
     weights = weights_for(
@@ -103,9 +99,13 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
             own_share, error * table.unit, shares, persistence, plausible
         )
 
-    fits = _fit_bands(table, predictions, statistics, prior, reliability.own_share)
+    sums, cells = table.products_with_truth(predictions)
+    coefficients = regress(sums, cells, prior, reliability.own_share)
     if own and slices_lead and len(others) > 1:
-        fits = _lean_on_window(fits, table, own, statistics)
+        rows = np.delete(np.arange(len(table.times)), target)
+        between_others = statistics.correlation[:, rows[:, None], rows]
+        coefficients = draw_to_usual(coefficients, cells, own.gap_share, between_others)
+    fits = _band_fits(table, coefficients, predictions, statistics, errors)
     flat = np.empty((1 + errors, predictions.shape[1]), np.float32)
     base_levels = range(levels.fine, len(fits))
     for level in base_levels:
@@ -214,6 +214,19 @@ class _Table:
             self.values, self.cell_weights, self.starts, self.times, self.gains
         )
 
+    @property
+    def target_gain(self) -> float:
+        return self.gains[self.target] or float(self.own is None)
+
+    def products_with_truth(self, predictions: Array) -> tuple[Array, Array]:
+        """For each band, the ``sums`` and the ``cells`` that a regression needs."""
+        # The truth takes the place after the predictions.
+        rows = predictions.copy()
+        rows[EXPLAINED] = self.values[self.target] * np.float32(self.target_gain)
+        weights = np.broadcast_to(self.cell_weights[self.target], rows.shape)
+        sums, _, cells = sum_pairs(rows, weights, self.starts)
+        return sums, cells[:, 0, 0]
+
     def covariates_lead(self) -> bool:
         """Whether a covariate is more like the target than any other slice is."""
         count = len(self.times)
@@ -245,71 +258,23 @@ def _refill(bands: Array, own: Summary, others: list[Summary], levels: Levels) -
         levels.grid(bands, level)[...] = band.values
 
 
-def _fit_bands(
+def _band_fits(
     table: _Table,
+    coefficients: Array,
     predictions: Array,
     statistics: Correlations,
-    prior: Array,
-    own_share: float,
+    errors: bool,
 ) -> list[BandFit]:
-    """Regress each band on its predictions, starting from the finer band's result."""
-    target, starts = table.target, table.starts
-    gain = table.gains[target] or float(table.own is None)
-    # The truth takes the place after the predictions.
-    rows = predictions.copy()
-    rows[EXPLAINED] = table.values[target] * np.float32(gain)
-    weights = table.cell_weights[target]
-    all_sums, _, cells = sum_pairs(rows, np.tile(weights, (len(rows), 1)), starts)
-    # A slice without observations takes the mean over all cells.
-    counted = weights + np.float32(1e-3) * table.area
-    usual = np.add.reduceat(counted * predictions[EXPLAINED], starts[:-1])
-    usual /= np.add.reduceat(counted, starts[:-1])
-    variances = (statistics.deviation[:, target] * gain) ** 2
-
-    fits = []
-    for band, sums in enumerate(all_sums):
-        products, with_truth, total = sums[:-1, :-1], sums[:-1, -1], sums[-1, -1]
-        kept, size = 1.0, products.trace()
-        if size:
-            samples = cells[band, 0, 0] / CELLS_PER_SAMPLE
-            penalty = _squared_misses(sums, prior) / samples * _COEFFICIENT_PRECISION
-            penalty += 1e-6 * size
-            system = products + penalty * np.eye(PREDICTIONS)
-            prior = np.linalg.solve(system, with_truth + penalty * prior)
-            prior = np.minimum(
-                np.maximum(prior, _COEFFICIENT_RANGE[0]), _COEFFICIENT_RANGE[1]
-            )
-            share = max(1 - _squared_misses(sums, prior) / total, 0) if total else 0
-            kept -= own_share * (1 - share * (1 + _WEAK_FIT) / (share + _WEAK_FIT))
-        coefficients = (prior * kept).astype(np.float32)
-        fits.append(BandFit(coefficients, float(variances[band]), float(usual[band])))
-    return fits
-
-
-def _lean_on_window(
-    fits: list[BandFit], table: _Table, own: Summary, statistics: Correlations
-) -> list[BandFit]:
-    """Draw each band's coefficients towards those that suit the other slices.
-
-    These count as one sample if half of the slice is observed, and as nine if a tenth
-    is. So they decide only in the bands that the clear parts are too small to show.
-    """
-    others = np.delete(np.arange(len(table.times)), table.target)
-    usual = usual_coefficients(statistics.correlation[:, others][:, :, others])
-    seen = float(own.base[OBSERVED].sum() / own.base[AREA].sum())
-    odds_of_gap = max(1 - seen, 0) / max(seen, 1e-9)
-    cells = np.add.reduceat(table.cell_weights[table.target] ** 2, table.starts[:-1])
-    shares = odds_of_gap / (cells / CELLS_PER_SAMPLE + odds_of_gap + 1e-9)
-    fitted = np.array([one.coefficients for one in fits])
-    drawn = (fitted + shares[:, None] * (usual - fitted)).astype(np.float32)
-    pairs = zip(fits, drawn, strict=True)
-    return [one._replace(coefficients=coefficients) for one, coefficients in pairs]
-
-
-def _squared_misses(sums: Array, coefficients: Array) -> float:
-    """The residual sum of squares, from the products of predictions and truth."""
-    misses = np.array([*coefficients, -1])
-    return max(float(misses @ sums @ misses), 0.0)
+    """Give each band's coefficients what its errors need, if those are wanted."""
+    variances = (statistics.deviation[:, table.target] * table.target_gain) ** 2
+    usual, starts = np.zeros(len(variances)), table.starts[:-1]
+    if errors:
+        # A slice without observations takes the mean over all cells.
+        counted = table.cell_weights[table.target] + np.float32(1e-3) * table.area
+        usual = np.add.reduceat(counted * predictions[EXPLAINED], starts)
+        usual /= np.add.reduceat(counted, starts)
+    columns = coefficients.astype(np.float32), variances.tolist(), usual.tolist()
+    return list(map(BandFit, *columns))
 
 
 def _mean_in_time(others: list[Summary], offsets: Array) -> float:

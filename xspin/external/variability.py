@@ -1,7 +1,7 @@
 """How much the field changes in time, for slices that have too few observations.
 
 Such a slice cannot say which prediction suits it, nor how far off that is. The
-other slices of its window say both, by their correlations and their variogram in time.
+variogram in time of the other slices of its window says both.
 """
 
 from __future__ import annotations
@@ -11,8 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xspin.external.bands import Summary
-from xspin.external.correlations import adjacent_and_overall, usual_step, without_bias
-from xspin.external.predictors import AVERAGED, INTERPOLATED, PREDICTIONS
+from xspin.external.correlations import usual_step
 from xspin.external.pyramid import AREA, OBSERVED, values_of
 from xspin.models.tile import Array
 
@@ -31,25 +30,6 @@ few slices, the variogram may rise so steeply by chance that none would be left.
 
 _LAG_WIDTH = 0.35
 """Pairs inform each other's lag over this distance in its natural logarithm."""
-
-
-def usual_coefficients(correlation: Array) -> Array:
-    """The coefficients of the predictions that would suit any of some slices.
-
-    ``correlation`` is between two or more slices in order, as (band, slice, slice).
-    Each band is taken for a lasting pattern plus an autoregressive process.
-    """
-    count = correlation.shape[1]
-    adjacent, overall = adjacent_and_overall(correlation)
-    persistence = ((adjacent - overall) / (1 - overall + 1e-9)).clip(0, 1)
-    persistence = np.minimum(without_bias(persistence, count), 1)
-    interpolated = 2 * persistence / (1 + persistence**2)
-    overall = overall.clip(0, 1)
-    pattern_in_mean = count * overall / (1 + (count - 1) * overall)
-    coefficients = np.zeros((len(correlation), PREDICTIONS))
-    coefficients[:, INTERPOLATED] = interpolated
-    coefficients[:, AVERAGED] = (1 - interpolated) * pattern_in_mean
-    return coefficients
 
 
 def blend_in_time(

@@ -79,7 +79,7 @@ class ExternalField(NamedTuple):
     layers: dict[str, DaskArray]
     """``FIELD``, and if errors are wanted ``FIELD_ERROR``."""
     fits: DaskArray
-    """A per-slice array, with None where the whole window is without observations."""
+    """A per-slice array, with None where there is nothing to fill or to fill from."""
 
 
 def external_field(

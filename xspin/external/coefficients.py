@@ -1,0 +1,85 @@
+"""The coefficients with which each band of a slice combines its four predictions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xspin.external.correlations import (
+    CELLS_PER_SAMPLE,
+    adjacent_and_overall,
+    without_bias,
+)
+from xspin.external.predictors import AVERAGED, INTERPOLATED, PREDICTIONS
+from xspin.models.tile import Array
+
+_PRECISION = 10.0
+"""One over the variance of a coefficient about that of the next finer band."""
+
+_WEAK_FIT = 0.1
+"""A band whose regression explains only this share is about halved. Such a fit gains
+little where it is right, and adds noise deep in the gaps."""
+
+_LOWEST, _HIGHEST = -0.5, 1.5
+
+
+def regress(sums: Array, cells: Array, prior: Array, own_share: float) -> Array:
+    """Regress each band on its predictions, starting from the finer band's result.
+
+    Parameters
+    ----------
+    sums
+        The summed products of the predictions and then the truth, as (band, row, row).
+    cells
+        How many observed cells each band's sums rest on.
+    prior
+        The coefficients from which the finest band starts.
+    own_share
+        How far the slice's observations can show that a fit is weak.
+    """
+    sizes = sums[:, :-1, :-1].trace(0, 1, 2)
+    # Each row has the coefficients and then -1, so that it turns products into misses.
+    rows = np.full((len(sums), PREDICTIONS + 1), -1.0)
+    identity = np.eye(PREDICTIONS)
+    for row, band, size, count in zip(rows, sums, sizes, cells, strict=True):
+        row[:-1] = prior
+        if size:
+            noise = max(row @ band @ row, 0) * CELLS_PER_SAMPLE / count
+            penalty = noise * _PRECISION + 1e-6 * size
+            system = band[:-1, :-1] + penalty * identity
+            best = np.linalg.solve(system, band[:-1, -1] + penalty * prior)
+            row[:-1] = prior = np.minimum(np.maximum(best, _LOWEST), _HIGHEST)
+    misses, totals = np.einsum("bi,bij,bj->b", rows, sums, rows), sums[:, -1, -1]
+    shares = (np.maximum(totals - misses, 0) / (totals + 1e-300)).clip(max=1)
+    weakness = 1 - shares * (1 + _WEAK_FIT) / (shares + _WEAK_FIT)
+    kept = 1 - own_share * weakness * (sizes > 0)
+    return np.asarray(rows[:, :-1] * kept[:, None])
+
+
+def draw_to_usual(
+    coefficients: Array, cells: Array, gap_share: float, correlation: Array
+) -> Array:
+    """Draw a slice's coefficients towards those that suit the others of its window.
+
+    These count as one sample if half of the slice is gaps, and as nine if nine tenths
+    are. So they decide only in the bands that the clear parts are too small to show.
+    ``correlation`` is between two or more others in order, as (band, slice, slice).
+    """
+    odds = gap_share / (1 - gap_share)
+    shares = odds / (cells / CELLS_PER_SAMPLE + odds)
+    towards = _usual_coefficients(correlation) - coefficients
+    return np.asarray(coefficients + shares[:, None] * towards)
+
+
+def _usual_coefficients(correlation: Array) -> Array:
+    """Those that suit bands made of a lasting pattern and an autoregressive process."""
+    count = correlation.shape[1]
+    adjacent, overall = adjacent_and_overall(correlation)
+    persistence = np.maximum(adjacent - overall, 0) / (1 - overall + 1e-9)
+    persistence = np.minimum(without_bias(persistence, count), 1)
+    interpolated = 2 * persistence / (1 + persistence**2)
+    lasting = np.maximum(overall, 0)
+    pattern_in_mean = count * lasting / (1 + (count - 1) * lasting)
+    coefficients = np.zeros((len(correlation), PREDICTIONS))
+    coefficients[:, INTERPOLATED] = interpolated
+    coefficients[:, AVERAGED] = (1 - interpolated) * pattern_in_mean
+    return coefficients
