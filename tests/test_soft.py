@@ -12,6 +12,7 @@ from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import spsolve
 
 from xspin.exceptions import ConvergenceWarning, InputWarning
+from xspin.models.linear import solve_within
 from xspin.models.pyramid.levels import Pyramid, full_depth
 from xspin.models.soft import fitting, gauss_newton, solver
 from xspin.models.soft.differences import Differences
@@ -89,10 +90,9 @@ def test_the_fits_products_are_those_of_numerical_slopes():
 def test_the_fits_step_is_that_of_bounded_least_squares(seed):
     rng = np.random.default_rng(seed)
     design, wanted = rng.normal(size=(9, 5)), rng.normal(size=9)
-    lowest, highest, step = np.full(5, -99.0), np.full(5, 99.0), np.empty(5)
+    lowest, highest = np.full(5, -99.0), np.full(5, 99.0)
     lowest[seed], highest[seed] = -0.05, 0.05
-    hessian, gradient, work = design.T @ design, wanted @ design, np.empty((5, 6))
-    gauss_newton._bounded_step(hessian, gradient, lowest, highest, work, step)
+    step = solve_within(design.T @ design, wanted @ design, lowest, highest)
     exact = lsq_linear(design, wanted, (lowest, highest), method="bvls")
     assert_allclose(step, exact.x, atol=1e-8)
 

@@ -10,6 +10,7 @@ from xspin.external.correlations import (
     without_bias,
 )
 from xspin.external.predictors import AVERAGED, INTERPOLATED, PREDICTIONS
+from xspin.models.linear import solve_within
 from xspin.models.tile import Array
 
 _PRECISION = 10.0
@@ -19,7 +20,8 @@ _WEAK_FIT = 0.1
 """A band whose regression explains only this share is about halved. Such a fit gains
 little where it is right, and adds noise deep in the gaps."""
 
-_LOWEST, _HIGHEST = -0.5, 1.5
+_RANGE = np.full(PREDICTIONS, -0.5), np.full(PREDICTIONS, 1.5)
+"""The lowest and the highest coefficients."""
 
 
 def regress(sums: Array, cells: Array, prior: Array, own_share: float) -> Array:
@@ -46,8 +48,8 @@ def regress(sums: Array, cells: Array, prior: Array, own_share: float) -> Array:
             noise = max(row @ band @ row, 0) * CELLS_PER_SAMPLE / count
             penalty = noise * _PRECISION + 1e-6 * size
             system = band[:-1, :-1] + penalty * identity
-            best = np.linalg.solve(system, band[:-1, -1] + penalty * prior)
-            row[:-1] = prior = np.minimum(np.maximum(best, _LOWEST), _HIGHEST)
+            right = band[:-1, -1] + penalty * prior
+            row[:-1] = prior = solve_within(system, right, *_RANGE)
     misses, totals = np.einsum("bi,bij,bj->b", rows, sums, rows), sums[:, -1, -1]
     shares = (np.maximum(totals - misses, 0) / (totals + 1e-300)).clip(max=1)
     weakness = 1 - shares * (1 + _WEAK_FIT) / (shares + _WEAK_FIT)

@@ -94,7 +94,7 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
                 [0, 1 - averaged, averaged, 0]
             )
             offset = _mean_in_time(others, table.offsets)
-        shares, persistence = changes(statistics, table.gains)
+        shares, persistence = changes(statistics, table.gains) if errors else ((), 0.0)
         reliability = Reliability(
             own_share, error * table.unit, shares, persistence, plausible
         )

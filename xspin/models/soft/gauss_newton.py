@@ -12,6 +12,7 @@ import numpy as np
 
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import full, load, store, total
+from xspin.models.linear import solve_within
 from xspin.models.pyramid.levels import WIDTH
 from xspin.models.tile import Array
 
@@ -55,8 +56,7 @@ def search(
     """
     parameters = _DEFAULT.copy()
     spectra = np.empty((1 + _PARAMETERS, steps.shape[1]), np.float32)
-    row, step = np.empty(2 + _PARAMETERS), np.empty(_PARAMETERS)
-    work = np.empty((_PARAMETERS, _PARAMETERS + 1))
+    row = np.empty(2 + _PARAMETERS)
     for _ in range(_MAX_STEPS):
         j, kappa = parameters[:4] / parameters[:4].sum(), math.exp(parameters[4])
         sums = np.zeros((len(row), len(row)))
@@ -67,7 +67,7 @@ def search(
         gradient = products[:, 0] + _PRIOR * (_DEFAULT - parameters)
         lowest = np.maximum(LOWEST - parameters, -_LONGEST_STEP)
         highest = np.minimum(HIGHEST - parameters, _LONGEST_STEP)
-        _bounded_step(products[:, 1:] + _PENALTY, gradient, lowest, highest, work, step)
+        step = solve_within(products[:, 1:] + _PENALTY, gradient, lowest, highest)
         parameters += step
         if (np.abs(step) < _CONVERGED).all():
             break
@@ -112,35 +112,3 @@ def _add_products(
         for p in range(len(row)):
             for q in range(len(row)):
                 sums[p, q] += weights[i] * row[p] * row[q]
-
-
-@kernel
-def _bounded_step(
-    hessian: Array,
-    gradient: Array,
-    lowest: Array,
-    highest: Array,
-    work: Array,
-    step: Array,
-) -> None:
-    """Find the Newton step, with parameters that would leave their range held."""
-    size, newly_held = len(step), True
-    while newly_held:
-        for p in range(size):
-            for q in range(size + 1):
-                work[p, q] = hessian[p, q] if q < size else gradient[p]
-        # Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
-        for pivot in range(size):
-            for p in range(size):
-                factor = work[p, pivot] / work[pivot, pivot] if p != pivot else 0.0
-                for q in range(size + 1):
-                    work[p, q] -= factor * work[pivot, q]
-        newly_held = False
-        for p in range(size):
-            free = work[p, size] / work[p, p]
-            step[p] = highest[p] if free > highest[p] else free
-            step[p] = lowest[p] if free < lowest[p] else step[p]
-            if abs(free - step[p]) > 1e-9:
-                newly_held, gradient[p] = True, step[p]
-                for q in range(size):
-                    hessian[p, q] = p == q

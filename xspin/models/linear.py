@@ -1,0 +1,50 @@
+"""Solve a few linear equations, in less time than NumPy takes to check its input."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xspin.compiler.jit import kernel
+from xspin.models.tile import Array
+
+
+def solve_within(matrix: Array, right: Array, lowest: Array, highest: Array) -> Array:
+    """Solve ``matrix @ x = right`` for a positive definite matrix, within limits.
+
+    An unknown that would leave its range is held at the limit, and the others are
+    solved again. The first two arguments are overwritten.
+    """
+    work, solution = np.empty((len(right), len(right) + 1)), np.empty(len(right))
+    _solve(matrix, right, lowest, highest, work, solution)
+    return solution
+
+
+@kernel
+def _solve(
+    matrix: Array,
+    right: Array,
+    lowest: Array,
+    highest: Array,
+    work: Array,
+    solution: Array,
+) -> None:
+    size, newly_held = len(solution), True
+    while newly_held:
+        for p in range(size):
+            for q in range(size + 1):
+                work[p, q] = matrix[p, q] if q < size else right[p]
+        # Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
+        for pivot in range(size):
+            for p in range(size):
+                factor = work[p, pivot] / work[pivot, pivot] if p != pivot else 0.0
+                for q in range(size + 1):
+                    work[p, q] -= factor * work[pivot, q]
+        newly_held = False
+        for p in range(size):
+            free = work[p, size] / work[p, p]
+            solution[p] = highest[p] if free > highest[p] else free
+            solution[p] = lowest[p] if free < lowest[p] else solution[p]
+            if abs(free - solution[p]) > 1e-9:
+                newly_held, right[p] = True, solution[p]
+                for q in range(size):
+                    matrix[p, q] = p == q
