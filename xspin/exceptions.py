@@ -10,7 +10,7 @@ class InputWarning(UserWarning):
 
 
 class MemoryWarning(RuntimeWarning):
-    """The call may hold much more than a few chunks in memory."""
+    """The call may hold much more than a few chunks in memory, or fill the disk."""
 
 
 class GeometryWarning(InputWarning):
