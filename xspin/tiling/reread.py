@@ -17,7 +17,9 @@ instead of 120 MB.
 
 **Reaching the blocks of a window.** ``map_runs`` lets one task depend on a run of
 blocks. With ``map_overlap`` or shifted blocks, each would reach it under a further key,
-and a cluster would send it to a worker once for each slice that uses it.
+and a cluster would send it to a worker once for each slice that uses it. On two
+workers, ``fill(along=...)`` of 20 slices of 2048×2048 takes 37 s and 350 MB for each
+worker with ``map_runs``, and 53 s and 1390 MB with a halo.
 
 ``benchmarks/graphs.py`` measures all three.
 """
