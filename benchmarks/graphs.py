@@ -1,4 +1,4 @@
-"""What ``xspin/tiling/reread.py`` gains: ``python benchmarks/graphs.py [SECTION ...]``.
+"""What ``xspin/tiling/graphs.py`` gains: ``python benchmarks/graphs.py [SECTION ...]``.
 
 The sections are ``reread``, ``postponed`` and ``runs``; by default all run. Each sets
 xspin beside the same call with that part of the module switched off.
@@ -74,7 +74,7 @@ def postponed():
     """Building the lazy result of ``classify`` for a year of global scenes."""
     rows = []
     for side in 2048, 3000:
-        with mock.patch("xspin.tiling.reread._MANY_BLOCKS", math.inf):
+        with mock.patch("xspin.tiling.graphs._MANY_BLOCKS", math.inf):
             at_once = build(side)
         rows.append((f"{side}²", *build(side), *at_once))
     head = "seconds with Dask's steps at once", "their pickled MB"

@@ -19,9 +19,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import xspin
-from xspin.tiling import layout
-from xspin.tiling import reread as rereading
-from xspin.tiling.reread import fused, rechunk, reread
+from xspin.tiling import graphs, layout
+from xspin.tiling.graphs import fused, rechunk, reread
 
 
 @given(st.lists(st.integers(1, 9), min_size=4, max_size=4))
@@ -29,7 +28,7 @@ def test_a_postponed_rechunk_is_a_rechunk(sizes):
     values = np.arange(17 * 13).reshape(17, 13)
     old = dask.array.from_array(values, sizes[:2])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rereading, "_MANY_BLOCKS", 0)
+        patch.setattr(graphs, "_MANY_BLOCKS", 0)
         new = rechunk(old, old.rechunk(sizes[2:]).chunks)
     assert_array_equal(new, values)
     last_shape = tuple(along[-1] for along in new.chunks)
@@ -40,7 +39,7 @@ def test_postponed_steps_change_no_result(monkeypatch):
     da = sample((2, 600, 1100)).chunk(time=1, y=300, x=500)
     options = {"members": 1, "periodic": True}
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
-    monkeypatch.setattr(rereading, "_MANY_BLOCKS", 0)
+    monkeypatch.setattr(graphs, "_MANY_BLOCKS", 0)
     postponed = da.spin.classify(**options).compute()
     monkeypatch.undo()
     xr.testing.assert_identical(postponed, da.compute().spin.classify(**options))
@@ -94,7 +93,7 @@ def test_only_one_module_touches_the_classes_of_dask_graphs():
     sources = Path(xspin.__file__).parent.rglob("*.py")
     private = re.compile(r"dask\.(highlevelgraph|task_spec|core|blockwise|layers)\b")
     assert [path.name for path in sources if private.search(path.read_text())] == [
-        "reread.py"
+        "graphs.py"
     ]
 
 

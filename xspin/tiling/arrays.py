@@ -19,7 +19,7 @@ from dask.base import tokenize
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array
-from xspin.tiling.reread import postponed, rechunk
+from xspin.tiling.graphs import postponed, rechunk
 
 DaskArray = dask.array.Array
 Index = tuple[int, ...]

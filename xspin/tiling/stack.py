@@ -12,9 +12,9 @@ from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
 from xspin.tiling.arrays import Chunks, DaskArray, map_blocks
+from xspin.tiling.graphs import Order, rechunk, reread, warn_of_shuffle
 from xspin.tiling.layout import Layout
 from xspin.tiling.memory import Buffer, compute_locally, from_memory, local_threads
-from xspin.tiling.reread import Order, rechunk, reread, warn_of_shuffle
 
 
 class Rereading(NamedTuple):

@@ -6,7 +6,7 @@ that one slice would read slices beyond its window. The chunks further away are
 therefore added as shifted blocks.
 
 Pixels are too large to be passed on like this, and a task takes them from where they
-are; see :func:`xspin.tiling.reread.map_runs`.
+are; see :func:`xspin.tiling.graphs.map_runs`.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from xspin.tiling.arrays import (
     map_blocks,
     shifted_blocks,
 )
-from xspin.tiling.reread import map_runs
+from xspin.tiling.graphs import map_runs
 
 _AXIS = -3
 """The axis of a stack along which slices inform each other."""

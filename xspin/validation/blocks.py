@@ -10,7 +10,7 @@ import xarray as xr
 
 from xspin.models.tile import Array
 from xspin.tiling.arrays import Chunks, DaskArray, Index, block_region, map_blocks
-from xspin.tiling.reread import rechunk, reread
+from xspin.tiling.graphs import rechunk, reread
 
 
 def read_again(pixels: xr.Variable, after: xr.Variable | None = None) -> xr.Variable:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xspin.models.tile import Array
 from xspin.operations.distance import within
-from xspin.tiling.reread import rechunk
+from xspin.tiling.graphs import rechunk
 
 EDGES = np.array([1, 2, 4, 8, 16, 32, 64, np.inf])
 """The upper edges of the bins, in pixels. Errors grow with about their logarithm."""

@@ -5,7 +5,7 @@ array keeps all of its chunks in memory until the reduction ends. ``reread`` giv
 second pass its own copy of the tasks that read the input, and makes them wait for the
 first pass. ``dask.graph_manipulation.bind`` is meant for this, but it fails with
 "Missing dependency" on an array that was sliced or rechunked. For slices of 0.3 GB and
-2.1 GB, ``classify`` peaks at 360 MB and 450 MB with the copy, and at 540 MB and 2450 MB
+2.1 GB, ``classify`` peaks at 390 MB and 440 MB with the copy, and at 540 MB and 2470 MB
 without it. If the input's own graph makes memory grow in spite of the copy, a
 ``MemoryWarning`` says so.
 
@@ -15,11 +15,11 @@ only when a scheduler asks for the tasks. For a year of global scenes in chunks 
 3000×3000, ``classify`` then returns in 0.2 s instead of 110 s, with a graph of 0.3 MB
 instead of 120 MB.
 
-**Reaching the blocks of a window.** ``map_runs`` lets one task depend on a run of
-blocks. With ``map_overlap`` or shifted blocks, each would reach it under a further key,
-and a cluster would send it to a worker once for each slice that uses it. On two
+**Reaching the blocks of a window.** ``map_runs`` lets one task depend directly on the
+blocks of several consecutive slices. ``map_overlap`` makes a copy of a block for every
+slice whose window holds it, and a cluster then sends each copy to a worker. On two
 workers, ``fill(along=...)`` of 20 slices of 2048×2048 takes 37 s and 350 MB for each
-worker with ``map_runs``, and 53 s and 1390 MB with a halo.
+worker with ``map_runs``, and 53 s and 1390 MB with ``map_overlap``.
 
 ``benchmarks/graphs.py`` measures all three.
 """
