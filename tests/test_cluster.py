@@ -8,14 +8,17 @@ import sys
 import time
 import warnings
 
+import dask.array
 import pytest
 import xarray as xr
 from commands import fail, load, save, stack, succeed
-from distributed import Client, LocalCluster
-from fields import MODELS, sample
+from dask.utils import key_split
+from distributed import Client, LocalCluster, SchedulerPlugin
+from fields import MODELS, grid, sample
 
 from xspin import ConvergenceWarning
 from xspin.cli.worker_warnings import forwarded_warnings
+from xspin.tiling import layout
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +56,36 @@ def test_values_from_persisted_input(client):
     )
     members = held.spin.simulate(model="soft", members=5).compute(scheduler=client)
     xr.testing.assert_identical(members, da.spin.simulate(model="soft", members=5))
+
+
+class SolvedBlocks(SchedulerPlugin):
+    """Notes how many solved blocks the workers hold at most."""
+
+    def __init__(self):
+        self.held, self.most = set(), 0
+
+    def transition(self, key, start, finish, *args, **kwargs):
+        if finish == "memory" and key_split(key) == "solve":
+            self.held.add(key)
+        else:
+            self.held.discard(key)
+        self.most = max(self.most, len(self.held))
+
+
+@pytest.mark.parametrize("shape", [(1, 40 * 512, 1024), (80, 512, 512)])
+def test_blocks_are_written_while_others_are_solved(
+    client, shape, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
+    rng = dask.array.random.default_rng(0)
+    da = grid(rng.random(shape, dtype="f4", chunks=(1, 512, 512)))
+    result = da.where(da > 0.01).spin.classify(members=1)
+    solved, scheduler = SolvedBlocks(), client.cluster.scheduler
+    scheduler.add_plugin(solved, name="solved")
+    with client.as_current():
+        result.to_zarr(tmp_path / "out.zarr", consolidated=False)
+    scheduler.remove_plugin("solved")
+    assert 0 < solved.most < 24  # of 80
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])

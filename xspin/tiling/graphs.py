@@ -41,7 +41,7 @@ import dask.array
 from dask.base import tokenize
 from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.utils import format_bytes, key_split
 
 from xspin.exceptions import MemoryWarning
@@ -255,11 +255,23 @@ def _copy_tasks(array: DaskArray, name: str, signals: _Signals) -> Tasks:
         }
         task = old[key].substitute(inputs, key=new_key)
         if not inputs and (signal := signals.for_block(first_blocks.get(key), tasks)):
-            task = Task(new_key, _first, task, TaskRef(signal))
+            task = _waiting_for(signal, task)
         tasks[new_key] = task
     for key in block_keys.keys() - new_keys.keys():
         tasks[block_keys[key]] = Alias(block_keys[key], key)
     return tasks
+
+
+def _waiting_for(signal: Key, task: GraphNode) -> GraphNode:
+    """A reading task that waits for ``signal``, and still counts as a source of data.
+
+    A cluster starts a source only when a worker has nothing else to do. Any other task
+    starts as soon as it can, so the whole input would be solved before the first result
+    is written. Dask takes a task for a source if a ``DataNode`` is part of it.
+    """
+    read, source = task.substitute({}, key="read"), DataNode("source", None)
+    waiting = Task(task.key, _first, read.ref(), source.ref(), TaskRef(signal))
+    return Task.fuse(read, source, waiting)
 
 
 @dataclass(frozen=True)
@@ -398,7 +410,7 @@ def _warn(held: float, cause: str) -> None:
         )
 
 
-def _first(result: Any, _: object) -> Any:
+def _first(result: Any, *_: object) -> Any:
     return result
 
 
