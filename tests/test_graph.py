@@ -211,6 +211,20 @@ def test_few_blocks_wait_when_a_result_meets_its_input(shape, source, monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore::xspin.MissingValueWarning")
+def test_the_variogram_keeps_no_labels_waiting_for_their_neighbours(monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
+    result, held = from_a_file(4, 8).spin.classify(members=1), []
+
+    def count(key, result, graph, state, worker):
+        shapes = (getattr(one, "shape", None) for one in state["cache"].values())
+        held.append(sum(shape == (2, 512, 512) for shape in shapes))
+
+    with Callback(posttask=count):
+        result.variogram.compute(scheduler="synchronous", optimize_graph=False)
+    assert max(held) == 1
+
+
+@pytest.mark.filterwarnings("ignore::xspin.MissingValueWarning")
 def test_many_files_are_written_one_after_the_other(monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
     da, days = xr.concat([from_a_file(1, 4, 1) for _ in range(12)], "time"), []

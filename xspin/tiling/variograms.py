@@ -49,19 +49,20 @@ def of_result(
     """The same for all labels and for the observed ones, along a new first axis.
 
     Halos would keep a whole row of blocks waiting for the next, and take twice the
-    tasks. Sums over labels are exact in any order, so each block instead adds the
-    pairs that reach into it from the borders of the blocks above and to its left.
+    tasks. Sums over labels are exact in any order, so each block is instead reduced to
+    its own sums and its borders, and the pairs between blocks come from the borders.
     """
     labels = solved.labels_and_observed(layout)
     layout = Layout(labels.chunks, layout.periodic)
     one_each = tuple((1,) * count for count in labels.numblocks)
-    borders = map_blocks("borders", partial(_borders, lags), labels, chunks=one_each)
+    summarize = partial(_summarize, lags, ordered)
+    summaries = map_blocks("variogram", summarize, labels, chunks=one_each)
     sums = map_blocks(
         "variogram",
         partial(_sum_labels, layout, lags, ordered),
-        labels,
-        shifted_blocks(borders, axis=-2, offset=-1),
-        shifted_blocks(borders, axis=-1, offset=-1, wraps=layout.periodic),
+        summaries,
+        shifted_blocks(summaries, axis=-2, offset=-1),
+        shifted_blocks(summaries, axis=-1, offset=-1, wraps=layout.periodic),
         chunks=layout.per_slice_chunks,
     )
     return _as_tables(sums, lags)
@@ -92,38 +93,46 @@ def _sum_block(lags: int, ordered: bool, block: Block) -> Array:
     return results
 
 
-class _Borders(NamedTuple):
-    """The last rows and the last columns of a block."""
+class _Summary(NamedTuple):
+    """All that the variogram needs of a block of labels."""
 
+    sums: Array
+    """For each slice, the sums over the pairs that lie within the block."""
+    top: Array
     bottom: Array
+    left: Array
     right: Array
 
 
-def _borders(lags: int, labels: Array) -> Array:
-    borders = _Borders(labels[..., -lags:, :].copy(), labels[..., -lags:].copy())
-    return as_block(borders, labels.ndim)
+def _summarize(lags: int, ordered: bool, labels: Array) -> Array:
+    sums = np.empty((*labels.shape[:-2], 2, 2, lags))
+    for index in np.ndindex(labels.shape[:-2]):
+        sums[index] = _sums_within(labels[index], lags, ordered)
+    # The borders are copied, since a view would keep the whole block in memory.
+    summary = _Summary(
+        sums,
+        top=labels[..., :lags, :].copy(),
+        bottom=labels[..., -lags:, :].copy(),
+        left=labels[..., :lags].copy(),
+        right=labels[..., -lags:].copy(),
+    )
+    return as_block(summary, labels.ndim)
 
 
 def _sum_labels(
-    layout: Layout,
-    lags: int,
-    ordered: bool,
-    labels: Array,
-    above: Array,
-    left: Array,
-    block_id: Index,
+    layout: Layout, lags: int, ordered: bool, *summaries: Array, block_id: Index
 ) -> Array:
     """Sum over the pairs whose lower or right pixel lies in this block."""
-    box, results = layout.box(block_id), np.empty((*labels.shape[:-2], 1, 1), object)
-    for index in np.ndindex(labels.shape[:-2]):
-        own = labels[index]
-        sums = _sums_within(own, lags, ordered)
+    own, above, beside = (summary.item() for summary in summaries)
+    across = partial(_sums_across, lags=lags, ordered=ordered)
+    box, slices = layout.box(block_id), own.top.shape[:-2]
+    results = np.empty((*slices, 1, 1), object)
+    for index in np.ndindex(slices):
+        sums = own.sums[index].copy()
         if box.top:
-            border = above.item().bottom[index]
-            sums[:, _DOWN] += _sums_across(border, own[:lags], lags, ordered)
+            sums[:, _DOWN] += across(above.bottom[index], own.top[index])
         if box.left or layout.periodic:
-            border = left.item().right[index]
-            sums[:, _RIGHT] += _sums_across(border.T, own.T[:lags], lags, ordered)
+            sums[:, _RIGHT] += across(beside.right[index].T, own.left[index].T)
         # Once round the globe, a pixel would be paired with itself.
         sums[:, _RIGHT, layout.shape[-1] - 1 :] = 0
         results[*index, 0, 0] = [(box, sums)]
