@@ -5,7 +5,7 @@ array keeps all of its chunks in memory until the reduction ends. ``reread`` giv
 second pass its own copy of the tasks that read the input, and makes them wait for the
 first pass. ``dask.graph_manipulation.bind`` is meant for this, but it fails with
 "Missing dependency" on an array that was sliced or rechunked. For slices of 0.3 GB and
-2.1 GB, ``classify`` peaks at 390 MB and 440 MB with the copy, and at 540 MB and 2470 MB
+2.1 GB, ``classify`` peaks at 370 MB and 450 MB with the copy, and at 530 MB and 2520 MB
 without it. If the input's own graph makes memory grow in spite of the copy, a
 ``MemoryWarning`` says so.
 
@@ -18,8 +18,8 @@ instead of 120 MB.
 **Reaching the blocks of a window.** ``map_runs`` lets one task depend directly on the
 blocks of several consecutive slices. ``map_overlap`` makes a copy of a block for every
 slice whose window holds it, and a cluster then sends each copy to a worker. On two
-workers, ``fill(along=...)`` of 20 slices of 2048×2048 takes 37 s and 350 MB for each
-worker with ``map_runs``, and 53 s and 1390 MB with ``map_overlap``.
+workers, ``fill(along=...)`` of 20 slices of 2048×2048 takes 32 s and 350 MB for each
+worker with ``map_runs``, and 48 s and 1490 MB with ``map_overlap``.
 
 ``benchmarks/graphs.py`` measures all three.
 """
@@ -263,15 +263,16 @@ def _copy_tasks(array: DaskArray, name: str, signals: _Signals) -> Tasks:
 
 
 def _waiting_for(signal: Key, task: GraphNode) -> GraphNode:
-    """A reading task that waits for ``signal``, and still counts as a source of data.
+    """Make a reading task wait for ``signal``, and keep it a root task for Dask.
 
-    A cluster starts a source only when a worker has nothing else to do. Any other task
-    starts as soon as it can, so the whole input would be solved before the first result
-    is written. Dask takes a task for a source if a ``DataNode`` is part of it.
+    A cluster's scheduler queues root tasks until a worker has room for them. Without
+    that, the workers would read and solve the whole input before they write a result.
+    A task that waits for another is normally not a root task, but one that is fused
+    with a ``DataNode`` always is. That is the only purpose of ``marker``.
     """
-    read, source = task.substitute({}, key="read"), DataNode("source", None)
-    waiting = Task(task.key, _first, read.ref(), source.ref(), TaskRef(signal))
-    return Task.fuse(read, source, waiting)
+    read, marker = task.substitute({}, key="read"), DataNode("marker", None)
+    waiting = Task(task.key, _first, read.ref(), marker.ref(), TaskRef(signal))
+    return Task.fuse(read, marker, waiting)
 
 
 @dataclass(frozen=True)

@@ -55,14 +55,14 @@ def of_result(
     labels = solved.labels_and_observed(layout)
     layout = Layout(labels.chunks, layout.periodic)
     one_each = tuple((1,) * count for count in labels.numblocks)
-    summarize = partial(_summarize, lags, ordered)
-    summaries = map_blocks("variogram", summarize, labels, chunks=one_each)
+    task = partial(_sums_and_borders, lags, ordered)
+    reduced = map_blocks("variogram", task, labels, chunks=one_each)
     sums = map_blocks(
         "variogram",
         partial(_sum_labels, layout, lags, ordered),
-        summaries,
-        shifted_blocks(summaries, axis=-2, offset=-1),
-        shifted_blocks(summaries, axis=-1, offset=-1, wraps=layout.periodic),
+        reduced,
+        shifted_blocks(reduced, axis=-2, offset=-1),
+        shifted_blocks(reduced, axis=-1, offset=-1, wraps=layout.periodic),
         chunks=layout.per_slice_chunks,
     )
     return _as_tables(sums, lags)
@@ -93,8 +93,11 @@ def _sum_block(lags: int, ordered: bool, block: Block) -> Array:
     return results
 
 
-class _Summary(NamedTuple):
-    """All that the variogram needs of a block of labels."""
+class _SumsAndBorders(NamedTuple):
+    """All that the variogram needs of a block of labels.
+
+    The borders are its outermost rows and columns, as many as there are lags.
+    """
 
     sums: Array
     """For each slice, the sums over the pairs that lie within the block."""
@@ -104,26 +107,32 @@ class _Summary(NamedTuple):
     right: Array
 
 
-def _summarize(lags: int, ordered: bool, labels: Array) -> Array:
+def _sums_and_borders(lags: int, ordered: bool, labels: Array) -> Array:
     sums = np.empty((*labels.shape[:-2], 2, 2, lags))
     for index in np.ndindex(labels.shape[:-2]):
         sums[index] = _sums_within(labels[index], lags, ordered)
     # The borders are copied, since a view would keep the whole block in memory.
-    summary = _Summary(
+    reduced = _SumsAndBorders(
         sums,
         top=labels[..., :lags, :].copy(),
         bottom=labels[..., -lags:, :].copy(),
         left=labels[..., :lags].copy(),
         right=labels[..., -lags:].copy(),
     )
-    return as_block(summary, labels.ndim)
+    return as_block(reduced, labels.ndim)
 
 
 def _sum_labels(
-    layout: Layout, lags: int, ordered: bool, *summaries: Array, block_id: Index
+    layout: Layout,
+    lags: int,
+    ordered: bool,
+    block: Array,
+    block_above: Array,
+    block_to_left: Array,
+    block_id: Index,
 ) -> Array:
     """Sum over the pairs whose lower or right pixel lies in this block."""
-    own, above, beside = (summary.item() for summary in summaries)
+    own, above, to_left = block.item(), block_above.item(), block_to_left.item()
     across = partial(_sums_across, lags=lags, ordered=ordered)
     box, slices = layout.box(block_id), own.top.shape[:-2]
     results = np.empty((*slices, 1, 1), object)
@@ -132,7 +141,7 @@ def _sum_labels(
         if box.top:
             sums[:, _DOWN] += across(above.bottom[index], own.top[index])
         if box.left or layout.periodic:
-            sums[:, _RIGHT] += across(beside.right[index].T, own.left[index].T)
+            sums[:, _RIGHT] += across(to_left.right[index].T, own.left[index].T)
         # Once round the globe, a pixel would be paired with itself.
         sums[:, _RIGHT, layout.shape[-1] - 1 :] = 0
         results[*index, 0, 0] = [(box, sums)]
