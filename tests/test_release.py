@@ -1,28 +1,76 @@
-"""What release 0.1.0 offered still works. tests/released/make.py recorded it."""
+"""What each release offered still works. tests/released/make.py recorded it."""
 
+import functools
 import json
 import runpy
 import tarfile
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import xarray as xr
-from released import make
+from released import make, other_models
 
 import xspin
 from xspin.cli import main
+from xspin.models.registry import MODELS
 
-RELEASED = json.loads((make.HERE / "interface.json").read_text())
+RELEASES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(make.HERE.glob("*/interface.json"))
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::xspin.ValidationWarning")
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_parameters_keep_their_places_and_defaults(name):
-    then, now = RELEASED["signatures"][name], make.signature(make.functions()[name])
+def recorded(section):
+    """Run a test for each entry in this section of each release's record."""
+    cases = [
+        pytest.param(name, then, id=f"{commit}-{name}")
+        for commit, record in RELEASES.items()
+        for name, then in record.get(section, {}).items()
+    ]
+    return pytest.mark.parametrize(("name", "then"), cases)
+
+
+def archived():
+    for commit in RELEASES:
+        with tarfile.open(make.HERE / commit / "results.tar.xz") as archive:
+            yield from ((commit, n) for n in archive.getnames() if "/" not in n)
+
+
+functions = functools.cache(make.functions)
+
+
+@functools.cache
+def result_of(name):
+    return make.CALLS[name](make.field()).compute()
+
+
+def test_the_version_tells_this_release_from_the_earlier_ones():
+    assert result_of("predict").attrs["xspin_version"] == xspin.__version__ != "0.1.0"
+
+
+def test_the_package_keeps_its_names():
+    for record in RELEASES.values():
+        for name in record.get("names", []):
+            assert name in xspin.__all__
+            assert hasattr(xspin, name)
+
+
+@recorded("signatures")
+def test_parameters_keep_their_places_and_defaults(name, then):
+    now = make.signature(functions()[name])
     count = len(then["positional"])
     added = now["positional"][count:] + now["keywords"]
     assert now["positional"][:count] == then["positional"]
     assert set(then["keywords"]) <= set(added)
     assert all("=" in parameter for parameter in set(added) - set(then["keywords"]))
+
+
+def test_the_model_interface_keeps_its_names_and_constants():
+    for record in RELEASES.values():
+        assert not record.get("constants", {}).items() - make.constants().items()
 
 
 def test_the_dataset_accessor_passes_on_its_keywords():
@@ -37,24 +85,35 @@ def test_the_dataset_accessor_passes_on_its_keywords():
     plt.close(found.spin.plot("v", verb="predict", max_side=8))
 
 
-def test_the_warnings_keep_their_categories():
-    assert issubclass(xspin.ConvergenceWarning, RuntimeWarning)
+@recorded("warnings")
+def test_warnings_keep_their_categories(name, then):
+    assert set(then) <= set(make.warning_classes()[name])
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_commands_keep_their_flags(name):
-    then, now = RELEASED["commands"][name], make.flags(main.commands[name])
+@recorded("commands")
+def test_commands_keep_their_flags(name, then):
+    now = make.flags(main.commands[name])
     assert set(then) <= set(now)
     assert [word for word in now if word[0] != "-"] == [
         word for word in then if word[0] != "-"
     ]
 
 
-@pytest.mark.filterwarnings("ignore::xspin.ValidationWarning")
-@pytest.mark.parametrize("name", RELEASED["results"])
-def test_results_keep_their_variables_shapes_and_types(name):
-    now = make.variables(make.CALLS[name](make.field()))
-    assert RELEASED["results"][name].items() <= now.items()
+@recorded("results")
+def test_results_keep_their_variables_shapes_and_types(name, then):
+    assert not then.items() - make.variables(result_of(name)).items()
+
+
+@recorded("attributes")
+def test_results_keep_their_attributes(name, then):
+    assert set(then) <= set(make.attributes(result_of(name)))
+
+
+@recorded("written")
+def test_the_command_writes_the_same_variables(name, then, here):
+    make.write_inputs()
+    make.run_command(name)
+    assert not then.items() - make.variables(make.load(name)).items()
 
 
 def test_the_released_example_of_adding_a_model():
@@ -67,13 +126,65 @@ def test_the_released_example_of_adding_a_model():
     assert members[:, 1, 1].values.tolist() == [2, 2, 2]
 
 
-@pytest.mark.parametrize("name", [*make.SAVED, "command_classify", "command_fill"])
-def test_released_files_open_and_plot(name, tmp_path):
-    with tarfile.open(make.HERE / "results.tar.xz") as archive:
-        (tmp_path / "old.nc").write_bytes(archive.extractfile(f"{name}.nc").read())
-    result = xr.load_dataset(tmp_path / "old.nc")
+@pytest.fixture
+def models(monkeypatch):
+    monkeypatch.setitem(MODELS, "mean", other_models.Mean)
+    monkeypatch.setitem(MODELS, "follower", other_models.Follower)
+
+
+def test_a_model_of_values_serves_every_verb(models):
+    da = make.field()
+    gaps, mean, deviation = da.isnull(), da.mean(["lat", "lon"]), da.std(["lat", "lon"])
+    expected = da.fillna(mean)
+    np.testing.assert_allclose(da.spin.fill(model="mean"), expected, rtol=1e-5)
+    found = da.chunk(time=1).spin.predict(model="mean", interval=0.95)
+    np.testing.assert_allclose(found.standard_error, gaps * deviation, rtol=1e-5)
+    width = (found.upper - found.lower) / 2
+    np.testing.assert_allclose(width, 1.96 * gaps * deviation, rtol=1e-2)
+    members = da.spin.simulate(model="mean", members=2)
+    np.testing.assert_allclose(members[0], da.fillna(mean + deviation), rtol=1e-5)
+    labels = da.spin.classify(thresholds=[0.0], model="mean").label
+    assert (labels == 1 + (expected > 0)).all()
+    scores = da.spin.validate(3, models=["mean", "soft"], repeats=1).rmse
+    assert (scores.sel(model="mean") > scores.sel(model="soft")).all()
+
+
+def test_a_model_of_values_takes_a_transform_along_and_covariates(models):
+    da = make.field() + 2
+    expected = da.fillna(np.exp(np.log(da).mean(["lat", "lon"])))
+    found = da.spin.fill(model="mean", transform="log")
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+    y, x = np.mgrid[:40, :40]
+    truth = xr.DataArray([np.sin(x / 2) * np.cos(y / 3)] * 3, dims=("time", "y", "x"))
+    da = truth.copy()
+    da[1, 10:20, 10:20] = np.nan
+    alone = abs(da.spin.fill(model="mean") - truth).sum()
+    for options in {"along": "time"}, {"covariates": truth[0]}:
+        assert abs(da.spin.fill(model="mean", **options) - truth).sum() < 0.9 * alone
+
+
+@pytest.mark.parametrize("classes", [{"thresholds": [0.5]}, {"categories": [0, 1]}])
+def test_a_model_of_labels_gets_its_layers(models, classes):
+    y, x = np.mgrid[:40, :40]
+    truth = xr.DataArray([(x // 4 + y // 4) % 2] * 3, dims=("time", "y", "x"))
+    da = truth.astype("f4")
+    da[1, 10:20, 10:20] = np.nan
+    label = da.spin.classify(model="follower", along="time", **classes).label
+    right = label == truth + ("thresholds" in classes)
+    assert right[1, 10:20, 10:20].mean() > 0.9
+
+
+@pytest.mark.parametrize(("commit", "name"), list(archived()))
+def test_released_files_open_and_plot(commit, name, tmp_path):
+    with tarfile.open(make.HERE / commit / "results.tar.xz") as archive:
+        members = [one for one in archive if one.name.split("/")[0] == name]
+        archive.extractall(tmp_path, members, filter="data")
+    result = make.load(tmp_path / name)
+    if len(result.data_vars) == 1:
+        (result,) = result.data_vars.values()
     figure = result.spin.plot()
     figure.canvas.draw()
     drawn = [ax for ax in figure.axes if ax.has_data()]
     plt.close(figure)
-    assert len(drawn) >= 2
+    assert len(drawn) >= (2 if isinstance(result, xr.Dataset) else 1)

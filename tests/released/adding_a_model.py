@@ -1,4 +1,4 @@
-"""The example "Adding a model", as the docs of release 0.1.0 gave it."""
+"""The example "Adding a model", as the docs of both releases gave it."""
 
 import numpy as np
 import xarray as xr

@@ -1,14 +1,22 @@
 """Record the interface of the installed xspin, and write small results with it.
 
-The files in this folder came from running this script with release 0.1.0 (commit
-63a8720). tests/test_release.py holds later versions to them, so do not run it again
-with a later version.
+Each folder beside this script is named after a released commit. It holds what the
+script wrote when it was run with that commit:
+
+    python tests/released/make.py COMMIT
+
+tests/test_release.py holds later versions to these records, so never write one again.
+For a new release, add its calls below and make a new folder.
 """
 
+import contextlib
+import dataclasses
 import inspect
 import json
+import sys
 import tarfile
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -21,6 +29,7 @@ from xspin.cli import main
 
 HERE = Path(__file__).parent
 VERBS = "classify discretize fill predict refine simulate validate variogram".split()  # noqa: SIM905
+MODEL_MODULES = "protocol", "tile", "votes", "registry"
 
 
 def field():
@@ -30,6 +39,11 @@ def field():
     values[0, 3:6, 4:7] = values[1, 5:8, 2:5] = np.nan
     coords = {"time": [0, 1], "lat": 50.0 - y[:, 0], "lon": 1.0 * x[0]}
     return xr.DataArray(values, coords, name="v", attrs={"units": "K"})
+
+
+def guide(da):
+    """A covariate without gaps."""
+    return (da.lat + da.lon).rename("guide")
 
 
 CALLS = {
@@ -50,21 +64,133 @@ CALLS = {
     "dataset": lambda da: (
         da.to_dataset().spin.classify("v", 3, max_lag=2).spin.predict("v")
     ),
+    "fill_along": lambda da: da.spin.fill(along="time", window=(1, 0), progress=False),
+    "fill_limited": lambda da: da.spin.fill(max_gap=2, members=2, seed=1),
+    "fill_chunked": lambda da: da.chunk(time=1, lon=5).spin.fill(along="time"),
+    "predict_along": lambda da: da.spin.predict(along="time", interval=0.9),
+    "predict_guided": lambda da: (da + 2).spin.predict(
+        covariates=guide(da), transform="log", interval=0.9
+    ),
+    "classify_along": lambda da: da.spin.classify(3, along="time", max_lag=2),
+    "categories_along": lambda da: da.round().spin.classify(
+        categories="auto", along="time", max_lag=2
+    ),
+    "simulate_along": lambda da: da.spin.simulate(3, members=2, along="time"),
+    "simulate_soft_along": lambda da: da.spin.simulate(
+        model="soft", members=2, along="time"
+    ),
+    "refine_masked": lambda da: da.spin.refine(2, mask=da.lon > 1),
+    "validate_compared": lambda da: da.spin.validate(
+        3, models=["soft"], repeats=2, along="time", compare=True, spread=True
+    ),
+    "dataset_fill": lambda da: xr.Dataset({"v": da, "guide": guide(da)}).spin.fill(
+        "v", covariates="guide"
+    ),
+    "dataset_discretize": lambda da: da.to_dataset().spin.discretize("v", 3),
+    "dataset_refine": lambda da: da.to_dataset().spin.refine("v", 2),
+    "dataset_simulate": lambda da: da.to_dataset().spin.simulate("v", 3, members=2),
+    "dataset_validate": lambda da: da.to_dataset().spin.validate(
+        "v", 3, repeats=1, k=3, max_lag=2
+    ),
+    "dataset_variogram": lambda da: da.to_dataset().spin.variogram("v", 2),
 }
-SAVED = "classify", "categories", "predict", "validate", "dataset"
+SAVED = (
+    *("classify", "categories", "predict", "validate", "dataset"),
+    *("predict_along", "classify_along", "validate_compared"),
+    *("fill_along", "simulate_along", "variogram"),
+)
+
+# The arguments of the command that write each file.
+COMMANDS = {
+    "command_classify.nc": "classify in.nc {}",
+    "command_fill.nc": "fill in.nc {}",
+    "command_along.zarr": "fill in.nc {} --along time --window 1 --interval 0.9",
+    "command_like_input.nc": "fill in.nc {} --like-input --max-gap 8",
+    "command_fill.tif": "fill in.tif {}",
+    "command_like_input.tif": "fill in.tif {} --like-input",
+    "command_validate.nc": "validate in.nc --repeats 1 --models soft --output {}",
+    "command_variogram.nc": "variogram in.nc --max-lag 2 --output {}",
+}
+
+
+def write_inputs():
+    """Write the inputs of ``COMMANDS`` to the working folder."""
+    import rioxarray  # noqa: F401
+
+    field().to_netcdf("in.nc")
+    raster = field()[0].rename(lat="y", lon="x").drop_vars("time")
+    raster.rio.write_crs(4326).rio.write_nodata(np.nan).rio.to_raster("in.tif")
+
+
+def run_command(name):
+    main(COMMANDS[name].format(name).split(), standalone_mode=False)
+
+
+def load(path):
+    """Read a result whole, with the library that a user would choose."""
+    if Path(path).suffix == ".zarr":
+        return xr.load_dataset(path, engine="zarr", consolidated=False)
+    if Path(path).suffix == ".tif":
+        return xr.load_dataset(path, engine="rasterio")
+    return xr.load_dataset(path)
 
 
 def functions():
     ds = field().to_dataset()
-    found = {f"xspin.{name}": getattr(xspin, name) for name in VERBS}
+    found = {f"xspin.{name}": getattr(xspin, name) for name in [*VERBS, "precompile"]}
     found |= {f"da.spin.{name}": getattr(ds.v.spin, name) for name in VERBS}
-    for name in "classify", "predict":
-        found[f"ds.spin.{name}"] = getattr(ds.spin, name)
+    found |= {f"ds.spin.{name}": getattr(ds.spin, name) for name in VERBS}
     for name in xspin.plot.__all__:
         found[f"xspin.plot.{name}"] = getattr(xspin.plot, name)
-    for name in "terrain", "clouds", "clouded_terrain":
+    for name in "terrain", "clouds", "clouded_terrain", "stack", "clouded_stack":
         found[f"xspin.tutorial.{name}"] = getattr(xspin.tutorial, name)
+    parts = model_interface().items()
+    return found | {
+        name: part
+        for name, part in parts
+        if inspect.isroutine(part) or inspect.isclass(part)
+    }
+
+
+def model_interface():
+    """The public names that a model is written against, with their classes' members."""
+    found = {}
+    for short in MODEL_MODULES:
+        module = import_module(f"xspin.models.{short}")
+        for name, part in vars(module).items():
+            # A name that the module only imports is not its own.
+            own = getattr(part, "__module__", None) == module.__name__
+            if name[0] != "_" and (own or name.isupper()):
+                found[f"{short}.{name}"] = part
+    found["protocol.Survey"] = import_module("xspin.models.protocol").Survey
+    for name, part in list(found.items()):
+        if inspect.isclass(part):
+            members = [member for member in vars(part) if member[0] != "_"]
+            found |= {f"{name}.{member}": getattr(part, member) for member in members}
+            if dataclasses.is_dataclass(part):
+                for one in dataclasses.fields(part):
+                    found.setdefault(f"{name}.{one.name}", None)
+    # A model receives a survey. It does not make one.
+    for name in "Survey", "Survey.of", "Survey.merge":
+        del found[f"protocol.{name}"]
     return found
+
+
+def constants():
+    """The value of each plain constant or default. Other names need only exist."""
+    return {
+        name: repr(part) if isinstance(part, int | float | str | tuple) else None
+        for name, part in model_interface().items()
+    }
+
+
+def warning_classes():
+    """Each category of warning, with all the categories that catch it."""
+    return {
+        name: [base.__name__ for base in getattr(xspin, name).__mro__]
+        for name in xspin.__all__
+        if name.endswith("Warning")
+    }
 
 
 def signature(function):
@@ -99,23 +225,41 @@ def variables(result):
     }
 
 
-if __name__ == "__main__":
+def attributes(result):
+    """The names of the attributes of a result, and of each of its variables."""
+    owners = {"": result} | dict(getattr(result, "data_vars", {}))
+    return [f"{name}:{key}" for name, one in owners.items() for key in one.attrs]
+
+
+def record(folder):
     results = {name: call(field()) for name, call in CALLS.items()}
-    interface = {
-        "signatures": {name: signature(one) for name, one in functions().items()},
-        "commands": {name: flags(one) for name, one in main.commands.items()},
-        "results": {name: variables(one) for name, one in results.items()},
-    }
-    (HERE / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
     with (
-        tempfile.TemporaryDirectory() as folder,
-        tarfile.open(HERE / "results.tar.xz", "w:xz") as archive,
+        tempfile.TemporaryDirectory() as scratch,
+        contextlib.chdir(scratch),
+        tarfile.open(folder / "results.tar.xz", "x:xz") as archive,
     ):
         for name in SAVED:
-            results[name].to_netcdf(f"{folder}/{name}.nc")
-            archive.add(f"{folder}/{name}.nc", f"{name}.nc")
-        field().to_netcdf(f"{folder}/in.nc")
-        for verb in "classify", "fill":
-            name = f"command_{verb}.nc"
-            main([verb, f"{folder}/in.nc", f"{folder}/{name}"], standalone_mode=False)
-            archive.add(f"{folder}/{name}", name)
+            results[name].to_netcdf(f"{name}.nc")
+        write_inputs()
+        for name in COMMANDS:
+            run_command(name)
+        written = {name: variables(load(name)) for name in COMMANDS}
+        for path in sorted(Path().iterdir()):
+            if path.stem != "in":
+                archive.add(path)
+    interface = {
+        "names": xspin.__all__,
+        "warnings": warning_classes(),
+        "signatures": {name: signature(one) for name, one in functions().items()},
+        "constants": constants(),
+        "commands": {name: flags(one) for name, one in main.commands.items()},
+        "results": {name: variables(one) for name, one in results.items()},
+        "attributes": {name: attributes(one) for name, one in results.items()},
+        "written": written,
+    }
+    (folder / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    (HERE / sys.argv[1]).mkdir(exist_ok=True)
+    record((HERE / sys.argv[1]).resolve())
