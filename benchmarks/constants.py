@@ -14,13 +14,13 @@ from scipy.optimize import least_squares
 from synthetic import random_case
 
 from xspin.models.distribution import central_half_widths
+from xspin.models.noise import Stream
 from xspin.models.protocol import Settings
 from xspin.models.pyramid.coarse import CoarseSums
 from xspin.models.soft.constants import FITTED
-from xspin.models.soft.forces import Stream
 from xspin.models.soft.members import noise_deviations
 from xspin.models.soft.model import Soft
-from xspin.models.soft.sample import Sample
+from xspin.models.soft.sample import FittingSample
 from xspin.models.soft.surface import Surface
 from xspin.models.soft.variance import Variance, look_up
 from xspin.models.survey import Survey
@@ -49,7 +49,7 @@ class Case:
         plan = Soft(Settings(members=1)).plan(survey, tile.slice, np.zeros(0), range(0))
         self.errors = np.abs(plan.estimate(tile) - truth)[self.at]
         self.cells = CoarseSums(survey, tile.slice) if max(data.shape) > 128 else None
-        self.variance = Variance(Sample(survey), tile.slice, self.cells, 1.0)
+        self.variance = Variance(FittingSample(survey), tile.slice, self.cells, 1.0)
         self.patterns = {}
 
     def pattern(self, constants):

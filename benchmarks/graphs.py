@@ -29,7 +29,7 @@ da.spin.classify(members=1).label.max().compute(num_workers=2)
 
 FILL_ALONG = """
 import sys, dask.array, distributed, xarray, xspin
-from xspin.tiling.window import Windows, map_to_grid
+from xspin.neighbours.window import Windows, map_to_grid
 
 def through_halo(windows, label, function, pixels, *others, **grid):
     return map_to_grid(label, function, windows.gather(pixels), *others, **grid)

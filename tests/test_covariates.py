@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import correlate1d
 
-from xspin.external import correlations, predictors, pyramid
+from xspin.neighbours import correlations, predictors, pyramid
 
 SHAPE = 70, 80
 
@@ -162,7 +162,7 @@ def test_the_predictions_are_those_of_plain_linear_algebra():
         gains,
         np.array([3], "f4"),
     )
-    found = predictors.predict_bands(values, known, np.array([0, 32]), weights)
+    found = predictors.predict_scales(values, known, np.array([0, 32]), weights)
     for cell in range(32):
         share = np.maximum(known[rows, cell] / 255, 1e-3)
         system = matrix[:3, :3] + np.diag(0.3 * (1 - share) / share)

@@ -13,10 +13,10 @@ from scipy.sparse.linalg import spsolve
 
 from xspin.exceptions import ConvergenceWarning, InputWarning
 from xspin.models.linear import solve_within
+from xspin.models.noise import Stream
 from xspin.models.pyramid.levels import Pyramid, full_depth
 from xspin.models.soft import fitting, gauss_newton, solver
 from xspin.models.soft.differences import Differences
-from xspin.models.soft.forces import Stream
 
 J = np.array([0.5, 0.2, 0.05, 0.25])
 

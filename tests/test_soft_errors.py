@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from xspin.models import distribution
-from xspin.models.soft.forces import Stream
+from xspin.models.noise import Stream
 from xspin.models.soft.surface import Surface
 from xspin.models.survey import Survey
 from xspin.models.tile import Tile

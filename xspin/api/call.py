@@ -9,13 +9,13 @@ from typing import Any
 import xarray as xr
 
 from xspin.api import options
-from xspin.api.neighbours import OtherInputs
-from xspin.external.residuals import OnResiduals
 from xspin.grid.classes import Classes, are_categories, as_table
 from xspin.grid.field import Field
 from xspin.grid.metadata import Metadata
 from xspin.models.protocol import Model
 from xspin.models.transforms import TRANSFORMS, Transform, Transformed
+from xspin.neighbours.inputs import OtherInputs
+from xspin.neighbours.residuals import OnResiduals
 from xspin.operations.base import Operation
 from xspin.tiling.arrays import DaskArray
 from xspin.tiling.layout import Layout
@@ -79,10 +79,12 @@ class Call:
         return Classes.of(self.field, **given, transform=self.transform.name)
 
     def model(
-        self, kind: type[Model], classes: Classes | None, **changes: Any
+        self, kind: type[Model], classes: Classes | None, errors: bool | None = None
     ) -> Model:
         """Set up a model for these classes, or with None for values."""
-        settings = replace(self.settings, **changes)
+        settings = self.settings
+        if errors is not None:
+            settings = settings.for_estimates(errors=errors)
         if classes:
             settings = replace(settings, classes=classes.count, ordered=classes.ordered)
         if self._others:

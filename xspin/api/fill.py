@@ -63,7 +63,6 @@ def fill(
     """
     call = Call("fill", **locals())
     kind = options.value_model(call.field, model, "fill")
-    # As in `classify`, one member asks a model for no uncertainty.
-    estimate = value_maps(call, Fill(call.model(kind, None, members=1)))["estimate"]
+    estimate = value_maps(call, Fill(call.model(kind, None, errors=False)))["estimate"]
     record = call.metadata(model=model).record(gridded=True)
     return call.field.like(estimate, call.field.value_attrs() | record, da.name)

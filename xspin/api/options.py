@@ -119,6 +119,7 @@ def recorded(
 ) -> dict[str, Any]:
     """The arguments as a result records them, with the defaults that were found."""
     found = dataclasses.asdict(checked) if checked else {}
+    found.pop("errors", None)
     for internal in "classes", "ordered", "bounds", "external_field", "persistence":
         found.pop(internal, None)
     place = {"periodic": field.periodic, "mask": field.stack.inside is not None}

@@ -66,8 +66,7 @@ def predict(
     call = Call("predict", **locals())
     kind = options.value_model(call.field, model, "predict")
     interval = options.probability("interval", interval)
-    # As in `classify`, more than one member asks a model for its uncertainty.
-    operation = Predict(call.model(kind, None, members=16), interval)
+    operation = Predict(call.model(kind, None, errors=True), interval)
     call.field.reserve(operation.outputs(call.field.decoder.dtype))
     variables = value_maps(call, operation)
     return call.metadata(interval=interval, model=model).dataset(variables, {})

@@ -1,4 +1,4 @@
-"""What a model must do. No other layer knows one model from another.
+"""What a model must do.
 
 A call makes one ``Model``. For each slice, the model turns a ``Survey`` into a
 ``Plan``. The plan then answers for each ``Tile`` of that slice.
@@ -9,7 +9,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,10 +50,21 @@ class Settings:
     max_distance: float | None = None
     max_gap: float | None = None
     external_field: bool = False
-    """Whether tiles carry an external field; see ``Model.takes_external_field``."""
+    """Whether tiles carry a prior; see ``Model.takes_external_field``."""
     persistence: float = 0.0
     """The correlation, from 0 to 1, between a member's noise in this slice and its
     noise in the slice whose ``number`` is one lower."""
+    errors: bool = False
+    """Whether a model of values will be asked for its errors, as in any ensemble."""
+
+    def __post_init__(self) -> None:
+        if self.members > 1:
+            object.__setattr__(self, "errors", True)
+
+    def for_estimates(self, *, errors: bool) -> Settings:
+        """The settings of a call that returns values and draws no realizations."""
+        # Models that were written before `errors` existed read it from `members`.
+        return replace(self, errors=errors, members=16 if errors else 1)
 
 
 class Ballot(NamedTuple):
@@ -176,7 +187,7 @@ class Model(abc.ABC):
     ``likelihood``, as (class, row, column): how well each class explains what other
     slices and the covariates show at the pixel. The largest at a pixel is 1.
 
-    A model of values needs to do nothing, since the field is subtracted for it.
+    A model of values needs to do nothing, since the prior is subtracted for it.
     """
     group = 16
     """How many members it realizes together."""

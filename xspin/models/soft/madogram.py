@@ -16,7 +16,7 @@ import numpy as np
 from xspin.models.pyramid.cells import CELL
 from xspin.models.pyramid.coarse import CoarseSums
 from xspin.models.soft.differences import DIRECTIONS, LAGS, LONGEST_LAG, Differences
-from xspin.models.soft.sample import Sample
+from xspin.models.soft.sample import FittingSample
 from xspin.models.tile import Array, Slice
 
 OCTAVES = np.arange(14)
@@ -59,7 +59,7 @@ class _Estimates(NamedTuple):
 
 
 def estimate_madogram(
-    sample: Sample, slice: Slice, cells: CoarseSums | None, excess: float
+    sample: FittingSample, slice: Slice, cells: CoarseSums | None, excess: float
 ) -> Madogram:
     """Estimate a slice's madogram.
 
@@ -109,7 +109,7 @@ def _between_cells(
     return found._replace(values=np.log(np.exp(2 * found.values) + removed) / 2)
 
 
-def _overall(sample: Sample, slice: Slice) -> _Estimates:
+def _overall(sample: FittingSample, slice: Slice) -> _Estimates:
     """Give the spread of all observations a little weight, for want of any pairs."""
     octave = np.log2(max(max(slice.height, slice.width) / 4, 1))
     # Many observations have pairs enough, and may all lie in one corner of the slice.

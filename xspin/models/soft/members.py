@@ -13,10 +13,9 @@ import math
 import numpy as np
 
 from xspin.models.distribution import from_normal
-from xspin.models.pyramid import splines
+from xspin.models.noise import Stream, smooth_noise
 from xspin.models.soft.constants import FITTED, ErrorConstants
 from xspin.models.soft.fitting import Couplings, model_variance
-from xspin.models.soft.forces import Stream
 from xspin.models.soft.variance import TABLE_DEPTHS, Variance, look_up
 from xspin.models.tile import HALO, Array, Tile, is_outside
 
@@ -55,7 +54,7 @@ class MemberErrors:
         """Return one member's errors, given its noise from the solver."""
         smooth = np.zeros(solver_noise.shape, np.float32)
         for octave, share in self._octave_shares.items():
-            smooth += np.sqrt(share) * _smooth_noise(self._tile, octave + 1, stream)
+            smooth += np.sqrt(share) * smooth_noise(self._tile, octave + 1, stream)
         normal = self._solver_weight * solver_noise + self._smooth_weight * smooth
         # The solver has no noise for a part of the mask without observations.
         np.copyto(normal, smooth, where=np.isnan(solver_noise))
@@ -98,23 +97,3 @@ def noise_deviations(
     nodes = np.arange(0, 16.5, 0.5)
     variances = model_variance(couplings, np.exp(cutoff) * 4.0 ** (-fall * nodes))
     return np.asarray(np.exp(np.interp(depths, nodes, level + np.log(variances)) / 2))
-
-
-def _smooth_noise(tile: Tile, octave: int, stream: Stream) -> Array:
-    """Return noise of variance 1 on the core, with nodes ``2**octave`` pixels apart."""
-    top, bottom, left, right = tile.core
-    spacing = 2.0**octave
-    # A whole number of nodes spans the slice, so that a periodic one has no seam.
-    across = max(round(tile.slice.width / spacing), 3)
-    step = tile.slice.width / across if tile.slice.periodic else spacing
-    rows = splines.taps_at((np.arange(top, bottom) + 0.5) / spacing + 1)
-    columns = splines.taps_at((np.arange(left, right) + 0.5) / step + 1)
-    y, x = (
-        np.arange(taps.nodes.min(), taps.nodes.max() + 1) for taps in (rows, columns)
-    )
-    for taps, first in (rows, y[0]), (columns, x[0]):
-        taps.nodes[...] -= first
-        taps.weights[...] /= np.sqrt(np.square(taps.weights).sum(axis=0))
-    counters = (y[:, None] << 32) + (x % across if tile.slice.periodic else x)
-    values = stream.for_purpose("smooth", octave).normals(counters)
-    return splines.evaluate(values, rows, columns)

@@ -9,6 +9,7 @@ from xspin.compiler.jit import kernel
 from xspin.compiler.simd import dense
 from xspin.models.binning import bin_values, label_dtype
 from xspin.models.distribution import error_quantile
+from xspin.models.noise import Stream
 from xspin.models.protocol import (
     Ballot,
     Model,
@@ -23,7 +24,6 @@ from xspin.models.soft.censoring import (
     remaining_error,
     shift_beyond_bounds,
 )
-from xspin.models.soft.forces import Stream
 from xspin.models.soft.members import MemberErrors
 from xspin.models.soft.outliers import has_swamping_value
 from xspin.models.soft.surface import Surface
@@ -78,7 +78,7 @@ class SoftPlan(ValuePlan):
             for member in members
         }
         streams = tuple(self._streams.values())
-        errors = settings.members > 1 or bool(streams)
+        errors = settings.errors or bool(streams)
         self._surface = surface = Surface(survey, slice, errors, streams)
         self.bounds = settings.bounds
         self.tails = surface.variance.tails if surface.variance else 0.0
@@ -140,7 +140,7 @@ class SoftPlan(ValuePlan):
     @property
     def _variance(self) -> Variance:
         if self._surface.variance is None:
-            raise RuntimeError("errors need a plan for more than one member")
+            raise RuntimeError("this plan was made without Settings.errors")
         return self._surface.variance
 
     def _shares(self, tile: Tile) -> dict[int, Array]:

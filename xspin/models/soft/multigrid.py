@@ -41,7 +41,7 @@ _SWEEPS = np.array([2, 3, 4])
 """On the finest levels; coarser ones take the last. ``κL²`` needs them to grow."""
 
 
-class Levels(NamedTuple):
+class Grids(NamedTuple):
     """What the kernels need of a system of equations, on the arrays of a pyramid."""
 
     layout: Array
@@ -61,7 +61,7 @@ class Levels(NamedTuple):
 
 def levels_of(
     pyramid: Pyramid, pins: Array, j: Weights, kappa: float, hasty: bool
-) -> Levels:
+) -> Grids:
     """Set up the system for ``pins``, which are counted on every level of the pyramid.
 
     A ``hasty`` cycle smooths the pixels less. It is cheaper, but converges more slowly.
@@ -74,7 +74,7 @@ def levels_of(
     ends = np.zeros(2 * len(layout) + 1, np.int64)
     links, member, area = pyramid.links, pyramid.member, pyramid.area
     _prepare(layout, member, area, pins, peaks, inverse, mass, visits, ends)
-    return Levels(layout, links, member, inverse, mass, visits, ends, kappas, dampings)
+    return Grids(layout, links, member, inverse, mass, visits, ends, kappas, dampings)
 
 
 @functools.lru_cache(maxsize=32)
@@ -118,7 +118,7 @@ def _prepare(
     visits: Array,
     ends: Array,
 ) -> None:
-    """Fill in the arrays of ``Levels`` that are named like the last four arguments."""
+    """Fill in the arrays of ``Grids`` that are named like the last four arguments."""
     listed = 0
     for level in range(len(layout)):
         start, height, _, stride = geometry(layout, level)
@@ -150,19 +150,19 @@ def _prepare(
 
 
 @inline
-def free_vectors(system: Levels, level: int) -> slice:
+def free_vectors(system: Grids, level: int) -> slice:
     """Return where ``visits`` lists the vectors of a level that have a free cell."""
     return slice(system.ends[2 * level], system.ends[2 * level + 1])
 
 
 @inline
-def _near_vectors(system: Levels, level: int) -> slice:
+def _near_vectors(system: Grids, level: int) -> slice:
     return slice(system.ends[2 * level + 1], system.ends[2 * level + 2])
 
 
 @step
 def residual(
-    system: Levels,
+    system: Grids,
     level: int,
     j: Weights,
     damping: float,
@@ -198,7 +198,7 @@ def residual(
 
 @step
 def cycle(
-    system: Levels, j: Weights, b: Array, x: Array, spare: Array, rest: Array
+    system: Grids, j: Weights, b: Array, x: Array, spare: Array, rest: Array
 ) -> None:
     """Approximate ``x = A⁻¹ b`` on level 0, by a map that is symmetric and positive."""
     top = len(system.layout) - 1
@@ -222,7 +222,7 @@ def cycle(
 
 
 @inline
-def _restrict(system: Levels, level: int, rest: Array, spare: Array, b: Array) -> None:
+def _restrict(system: Grids, level: int, rest: Array, spare: Array, b: Array) -> None:
     """Carry a level's residual to the next one: the transpose of ``_prolong``."""
     fine, _, _, fine_stride = geometry(system.layout, level)
     start, _, _, stride = geometry(system.layout, level + 1)
@@ -239,7 +239,7 @@ def _restrict(system: Levels, level: int, rest: Array, spare: Array, b: Array) -
 
 
 @inline
-def _prolong(system: Levels, level: int, x: Array, spare: Array) -> None:
+def _prolong(system: Grids, level: int, x: Array, spare: Array) -> None:
     """Add the next coarser level's correction to a level, interpolated bilinearly."""
     start, _, _, stride = geometry(system.layout, level)
     coarse, _, _, coarse_stride = geometry(system.layout, level + 1)

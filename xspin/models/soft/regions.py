@@ -18,7 +18,7 @@ _FADE = np.cos(np.pi / 2 * (np.arange(NARROW, dtype=np.float32) + 0.5) / NARROW)
 """The weight of a seam's solution, from the seam inwards."""
 
 
-class Solved(NamedTuple):
+class SolvedRegion(NamedTuple):
     """A field on a box of the slice."""
 
     box: Box
@@ -41,7 +41,7 @@ class Side(NamedTuple):
         """Return the part of a box that lies outside this side."""
         return self._band(box, -RIM, 0)
 
-    def fade(self, solved: Solved, seam: Solved) -> None:
+    def fade(self, solved: SolvedRegion, seam: SolvedRegion) -> None:
         """Fade a region's field into the seam's field as it nears this side.
 
         The two agree in value on the side itself, but the solver's small errors leave

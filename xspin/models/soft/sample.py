@@ -9,7 +9,7 @@ from xspin.models.soft.differences import LONGEST_LAG, Differences
 from xspin.models.survey import Survey
 
 
-class Sample:
+class FittingSample:
     """A small slice as it is, or the mosaic of a large slice's sample patches.
 
     Attributes

@@ -14,15 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xspin.models.noise import Stream
 from xspin.models.pyramid.coarse import CoarseGrid
 from xspin.models.pyramid.levels import Pyramid, full_depth
 from xspin.models.soft.fitting import Couplings
-from xspin.models.soft.forces import Stream
 from xspin.models.soft.holes import Holes
 from xspin.models.soft.regions import (
     NARROW,
     RIM,
-    Solved,
+    SolvedRegion,
     across,
     frame_of,
     is_shared,
@@ -86,14 +86,14 @@ class Problem:
             field[part.within(box)] = solved.on(part)
         return self._fade_into_holes(field, box)
 
-    def _seams(self, tile: Tile, lines: list[Box]) -> dict[Box, Solved]:
+    def _seams(self, tile: Tile, lines: list[Box]) -> dict[Box, SolvedRegion]:
         """Solve round those edges or corners that the tile shares with others."""
         return {line: self._seam(tile, line) for line in lines if is_shared(tile, line)}
 
-    def _seam(self, tile: Tile, line: Box) -> Solved:
+    def _seam(self, tile: Tile, line: Box) -> SolvedRegion:
         # In a call in memory, the threads of a slice share their seams too.
         memo = tile.memo.get("slice", tile.memo)
-        done: dict[Box, Solved] = memo.setdefault(("seams", self.stream), {})
+        done: dict[Box, SolvedRegion] = memo.setdefault(("seams", self.stream), {})
         is_edge = any(line.shape)
         # Only two tiles share an edge, so it is not needed after the second.
         if seam := done.pop(line, None) if is_edge else done.get(line):
@@ -105,7 +105,7 @@ class Problem:
         box = across(tile, line, self._half_width(is_gap(tile.read(narrow))))
         solved = self._solve_between(tile, line, box, corners)
         kept = narrow if is_edge else box
-        done[line] = seam = Solved(kept, solved.on(kept).copy())
+        done[line] = seam = SolvedRegion(kept, solved.on(kept).copy())
         return seam
 
     def _half_width(self, gaps: Array) -> int:
@@ -119,15 +119,15 @@ class Problem:
         return HALO if is_wide else HALO // 2
 
     def _solve_between(
-        self, tile: Tile, inner: Box, box: Box, seams: dict[Box, Solved]
-    ) -> Solved:
+        self, tile: Tile, inner: Box, box: Box, seams: dict[Box, SolvedRegion]
+    ) -> SolvedRegion:
         """Solve a ``box`` round a tile, edge or corner, between its ``seams``."""
         rims = [] if inner == tile.core else self._coarse_rims(tile, box)
         sides = [(side_of(inner, line), solved) for line, solved in seams.items()]
         beyond = []
         for side, seam in sides:
             part = side.beyond(box.meet(seam.box))
-            beyond.append(Solved(part, seam.on(part)))
+            beyond.append(SolvedRegion(part, seam.on(part)))
         solved = self._solve_region(tile, box, rims, beyond)
         if not (self.steps or self.stream):
             for side, seam in sides:
@@ -135,13 +135,13 @@ class Problem:
         return solved
 
     def _solve_region(
-        self, tile: Tile, box: Box, rims: list[Solved], seams: list[Solved]
-    ) -> Solved:
+        self, tile: Tile, box: Box, rims: list[SolvedRegion], seams: list[SolvedRegion]
+    ) -> SolvedRegion:
         """Solve in ``box``, with its gaps pinned wherever values are given for them."""
         data = tile.read(box)
         values, gaps = self.known(data), is_gap(data)
         if not gaps.any():
-            return Solved(box, values)
+            return SolvedRegion(box, values)
         inside = ~is_outside(data)
         pinned = inside ^ gaps
 
@@ -169,9 +169,9 @@ class Problem:
             lost = np.isnan(field) & gaps
             if lost.any():
                 np.copyto(field, self.unreached(data, box), where=lost)
-        return Solved(box, field)
+        return SolvedRegion(box, field)
 
-    def _coarse_rims(self, tile: Tile, box: Box) -> list[Solved]:
+    def _coarse_rims(self, tile: Tile, box: Box) -> list[SolvedRegion]:
         """Return the coarse solution on the box's rims, and NaN near observations."""
         if self.coarse is None:
             return []
@@ -186,7 +186,7 @@ class Problem:
             if empty[rows[0] : rows[-1] + 1, columns].any():
                 far = grid.interpolate(empty, *pixels, linked=True) > 0.5
                 field = grid.interpolate(values, *pixels, linked=True)
-                rims.append(Solved(rim, np.where(far, field, np.nan)))
+                rims.append(SolvedRegion(rim, np.where(far, field, np.nan)))
         return rims
 
     def _spline(self, box: Box) -> tuple[Array, Array] | None:

@@ -10,6 +10,7 @@ import numpy as np
 from xspin.compiler.jit import inline, kernel
 from xspin.compiler.simd import count, full, load, signed, store, total, where
 from xspin.exceptions import ConvergenceWarning
+from xspin.models.noise import Stream, normal_at
 from xspin.models.pyramid.levels import (
     WIDTH,
     Pyramid,
@@ -19,8 +20,7 @@ from xspin.models.pyramid.levels import (
     weights,
 )
 from xspin.models.pyramid.pull_push import PullPush
-from xspin.models.soft.forces import Stream, normal_at
-from xspin.models.soft.multigrid import Levels, cycle, free_vectors, levels_of, residual
+from xspin.models.soft.multigrid import Grids, cycle, free_vectors, levels_of, residual
 from xspin.models.tile import Array
 
 TOLERANCE = 3e-3
@@ -134,7 +134,7 @@ def _draw_forces(
 
 @kernel
 def _solve(
-    system: Levels,
+    system: Grids,
     j: Weights,
     x: Array,
     r: Array,
@@ -184,7 +184,7 @@ def _solve(
 
 
 @inline
-def _drop_unreached(system: Levels, vectors: Array, x: Array) -> int:
+def _drop_unreached(system: Grids, vectors: Array, x: Array) -> int:
     """Take the pixels that reach no pin out of the system, and count the others."""
     gaps = 0
     for i in vectors:

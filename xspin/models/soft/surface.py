@@ -10,15 +10,15 @@ from functools import partial
 
 import numpy as np
 
+from xspin.models.noise import Stream
 from xspin.models.pyramid.cells import CELL
 from xspin.models.pyramid.coarse import CoarseSums
 from xspin.models.pyramid.interpolation import Interpolator, standardize
 from xspin.models.pyramid.levels import Pyramid, full_depth
 from xspin.models.pyramid.pull_push import PullPush
 from xspin.models.soft.fitting import fit_couplings
-from xspin.models.soft.forces import Stream
 from xspin.models.soft.holes import Holes
-from xspin.models.soft.sample import Sample
+from xspin.models.soft.sample import FittingSample
 from xspin.models.soft.seams import CoarseSolution, Problem
 from xspin.models.soft.solver import Noise, relax
 from xspin.models.soft.variance import Variance
@@ -56,7 +56,7 @@ class Surface:
         streams: tuple[Stream, ...] = (),
         steps: int | None = None,
     ) -> None:
-        sample = Sample(survey)
+        sample = FittingSample(survey)
         self.couplings = fit_couplings(sample.differences)
         self.centre = sample.centre
         self.scale = sample.span * (self.couplings.scale or sample.spread())

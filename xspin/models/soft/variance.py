@@ -31,7 +31,7 @@ from xspin.models.pyramid.levels import (
 )
 from xspin.models.soft.constants import DEPTHS, FITTED, ErrorConstants
 from xspin.models.soft.madogram import OCTAVES, estimate_madogram
-from xspin.models.soft.sample import Sample
+from xspin.models.soft.sample import FittingSample
 from xspin.models.tile import Array, Box, Slice, Tile, is_observed, is_outside
 
 _ENTRIES_PER_UNIT = 16
@@ -83,7 +83,7 @@ class Variance:
 
     def __init__(
         self,
-        sample: Sample,
+        sample: FittingSample,
         slice: Slice,
         cells: CoarseSums | None,
         scale: float,
@@ -216,7 +216,7 @@ def _at_depths(values: tuple[float, ...]) -> Array:
     return np.asarray(np.interp(TABLE_DEPTHS, DEPTHS[: len(values)], values))
 
 
-def _mean_step(sample: Sample, cells: CoarseSums | None) -> tuple[float, float]:
+def _mean_step(sample: FittingSample, cells: CoarseSums | None) -> tuple[float, float]:
     """Return the slice's mean step between neighbours, and that over the sample's."""
     pairs, sizes, _ = (sums[0, :2, 0].sum() for sums in sample.differences)
     in_sample = sample.span * sizes / max(pairs, 1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +11,9 @@ from xspin.compiler.hashing import stream
 from xspin.models.spins import energy
 from xspin.models.spins.lattice import BORDER, GAP, WIDE, Lattice
 from xspin.models.spins.members import GROUP, repeat_for_group
+from xspin.models.spins.system import SpinSystem
 from xspin.models.spins.thermal import HeatBath
 from xspin.models.tile import Array, Tile, is_observed
-
-if TYPE_CHECKING:
-    from xspin.models.spins.model import SpinModel
 
 _MIN_GAP_SHARE = 1 / 3
 """With fewer gaps the energy hardly depends on J, so observations are hidden too."""
@@ -44,7 +41,7 @@ def guess_coupling(shares: Array) -> float:
     return float(1 / (shares.sum() + 0.3))
 
 
-def fit_coupling(model: SpinModel, patches: Array, shares: Array, key: int) -> float:
+def fit_coupling(model: SpinSystem, patches: Array, shares: Array, key: int) -> float:
     """Fit J by the secant method, on a mosaic of the slice's sample ``patches``.
 
     ``shares`` are those of the sample's unlike bonds at each level. Wide gaps are

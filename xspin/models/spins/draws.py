@@ -29,7 +29,7 @@ from xspin.models.spins.history import (
 )
 from xspin.models.spins.lattice import LANES, WIDE, Lattice, RowLayout, has_flag
 from xspin.models.spins.members import GROUP
-from xspin.models.spins.noise import Run, add_octave
+from xspin.models.spins.noise import PixelRun, add_octave
 from xspin.models.tile import Array
 
 _PATCH = 8
@@ -114,7 +114,7 @@ def _member_keys(key: int) -> Array:
 
 
 @inline
-def _next_run(flags: Array, site: int, layout: RowLayout) -> tuple[int, Run]:
+def _next_run(flags: Array, site: int, layout: RowLayout) -> tuple[int, PixelRun]:
     """Find the first run from ``site`` on. Its length is 0 if there is none."""
     while site < layout.stop and not bits(has_flag(flags, site, WIDE)):
         site += LANES
@@ -126,11 +126,13 @@ def _next_run(flags: Array, site: int, layout: RowLayout) -> tuple[int, Run]:
             length += 1
     row = (site - layout.start) // layout.stride
     column = site - layout.start - row * layout.stride
-    return site, Run(layout.top + row, layout.left + column, length, layout.slice_width)
+    return site, PixelRun(
+        layout.top + row, layout.left + column, length, layout.slice_width
+    )
 
 
 @inline
-def _clear(noise: Array, run: Run) -> None:
+def _clear(noise: Array, run: PixelRun) -> None:
     for pixel in range(run.length):
         store(noise, pixel * GROUP, full(np.float32(0), GROUP))
 
@@ -220,7 +222,7 @@ def _sum_octaves(
     noise: Array,
     keys: Array,
     history: History,
-    run: Run,
+    run: PixelRun,
     octaves: tuple[tuple[int, float], ...],
     variances: Array,
 ) -> None:
@@ -233,7 +235,7 @@ def _sum_octaves(
 
 @inline
 def _smooth_numbers(
-    numbers: Array, keys: Array, history: History, run: Run, variances: Array
+    numbers: Array, keys: Array, history: History, run: PixelRun, variances: Array
 ) -> None:
     """Uniform numbers from 0 to 1 that change smoothly from pixel to pixel."""
     _sum_octaves(numbers, keys, history, run, _SMOOTH_OCTAVES, variances)
@@ -248,7 +250,7 @@ def _patchy_numbers(
     spare: Array,
     keys: Array,
     history: History,
-    run: Run,
+    run: PixelRun,
     variances: Array,
 ) -> None:
     """Uniform numbers from 0 to 1 that are the same within irregular patches."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,16 +15,14 @@ from xspin.models.spins.cost import shuffled_gaps
 from xspin.models.spins.coupling import fit_coupling
 from xspin.models.spins.lattice import GAP, WIDE, Lattice
 from xspin.models.spins.members import NO_TALLY, Tally, in_groups, repeat_for_group
+from xspin.models.spins.system import SpinSystem
 from xspin.models.spins.wide import CoarseScales, WideGaps
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
 from xspin.models.votes import by_pixel, new_votes
 
-if TYPE_CHECKING:
-    from xspin.models.spins.model import SpinModel
 
-
-def sample_patches(survey: Survey, model: SpinModel) -> Array:
+def sample_patches(survey: Survey, model: SpinSystem) -> Array:
     """A mosaic of a slice's sample patches, as plain labels."""
     return whole_labels(survey.mosaic(gutter=energy.LONGEST_LAG), model.bits)
 
@@ -46,7 +43,7 @@ class SpinPlan(Plan):
     key: int
     coupling = 0.0
 
-    def __init__(self, model: SpinModel, patches: Array) -> None:
+    def __init__(self, model: SpinSystem, patches: Array) -> None:
         self.model, self.settings = model, model.settings
         classes = self.settings.classes
         self.shares = energy.unlike_shares(patches, classes, model.per_threshold)
@@ -69,7 +66,7 @@ class SpinPlan(Plan):
 class LoneSlicePlan(SpinPlan):
     """The plan of a slice that is filled from its own observations alone."""
 
-    def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
+    def __init__(self, model: SpinSystem, survey: Survey, slice: Slice) -> None:
         patches = sample_patches(survey, model)
         super().__init__(model, patches)
         self.key = stream(self.settings.seed, slice.number)
@@ -151,7 +148,7 @@ class TileEnsemble:
             self.wide.draw(state, stream(self.plan.key, "wide", group.start))
 
     def _run(self, hints: Array | None, member: int) -> tuple[Array, Array]:
-        """One run that is greedy or lowers the cost; see ``SpinModel.run``."""
+        """One run that is greedy or lowers the cost; see ``SpinSystem.run``."""
         key, order = self.plan.key, None
         if self.settings.dynamics == "cost":
             order = shuffled_gaps(self.lattice, stream(key, "order", member))

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import abc
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -27,14 +26,12 @@ from xspin.models.spins.history import (
 )
 from xspin.models.spins.lattice import GAP, WIDE, Lattice
 from xspin.models.spins.members import Tally
+from xspin.models.spins.system import SpinSystem
 from xspin.models.spins.thermal import SWEEPS
 from xspin.models.spins.wide import category_interpolator
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
 from xspin.models.votes import by_pixel, new_votes, vote_bell
-
-if TYPE_CHECKING:
-    from xspin.models.spins.model import SpinModel
 
 _COUPLING_SHARE = 0.15
 """The share of the usual coupling J that the bonds keep. The field already knows the
@@ -55,7 +52,7 @@ offer a category that only the field favours."""
 class FieldPlan(SpinPlan):
     """The plan of a slice whose gaps each have a probability for every class."""
 
-    def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
+    def __init__(self, model: SpinSystem, survey: Survey, slice: Slice) -> None:
         super().__init__(model, sample_patches(survey, model))
         self.coupling = _COUPLING_SHARE * guess_coupling(self.shares)
         # Slices share their streams, and ``history`` makes them differ.
@@ -92,7 +89,7 @@ class OrderedFieldPlan(FieldPlan):
     """Ordered classes under the bell curves in a tile's layers."""
 
     def __init__(
-        self, model: SpinModel, survey: Survey, slice: Slice, thresholds: Array
+        self, model: SpinSystem, survey: Survey, slice: Slice, thresholds: Array
     ) -> None:
         super().__init__(model, survey, slice)
         self._thresholds = thresholds
@@ -108,7 +105,7 @@ class OrderedFieldPlan(FieldPlan):
 class CategoryFieldPlan(FieldPlan):
     """Categories under the likelihoods in a tile's layers."""
 
-    def __init__(self, model: SpinModel, survey: Survey, slice: Slice) -> None:
+    def __init__(self, model: SpinSystem, survey: Survey, slice: Slice) -> None:
         super().__init__(model, survey, slice)
         self._interpolator = category_interpolator(survey, slice)
 

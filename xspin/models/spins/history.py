@@ -1,10 +1,4 @@
-"""Random numbers that are correlated from one slice to the next.
-
-Every slice has a stream of its own. A slice's noise is a moving average over its own
-stream and those of the slices before it, with weights that fall geometrically. That
-needs no result of another slice, and it holds up if neighbouring slices estimate
-their persistence a little differently.
-"""
+"""The random numbers of :mod:`xspin.models.noise`, for vectors of members."""
 
 from __future__ import annotations
 
@@ -15,14 +9,9 @@ import numpy as np
 from xspin.compiler.hashing import draw, scramble, uniform
 from xspin.compiler.jit import inline
 from xspin.compiler.simd import Vector, convert, full, maximum, sqrt
+from xspin.models.noise import lag_weights
 from xspin.models.spins.members import GROUP
 from xspin.models.tile import Array
-
-_MIN_WEIGHT = 0.1
-"""Older slices are left out. They would add less than 1% to the variance."""
-
-_MAX_SLICES = 32
-"""Limits the work, and so the correlation to 0.97."""
 
 _FOUR_BYTES_MEAN = 4 * 255 / 2
 _FOUR_BYTES_DEVIATION = (4 * (256**2 - 1) / 12) ** 0.5
@@ -37,10 +26,8 @@ class History(NamedTuple):
 
 def history_of(slice_number: int, persistence: float) -> History:
     """The history that gives consecutive slices the correlation ``persistence``."""
-    weights = float(persistence) ** np.arange(_MAX_SLICES)
-    weights = weights[weights >= _MIN_WEIGHT]
+    weights = lag_weights(persistence)
     keys: Array = draw(np.array(0), slice_number - np.arange(len(weights)))
-    weights /= np.sqrt(np.sum(weights**2))
     return History(keys.astype(np.uint32), weights.astype(np.float32))
 
 

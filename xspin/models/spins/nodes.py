@@ -8,18 +8,14 @@ probability of a category is its share among the nodes nearby, with bilinear wei
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from xspin.models.spins.external import FieldPlan
 from xspin.models.spins.lattice import GAP, LATTICE_HALO, WIDE, Lattice
+from xspin.models.spins.system import SpinSystem
 from xspin.models.spins.wide import category_interpolator
 from xspin.models.survey import Survey
 from xspin.models.tile import HALO, Array, Slice, is_observed
-
-if TYPE_CHECKING:
-    from xspin.models.spins.model import SpinModel
 
 _MAX_SPACING = HALO - LATTICE_HALO
 """Beyond this, the nodes round a pixel might lie outside the tile's halo."""
@@ -53,7 +49,7 @@ class NodesPlan(FieldPlan):
     """The plan of a slice whose observations lie ``spacing`` apart."""
 
     def __init__(
-        self, model: SpinModel, survey: Survey, slice: Slice, spacing: tuple[int, int]
+        self, model: SpinSystem, survey: Survey, slice: Slice, spacing: tuple[int, int]
     ) -> None:
         super().__init__(model, survey, slice)
         self._spacing = spacing

@@ -21,7 +21,7 @@ from xspin.models.tile import Array
 _UNIFORM_VARIANCE = 1 / 12
 
 
-class Run(NamedTuple):
+class PixelRun(NamedTuple):
     """Some pixels next to each other in a row of the slice."""
 
     row: int
@@ -35,7 +35,7 @@ def add_octave(
     noise: Array,
     keys: Vector,
     history: History,
-    run: Run,
+    run: PixelRun,
     spacing: int,
     variances: Array,
 ) -> None:

@@ -1,8 +1,8 @@
-"""Split a filled slice into bands of spatial scale, once for all its neighbours.
+"""Split a filled slice into spatial scales, once for all its neighbours.
 
-The *fine* bands of a large slice stay in its blocks. The *base* level that is left
-is small enough to be put together, and its bands are held for the whole slice. A small
-slice has no fine bands: its pixels are the base level.
+The *fine* scales of a large slice stay in its blocks. The *base* level that is left
+is small enough to be put together, and its scales are held for the whole slice. A small
+slice has no fine scales: its pixels are the base level.
 """
 
 from __future__ import annotations
@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.external import pyramid
-from xspin.external.pyramid import AREA, WEIGHTED, Band, halved
-from xspin.external.sampling import Piece, assemble, sample, stride_for
 from xspin.models.tile import HALO, Array, Box
+from xspin.neighbours import pyramid
+from xspin.neighbours.pyramid import AREA, WEIGHTED, Scale, halved
+from xspin.neighbours.sampling import Piece, assemble, sample, stride_for
 
 LANES = 16
-"""Each band in a flat array is padded to a whole number of vectors of this width."""
+"""Each scale in a flat array is padded to a whole number of vectors of this width."""
 
 _BASE_CELLS = 2**14
 """Levels are split off in the blocks until the slice has no more cells than this."""
@@ -33,7 +33,7 @@ _FILL_WEIGHT = 0.1
 """What a filled cell counts for in the mean of a window, beside an observed one."""
 
 _SAMPLE_CELLS = 2**13
-"""A fine band's statistics come from a regular sample of about this many cells."""
+"""A fine scale's statistics come from a regular sample of about this many cells."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Levels:
 
     @functools.cached_property
     def fine(self) -> int:
-        """The number of fine bands."""
+        """The number of fine scales."""
         counts = range(_MAX_FINE_LEVELS)
         small = (n for n in counts if math.prod(halved(self.shape, n)) <= _BASE_CELLS)
         return next(small, _MAX_FINE_LEVELS)
@@ -64,7 +64,7 @@ class Levels:
 
     @functools.cached_property
     def strides(self) -> list[int]:
-        """The step of each level's sample; the base level's bands are whole."""
+        """The step of each level's sample; the base level's scales are whole."""
         fine = [stride_for(shape, _SAMPLE_CELLS) for shape in self.shapes[: self.fine]]
         return fine + [1] * (len(self.shapes) - self.fine)
 
@@ -78,27 +78,27 @@ class Levels:
         return np.cumsum([0, *sizes])
 
     def grid(self, flat: Array, level: int) -> Array:
-        """View one of the base level's bands in a flat array as rows and columns."""
+        """View one of the base level's scales in a flat array as rows and columns."""
         start, shape = self.starts[level], self.shapes[level]
         return flat[start : start + math.prod(shape)].reshape(shape)
 
 
 class Units(NamedTuple):
-    """A slice's bands hold ``(value - centre) / scale``, which suits single precision.
+    """Scales hold ``(value - centre) / half_range``, which suits single precision.
 
-    The scale of a constant slice is 0, and so are its bands.
+    The half range of a constant slice is 0, and so are its scales.
     """
 
     centre: float
-    scale: float
+    half_range: float
 
     @classmethod
     def of(cls, lowest: float, highest: float) -> Units:
         return cls(lowest / 2 + highest / 2, highest / 2 - lowest / 2)
 
 
-class FineBands(NamedTuple):
-    """The fine bands of one block with its halo, each flat and padded."""
+class FineScales(NamedTuple):
+    """The fine scales of one block with its halo, each flat and padded."""
 
     values: list[Array]
     known: list[Array]
@@ -108,7 +108,7 @@ class BlockSamples(NamedTuple):
     """What one block adds to the summary of its slice."""
 
     fine: list[Piece]
-    """For each fine band, samples of its values, known share and area."""
+    """For each fine scale, samples of its values, known share and area."""
     base: Piece
     pixels: Piece
     observations: int
@@ -116,16 +116,16 @@ class BlockSamples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summary:
+class SliceSummary:
     """All that the regression needs of a whole slice that has observations.
 
     Attributes
     ----------
     values, known, area
-        The samples of the fine bands and the whole bands of the base level, as flat
+        The samples of the fine scales and the whole scales of the base level, as flat
         arrays that ``Levels.starts`` divides.
     mean
-        What is left above the last band, in the data's units.
+        What is left above the last scale, in the data's units.
     base, pixels
         The planes of the base level, and those of a sample of the pixels.
     """
@@ -155,8 +155,8 @@ class Summary:
     @functools.cached_property
     def weighted_anomaly(self) -> Array:
         """The base level less the slice's mean, times ``anomaly_weight``."""
-        centre, scale = self.units
-        mean = np.float32((self.mean - centre) / scale if scale else 0)
+        centre, half_range = self.units
+        mean = np.float32((self.mean - centre) / half_range if half_range else 0)
         return np.asarray((pyramid.values_of(self.base) - mean) * self.anomaly_weight)
 
 
@@ -166,13 +166,13 @@ def padded(size: int) -> int:
 
 def split_block(
     filled: Array, observed: Array, units: Units, extent: Box, box: Box, levels: Levels
-) -> tuple[FineBands, BlockSamples]:
+) -> tuple[FineScales, BlockSamples]:
     """Split a block of a filled slice. The arrays cover ``extent``."""
-    values = (filled - units.centre) * (1 / units.scale if units.scale else 0)
+    values = (filled - units.centre) * (1 / units.half_range if units.half_range else 0)
     inside = np.isfinite(filled)
     planes = pyramid.planes_of(values, inside, observed)
     # A block that wraps has the far side in its halo already.
-    bands, base = pyramid.split(planes, levels.fine, wrap=False)
+    scales, base = pyramid.split(planes, levels.fine, wrap=False)
 
     def piece(level: int, stride: int, *arrays: Array) -> Piece:
         cells = cells_under(box, level)
@@ -180,7 +180,7 @@ def split_block(
         parts = [sample(one[core], cells.top, cells.left, stride) for one in arrays]
         return parts[0]._replace(data=np.stack([part.data for part in parts]))
 
-    fine = [piece(n, levels.strides[n], *band) for n, band in enumerate(bands)]
+    fine = [piece(n, levels.strides[n], *scale) for n, scale in enumerate(scales)]
     base_piece = (
         piece(levels.fine, 1, *base) if fine else Piece(box.top, box.left, base)
     )
@@ -194,8 +194,8 @@ def split_block(
         observations=observations,
         gaps=all_pixels - observations,
     )
-    flat_values = [_flat(band.values) for band in bands]
-    return FineBands(flat_values, [_flat(band.known) for band in bands]), samples
+    flat_values = [_flat(scale.values) for scale in scales]
+    return FineScales(flat_values, [_flat(scale.known) for scale in scales]), samples
 
 
 def cells_under(box: Box, level: int) -> Box:
@@ -203,23 +203,25 @@ def cells_under(box: Box, level: int) -> Box:
     return Box(*(-(-edge >> level) for edge in box))
 
 
-def summarize(blocks: Sequence[BlockSamples], units: Units, levels: Levels) -> Summary:
+def summarize(
+    blocks: Sequence[BlockSamples], units: Units, levels: Levels
+) -> SliceSummary:
     """Put the samples of a slice's blocks together, and split its base level."""
     fine = [
-        Band(*assemble([block.fine[level] for block in blocks]))
+        Scale(*assemble([block.fine[level] for block in blocks]))
         for level in range(levels.fine)
     ]
     base = assemble([block.base for block in blocks])
     coarse, mean = split_base(base, levels)
     size = levels.starts[-1]
-    flat = Band(np.zeros(size, "f4"), np.zeros(size, "u1"), np.zeros(size, "f4"))
-    for start, band in zip(levels.starts, fine + coarse, strict=False):
-        for whole, part in zip(flat, band, strict=True):
+    flat = Scale(np.zeros(size, "f4"), np.zeros(size, "u1"), np.zeros(size, "f4"))
+    for start, scale in zip(levels.starts, fine + coarse, strict=False):
+        for whole, part in zip(flat, scale, strict=True):
             whole[start : start + part.size] = part.ravel()
-    return Summary(
+    return SliceSummary(
         units,
         *flat,
-        mean=units.centre + units.scale * mean,
+        mean=units.centre + units.half_range * mean,
         base=base,
         pixels=assemble([block.pixels for block in blocks]),
         observations=sum(block.observations for block in blocks),
@@ -227,12 +229,12 @@ def summarize(blocks: Sequence[BlockSamples], units: Units, levels: Levels) -> S
     )
 
 
-def split_base(base: Array, levels: Levels) -> tuple[list[Band], float]:
-    """The bands of the base level, and the mean that is left above them."""
+def split_base(base: Array, levels: Levels) -> tuple[list[Scale], float]:
+    """The scales of the base level, and the mean that is left above them."""
     count = len(levels.shapes) - levels.fine - 1
-    bands, top = pyramid.split(base, count, levels.periodic)
+    scales, top = pyramid.split(base, count, levels.periodic)
     mean = float(top[WEIGHTED].sum() / max(top[AREA].sum(), 1e-20))
-    return [*bands, pyramid.as_band(pyramid.values_of(top) - mean, top)], mean
+    return [*scales, pyramid.as_scale(pyramid.values_of(top) - mean, top)], mean
 
 
 def _flat(grid: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the errors of a slice need to know of its external field."""
+"""What the errors of a slice need to know of its prior."""
 
 from __future__ import annotations
 
@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.external.correlations import Correlations, adjacent_and_overall, without_bias
 from xspin.models.protocol import UNBOUNDED, Bounds
 from xspin.models.tile import Array
+from xspin.neighbours.correlations import (
+    Correlations,
+    adjacent_and_overall,
+    without_bias,
+)
 
 _MAX_PERSISTENCE = 0.9
 
@@ -16,8 +20,8 @@ _NOTICED_LOSS = 0.6
 """Variance is added where the neighbours explain less than this share of the usual.
 Smaller losses happen at the observations too, whose residuals already show them."""
 
-_BAND_OVERLAP = 2.0
-"""Adjacent bands of a Laplacian pyramid are correlated, so that a field's variance is
+_SCALE_OVERLAP = 2.0
+"""Adjacent scales of a Laplacian pyramid are correlated, so that a field's variance is
 about twice the sum of theirs."""
 
 
@@ -28,7 +32,7 @@ class Reliability(NamedTuple):
     """How far the slice's own observations can tell its errors, from 0 to 1."""
     error: float = 0.0
     """The standard error that holds for the rest, in the data's units."""
-    band_shares: tuple[float, ...] = ()
+    scale_shares: tuple[float, ...] = ()
     """How the variance of that error is divided between the scales."""
     persistence: float = 0.0
     """The correlation of the errors with those of the slice before."""
@@ -39,21 +43,21 @@ class Reliability(NamedTuple):
 def lost_variance(
     variance: float, usual: float, explained: Array, known: Array, out: Array
 ) -> None:
-    """The variance that a band gains where the neighbours have gaps too.
+    """The variance that a scale gains where the neighbours have gaps too.
 
     The residuals at the observations show the error for the ``usual`` share of the
-    band's ``variance`` that the neighbours explain. Where they explain far less, the
+    scale's ``variance`` that the neighbours explain. Where they explain far less, the
     rest adds to the error, unless the slice itself is ``known`` there.
     """
     np.multiply(explained, np.float32(-1 / _NOTICED_LOSS), out=out)
     out += np.float32(usual)
     np.maximum(out, 0, out=out)
     unknown = (255 - known).astype(np.float32)
-    out *= unknown * unknown * np.float32(_BAND_OVERLAP * variance / 255**2)
+    out *= unknown * unknown * np.float32(_SCALE_OVERLAP * variance / 255**2)
 
 
 def changes(statistics: Correlations, gains: Array) -> tuple[tuple[float, ...], float]:
-    """Each band's share of the change between slices, and how long changes persist."""
+    """Each scale's share of the change between slices, and how long changes persist."""
     count = len(gains)
     correlation = statistics.correlation[:, :count, :count]
     variance = ((statistics.deviation[:, :count] * gains) ** 2).sum(axis=1)

@@ -1,4 +1,4 @@
-"""The external field of categories, from their transitions between slices.
+"""The prior of categories, from their transitions between slices.
 
 A pixel's categories in time are taken as a Markov chain, so only its nearest
 observation before and its nearest after count. Each gives the likelihood of every

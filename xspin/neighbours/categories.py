@@ -1,4 +1,4 @@
-"""The passes that give categories their external field, and what a window has seen."""
+"""The passes that give categories their prior, and what a window has seen."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspin.external import transitions
-from xspin.external.sampling import Piece, assemble, sample, stride_for
-from xspin.external.transitions import SAMPLE_PIXELS, Transitions
 from xspin.models.tile import Array, is_observed, is_outside
+from xspin.neighbours import transitions
+from xspin.neighbours.sampling import Piece, assemble, sample, stride_for
+from xspin.neighbours.transitions import SAMPLE_PIXELS, Transitions
+from xspin.neighbours.values import Surroundings
+from xspin.neighbours.window import Window, join_lists, once_per_slice
 from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
-from xspin.tiling.external import Surroundings
 from xspin.tiling.layout import Layout
-from xspin.tiling.window import Neighbours, join_lists, once_per_slice
 
 
-class CategoryField(NamedTuple):
+class CategoryPrior(NamedTuple):
     likelihood: DaskArray
     """As (category, *slices, y, x)."""
     likeliest: DaskArray
@@ -26,9 +26,9 @@ class CategoryField(NamedTuple):
     persistence: DaskArray
 
 
-def category_field(
+def category_prior(
     labels: DaskArray, classes: int, surroundings: Surroundings
-) -> CategoryField:
+) -> CategoryPrior:
     """How well each category explains what the window and the covariates show."""
     layout, windows, covariates = (
         surroundings.layout,
@@ -36,7 +36,7 @@ def category_field(
         surroundings.covariates,
     )
     fitted = map_slices(
-        "plan-field",
+        "plan-prior",
         partial(_fit, classes, [covariate.codes for covariate in covariates]),
         windows.gather(_samples(labels, layout)),
         *(_samples(covariate.values, layout) for covariate in covariates),
@@ -47,12 +47,12 @@ def category_field(
         *(_per_slice(covariate.values) for covariate in covariates),
     ]
     chunks = (classes,), *layout.chunks
-    likelihood = windows.map("field", _likelihood, *arrays, chunks=chunks, dtype="f4")
+    likelihood = windows.map("prior", _likelihood, *arrays, chunks=chunks, dtype="f4")
     likeliest = windows.map(
         "likeliest", _likeliest, *arrays, chunks=layout.chunks, dtype=labels.dtype
     )
-    return CategoryField(
-        surroundings.scratch.hold("field", likelihood),
+    return CategoryPrior(
+        surroundings.scratch.hold("prior", likelihood),
         likeliest,
         map_slices("persistence", _persistence, fitted),
     )
@@ -65,7 +65,7 @@ def observed_in_window(data: DaskArray, surroundings: Surroundings) -> DaskArray
     return surroundings.scratch.hold("observed", observed)
 
 
-def _any(block_id: Index, window: Neighbours) -> Array:
+def _any(block_id: Index, window: Window) -> Array:
     observed = (is_observed(np.asarray(one)) for one in window.items)
     return functools.reduce(np.logical_or, observed)
 
@@ -100,7 +100,7 @@ def _sample_block(layout: Layout, stride: int, block: Array, block_id: Index) ->
 
 
 def _fit(
-    classes: int, codes: list[Array | None], window: Neighbours, *covariates: Array
+    classes: int, codes: list[Array | None], window: Window, *covariates: Array
 ) -> Transitions:
     pairs = list(zip(covariates, codes, strict=True))
     return transitions.fit(window.items, window.target, classes, pairs)
@@ -111,13 +111,13 @@ def _persistence(fitted: Transitions) -> float:
 
 
 def _likelihood(
-    block_id: Index, window: Neighbours, fitted: Transitions, *covariates: Array
+    block_id: Index, window: Window, fitted: Transitions, *covariates: Array
 ) -> Array:
     slices = list(map(np.asarray, window.items))
     return fitted.likelihood(slices, list(map(np.asarray, covariates)))
 
 
-def _likeliest(block_id: Index, window: Neighbours, *_: Any) -> Array:
+def _likeliest(block_id: Index, window: Window, *_: Any) -> Array:
     """The slice's own labels, or else those of the nearest slice that is observed."""
     labels = np.array(window.items[window.target])
     indices = sorted(range(len(window.items)), key=lambda i: abs(i - window.target))

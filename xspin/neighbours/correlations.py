@@ -1,4 +1,4 @@
-"""How alike the slices of a window and the covariates are, in each band."""
+"""How alike the slices of a window and the covariates are, in each scale."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ import numpy as np
 
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import full, load, total
-from xspin.external.bands import LANES
 from xspin.models.tile import Array
+from xspin.neighbours.scales import LANES
 
 CELLS_PER_SAMPLE = 4.0
-"""Adjacent cells of a band are alike, so this many count as one independent sample."""
+"""Adjacent cells of a scale are alike, so this many count as one independent sample."""
 
 _PRIOR_SAMPLES = 10.0
 """A correlation is drawn towards that of similar pairs, as if by this many samples."""
@@ -22,14 +22,14 @@ _POOLED_SAMPLES = 3.0
 
 
 class Correlations(NamedTuple):
-    """Statistics of each band. The rows are the window's slices, then covariates."""
+    """Statistics of each scale. The rows are the window's slices, then covariates."""
 
     correlation: Array
-    """As (band, row, row)."""
+    """As (scale, row, row)."""
     deviation: Array
-    """The standard deviation, as (band, row), in each row's own units."""
-    coverage: Array
-    """The share of the cells that rest on observations, as (band, row)."""
+    """The standard deviation, as (scale, row), in each row's own units."""
+    observed_share: Array
+    """The share of the cells that rest on observations, as (scale, row)."""
 
 
 def correlate(
@@ -40,9 +40,9 @@ def correlate(
     Parameters
     ----------
     values, weights
-        Flat bands, as (row, cell), and how much each cell counts.
+        Flat scales, as (row, cell), and how much each cell counts.
     starts
-        Where each band starts, and where the last ends.
+        Where each scale starts, and where the last ends.
     times, gains
         For the rows that are slices: their positions, and the factors that bring
         them to common units.
@@ -58,11 +58,11 @@ def correlate(
     )
     correlation, prior = np.empty_like(measured), usual[0]
     own_share = samples / (samples + _PRIOR_SAMPLES)
-    for band in range(len(measured)):
-        # Coarse bands have few cells, and learn from the next finer band too.
-        if band:
-            prior = (usual[band] + correlation[band - 1]) / 2
-        correlation[band] = prior + own_share[band] * (measured[band] - prior)
+    for scale in range(len(measured)):
+        # Coarse scales have few cells, and learn from the next finer scale too.
+        if scale:
+            prior = (usual[scale] + correlation[scale - 1]) / 2
+        correlation[scale] = prior + own_share[scale] * (measured[scale] - prior)
     diagonal = np.arange(rows)
     correlation[:, diagonal, diagonal] = 1
 
@@ -74,12 +74,12 @@ def correlate(
     prior_share = _POOLED_SAMPLES / (own_samples[:, :count] + _POOLED_SAMPLES)
     in_own_units = pooled / np.where(gains > 0, gains, 1) ** 2
     variance[:, :count] += prior_share * (in_own_units - variance[:, :count])
-    coverage = own_samples / (own_samples.max(axis=1, keepdims=True) + 1e-30)
-    return Correlations(correlation, np.sqrt(variance), coverage)
+    observed_share = own_samples / (own_samples.max(axis=1, keepdims=True) + 1e-30)
+    return Correlations(correlation, np.sqrt(variance), observed_share)
 
 
 def sum_pairs(values: Array, weights: Array, starts: Array) -> Array:
-    """Weighted sums over each band, for each pair of rows, as (3, band, row, row).
+    """Weighted sums over each scale, for each pair of rows, as (3, scale, row, row).
 
     They are of the rows' products, of the first row's squares, and of 1.
     """
@@ -96,7 +96,7 @@ def usual_step(times: Array) -> float:
 
 
 def adjacent_and_overall(correlation: Array) -> tuple[Array, Array]:
-    """Each band's mean correlation of successive slices, and that of any two."""
+    """Each scale's mean correlation of successive slices, and that of any two."""
     count = correlation.shape[1]
     adjacent = correlation.trace(1, 1, 2) / (count - 1)
     return adjacent, (correlation.sum(axis=(1, 2)) - count) / (count * (count - 1))
@@ -121,12 +121,12 @@ def _mean_by_lag(correlation: Array, samples: Array, times: Array) -> Array:
 
 @kernel
 def _sum_pairs(weights: Array, values: Array, starts: Array, sums: Array) -> None:
-    for band in range(len(starts) - 1):
+    for scale in range(len(starts) - 1):
         for first in range(len(values)):
             for second in range(first + 1):
                 products = cells = full(np.float32(0), LANES)
                 squares = other_squares = full(np.float32(0), LANES)
-                for i in range(starts[band], starts[band + 1], LANES):
+                for i in range(starts[scale], starts[scale + 1], LANES):
                     a, b = load(values[first], i, LANES), load(values[second], i, LANES)
                     weight = load(weights[first], i, LANES)
                     weight *= load(weights[second], i, LANES)
@@ -135,7 +135,7 @@ def _sum_pairs(weights: Array, values: Array, starts: Array, sums: Array) -> Non
                     other_squares += weight * b * b
                     cells += weight
                 product, count = total(products), total(cells)
-                sums[0, band, first, second] = sums[0, band, second, first] = product
-                sums[1, band, first, second] = total(squares)
-                sums[1, band, second, first] = total(other_squares)
-                sums[2, band, first, second] = sums[2, band, second, first] = count
+                sums[0, scale, first, second] = sums[0, scale, second, first] = product
+                sums[1, scale, first, second] = total(squares)
+                sums[1, scale, second, first] = total(other_squares)
+                sums[2, scale, first, second] = sums[2, scale, second, first] = count

@@ -1,6 +1,6 @@
-"""Fit the external field of one slice to its window and its covariates.
+"""Fit the prior of one slice to its window and its covariates.
 
-In each band the predictions of :mod:`xspin.external.predictors` are combined by
+In each scale the predictions of :mod:`xspin.neighbours.predictors` are combined by
 a regression on the slice's own observations. Where no neighbour helps, the
 coefficients are 0, and the slice is filled as it would be alone. A slice that is mostly
 cloud shows too little of its broad scales, and takes what suits the other slices there.
@@ -13,28 +13,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.external import pyramid
-from xspin.external.bands import Levels, Summary, split_base
-from xspin.external.coefficients import draw_to_usual, regress
-from xspin.external.correlations import (
+from xspin.models.protocol import Bounds
+from xspin.models.tile import Array
+from xspin.neighbours import pyramid
+from xspin.neighbours.coefficients import draw_to_usual, regress
+from xspin.neighbours.correlations import (
     Correlations,
     correlate,
     sum_pairs,
     usual_step,
 )
-from xspin.external.field import BandFit, FittedField
-from xspin.external.predictors import EXPLAINED, predict_bands, weights_for
-from xspin.external.pyramid import AREA, WEIGHTED
-from xspin.external.reliability import Reliability, changes
-from xspin.external.variability import blend_in_time, time_weights
-from xspin.models.protocol import Bounds
-from xspin.models.tile import Array
+from xspin.neighbours.fitted import FittedPrior, ScaleFit
+from xspin.neighbours.predictors import EXPLAINED, predict_scales, weights_for
+from xspin.neighbours.pyramid import AREA, WEIGHTED
+from xspin.neighbours.reliability import Reliability, changes
+from xspin.neighbours.scales import Levels, SliceSummary, split_base
+from xspin.neighbours.variability import blend_in_time, time_weights
 
 ENOUGH_OBSERVATIONS = 50
 """With fewer observations, a slice relies in part on the changes between the others."""
 
 _MANY_GAPS = 0.25
-"""With a smaller share of gaps, the lone fill weakens a slice's bands too little to
+"""With a smaller share of gaps, the lone fill weakens a slice's scales too little to
 change its regression."""
 
 _OVERSHOOT, _COVARIATE_OVERSHOOT = 0.05, 1.0
@@ -48,23 +48,23 @@ _LEAST_OUTLINE = 3.0
 """The sum of squares of some 50 cells on a gap's edge; fewer may agree by chance."""
 
 _SLICES_LEAD, _COVARIATES_LEAD = np.array([1, 1, 1, 0]) / 3, np.array([1, 0, 0, 1]) / 2
-"""The coefficients from which the finest band starts."""
+"""The coefficients from which the finest scale starts."""
 
 
-class Window(NamedTuple):
+class Sources(NamedTuple):
     """What is known round one slice. Slices without observations are None."""
 
-    slices: Sequence[Summary | None]
+    slices: Sequence[SliceSummary | None]
     times: Array
     target: int
     """The index of the slice itself."""
-    covariates: Sequence[Summary | None]
+    covariates: Sequence[SliceSummary | None]
     slopes: Array
     """The slope of the slice's linear trend on each covariate."""
 
 
-def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
-    """Fit the external field; it is None without a gap or without any observation."""
+def fit(window: Sources, levels: Levels, errors: bool) -> FittedPrior | None:
+    """Fit the prior; it is None without a gap or without any observation."""
     own = window.slices[window.target]
     if not any(window.slices) or (own and not own.gaps):
         return None
@@ -74,13 +74,13 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
     prior, slices_lead = _COVARIATES_LEAD, others and not table.covariates_lead()
     if slices_lead:
         prior = _SLICES_LEAD
-        if own and own.units.scale and own.gap_share > _MANY_GAPS:
+        if own and own.units.half_range and own.gap_share > _MANY_GAPS:
             _refill(table.values[target], own, others, levels)
     statistics = table.correlate()
     weights = weights_for(
         statistics, target, table.closeness(), table.gains, table.slopes
     )
-    predictions = predict_bands(table.values, table.known, levels.starts, weights)
+    predictions = predict_scales(table.values, table.known, levels.starts, weights)
 
     overshoot = _COVARIATE_OVERSHOOT if window.covariates else _OVERSHOOT
     plausible = _plausible(own, others, overshoot)
@@ -105,7 +105,7 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
         rows = np.delete(np.arange(len(table.times)), target)
         between_others = statistics.correlation[:, rows[:, None], rows]
         coefficients = draw_to_usual(coefficients, cells, own.gap_share, between_others)
-    fits = _band_fits(table, coefficients, predictions, statistics, errors)
+    fits = _scale_fits(table, coefficients, predictions, statistics, errors)
     flat = np.empty((1 + errors, predictions.shape[1]), np.float32)
     base_levels = range(levels.fine, len(fits))
     for level in base_levels:
@@ -117,7 +117,7 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
         pyramid.collapse([levels.grid(one, n) for n in base_levels], levels.periodic)
         for one in flat
     ]
-    return FittedField(
+    return FittedPrior(
         offset,
         table.unit,
         np.stack(base),
@@ -129,7 +129,7 @@ def fit(window: Window, levels: Levels, errors: bool) -> FittedField | None:
     )
 
 
-def _without_spoilt(window: Window, levels: Levels) -> Window:
+def _without_spoilt(window: Sources, levels: Levels) -> Sources:
     """Leave out the slices and covariates that show the outline of the target's gaps.
 
     Clouds spoil the other bands of a scene just where the target is missing. Such a
@@ -148,10 +148,10 @@ def _without_spoilt(window: Window, levels: Levels) -> Window:
     everything = [*window.slices, *window.covariates]
     start = levels.starts[levels.fine]
     finest = slice(start, start + len(outline))
-    bands = np.array([(one or own).values[finest] for one in everything])
+    scales = np.array([(one or own).values[finest] for one in everything])
     products, squares = (
-        np.einsum("ik,k", bands, outline),
-        np.einsum("ik,ik->i", bands, bands),
+        np.einsum("ik,k", scales, outline),
+        np.einsum("ik,ik->i", scales, scales),
     )
     spoilt = products**2 > _SPOILT**2 * size * squares
     spoilt[window.target] = False
@@ -161,12 +161,12 @@ def _without_spoilt(window: Window, levels: Levels) -> Window:
 
 
 class _Table:
-    """The bands of a window as rows: first its slices, then the covariates.
+    """The scales of a window as rows: first its slices, then the covariates.
 
     Empty ones are left out, except for the target, which is the slice to be filled.
     """
 
-    def __init__(self, window: Window, levels: Levels) -> None:
+    def __init__(self, window: Sources, levels: Levels) -> None:
         self.starts, self.own = levels.starts, window.slices[window.target]
         slices = [i for i, one in enumerate(window.slices) if one or i == window.target]
         everything = [*window.slices, *window.covariates]
@@ -178,15 +178,15 @@ class _Table:
             for index in slices
             if (one := everything[index]) and index != window.target
         ]
-        scales = np.array(
-            [one.units.scale if (one := everything[i]) else 0 for i in slices]
+        spans = np.array(
+            [one.units.half_range if (one := everything[i]) else 0 for i in slices]
         )
-        self.unit = float(scales.max()) or 1.0
-        """The unit of the field, which all slices' bands are brought to."""
-        self.gains = scales / self.unit
+        self.unit = float(spans.max()) or 1.0
+        """The unit of the field, which all slices' scales are brought to."""
+        self.gains = spans / self.unit
         pairs = zip(window.slopes, window.covariates, strict=True)
         self.slopes = np.array(
-            [slope * one.units.scale / self.unit for slope, one in pairs if one]
+            [slope * one.units.half_range / self.unit for slope, one in pairs if one]
         )
         self.values = np.zeros((len(self.rows), levels.starts[-1]), np.float32)
         self.known = np.zeros(self.values.shape, np.uint8)
@@ -219,7 +219,7 @@ class _Table:
         return self.gains[self.target] or float(self.own is None)
 
     def products_with_truth(self, predictions: Array) -> tuple[Array, Array]:
-        """For each band, the ``sums`` and the ``cells`` that a regression needs."""
+        """For each scale, the ``sums`` and the ``cells`` that a regression needs."""
         # The truth takes the place after the predictions.
         rows = predictions.copy()
         rows[EXPLAINED] = self.values[self.target] * np.float32(self.target_gain)
@@ -237,16 +237,18 @@ class _Table:
         return bool(likeness[count:].max() > likeness[:count].max())
 
 
-def _refill(bands: Array, own: Summary, others: list[Summary], levels: Levels) -> None:
-    """Fill the slice's gaps again, round the mean of the others, in its base bands.
+def _refill(
+    scales: Array, own: SliceSummary, others: list[SliceSummary], levels: Levels
+) -> None:
+    """Fill the slice's gaps again, round the mean of the others, in its base scales.
 
     Filled alone, the gaps lack the patterns that the neighbours show. That weakens the
-    bands beside the gaps too, and the regression would take too little of each pattern.
+    scales beside the gaps too, and the regression would underrate each pattern.
     """
     weighted, weight = np.zeros((2, *own.base.shape[1:]), np.float32)
     for other in others:
         weighted += other.weighted_anomaly * np.float32(
-            other.units.scale / own.units.scale
+            other.units.half_range / own.units.half_range
         )
         weight += other.anomaly_weight
     pattern = weighted / np.maximum(weight, np.float32(1e-20))
@@ -254,18 +256,18 @@ def _refill(bands: Array, own: Summary, others: list[Summary], levels: Levels) -
     rest = pyramid.interpolate(rest, pyramid.known_share(own.base), levels.periodic)
     planes = own.base.copy()
     planes[WEIGHTED] = (pattern + rest) * planes[AREA]
-    for level, band in enumerate(split_base(planes, levels)[0], levels.fine):
-        levels.grid(bands, level)[...] = band.values
+    for level, scale in enumerate(split_base(planes, levels)[0], levels.fine):
+        levels.grid(scales, level)[...] = scale.values
 
 
-def _band_fits(
+def _scale_fits(
     table: _Table,
     coefficients: Array,
     predictions: Array,
     statistics: Correlations,
     errors: bool,
-) -> list[BandFit]:
-    """Give each band's coefficients what its errors need, if those are wanted."""
+) -> list[ScaleFit]:
+    """Give each scale's coefficients what its errors need, if those are wanted."""
     variances = (statistics.deviation[:, table.target] * table.target_gain) ** 2
     usual, starts = np.zeros(len(variances)), table.starts[:-1]
     if errors:
@@ -274,10 +276,10 @@ def _band_fits(
         usual = np.add.reduceat(counted * predictions[EXPLAINED], starts)
         usual /= np.add.reduceat(counted, starts)
     columns = coefficients.astype(np.float32), variances.tolist(), usual.tolist()
-    return list(map(BandFit, *columns))
+    return list(map(ScaleFit, *columns))
 
 
-def _mean_in_time(others: list[Summary], offsets: Array) -> float:
+def _mean_in_time(others: list[SliceSummary], offsets: Array) -> float:
     """The mean of a slice, interpolated between the means of its neighbours."""
     counts = np.array([one.observations for one in others])
     weights, _ = time_weights(offsets, counts / counts.max())
@@ -285,12 +287,14 @@ def _mean_in_time(others: list[Summary], offsets: Array) -> float:
     return float(means[0] + (weights * (means - means[0])).sum())
 
 
-def _plausible(own: Summary | None, others: list[Summary], overshoot: float) -> Bounds:
+def _plausible(
+    own: SliceSummary | None, others: list[SliceSummary], overshoot: float
+) -> Bounds:
     """The range of the window's observations, also when moved to the slice's mean."""
     lows, highs = [], []
     for one in [own, *others] if own else others:
         shift = own.mean - one.mean if own else 0.0
-        lows.append(one.units.centre - one.units.scale + min(shift, 0))
-        highs.append(one.units.centre + one.units.scale + max(shift, 0))
+        lows.append(one.units.centre - one.units.half_range + min(shift, 0))
+        highs.append(one.units.centre + one.units.half_range + max(shift, 0))
     margin = overshoot * (max(highs) - min(lows))
     return min(lows) - margin, max(highs) + margin

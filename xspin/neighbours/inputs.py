@@ -10,28 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from xspin.api import options
-from xspin.external.field import FittedField
 from xspin.grid.classes import Classes
-from xspin.grid.covariates import AlignedCovariate, align_covariates
 from xspin.grid.field import Field
 from xspin.models import registry
 from xspin.models.binning import bin_values
 from xspin.models.protocol import UNBOUNDED, Model
 from xspin.models.tile import Array, is_outside, outside_code
 from xspin.models.transforms import Transform
+from xspin.neighbours import values as passes
+from xspin.neighbours.categories import category_prior, observed_in_window
+from xspin.neighbours.covariates import AlignedCovariate, align_covariates
+from xspin.neighbours.fitted import FittedPrior
+from xspin.neighbours.values import Covariate, Surroundings
+from xspin.neighbours.window import Windows
 from xspin.operations.base import Operation
 from xspin.operations.status import OBSERVED_IN_WINDOW
-from xspin.tiling import external
 from xspin.tiling.arrays import DaskArray, map_blocks, map_slices
-from xspin.tiling.external import Covariate, Surroundings
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.scratch import Scratch, warn_of_room
 from xspin.tiling.solve import ModelInput, Solved
 from xspin.tiling.stack import Stack
-from xspin.tiling.transitions import category_field, observed_in_window
-from xspin.tiling.window import Windows
 
 MAX_HELD_BYTES = 2**28
 """The slices of a window are held on disk if they would take more memory than this."""
@@ -40,7 +39,7 @@ MAX_WINDOW = 64
 """The most slices on one side. The statistics cost their number squared."""
 
 _HELD_BYTES = 12
-"""What is held of each pixel of a window: its value, its bands and their weights."""
+"""What is held of each pixel of a window: its value, its scales and their weights."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ class OtherInputs:
         classes: Classes | None,
         transform: Transform,
     ) -> Solved:
-        """Build the lazy results of operations whose model takes an external field."""
+        """Build the lazy results of operations whose model takes a prior."""
         stack, model = pixels.stack, operations[0].model
         scratch = self._scratch(stack, layout)
         covariates = [
@@ -108,15 +107,15 @@ class OtherInputs:
             or model.settings.max_gap is not None
         ):
             layers[OBSERVED_IN_WINDOW] = observed_in_window(data, around)
-        thresholds = classes.table if classes else external.no_thresholds()
+        thresholds = classes.table if classes else passes.no_thresholds()
 
         buffers = None if stack.lazy else stack.buffers
         source = ModelInput(layout, data, layers, buffers=buffers)
 
         if classes and not classes.ordered:
-            found = category_field(data, classes.count, around)
+            found = category_prior(data, classes.count, around)
             source = replace(source, layers=layers | {"likelihood": found.likelihood})
-            return external.solve_labels(
+            return passes.solve_labels(
                 operations, source, found.likeliest, found.persistence, thresholds
             )
 
@@ -130,19 +129,17 @@ class OtherInputs:
             )
             values = scratch.hold("input", values)
         errors = operations[0].needs_roughness or not model.reads_values
-        field = external.external_field(values, around, errors)
+        field = passes.value_prior(values, around, errors)
         if model.reads_values:
             bounds = transform.bounds(model.settings.bounds)
             bounded = (
                 []
                 if bounds == UNBOUNDED
-                else [external.survey_bounds(values, bounds, around)]
+                else [passes.survey_bounds(values, bounds, around)]
             )
-            return external.solve_values(
-                operations, source, field, thresholds, *bounded
-            )
+            return passes.solve_values(operations, source, field, thresholds, *bounded)
 
-        curves = external.bell_curves(values, field, around)
+        curves = passes.bell_curves(values, field, around)
         thresholds = map_blocks("thresholds", transform.limits, thresholds, dtype=float)
         task = partial(_likeliest_labels, model.bits)
         likeliest = map_blocks(
@@ -150,7 +147,7 @@ class OtherInputs:
         )
         persistence = map_slices("persistence", _persistence, field.fits)
         source = replace(source, layers=layers | curves)
-        return external.solve_labels(
+        return passes.solve_labels(
             operations, source, likeliest, persistence, thresholds
         )
 
@@ -179,8 +176,13 @@ def _window(window: Any) -> tuple[int, int]:
         raise ValueError(
             f"window={window!r} must be a number of slices, or (before, after)"
         )
-    before, after = (options.whole("window", side, 0, MAX_WINDOW) for side in window)
-    return before, after
+    for side in window:
+        rule = f"window={side!r} must be a whole number from 0 to {MAX_WINDOW}"
+        if isinstance(side, bool) or not isinstance(side, int | np.integer):
+            raise TypeError(rule)
+        if not 0 <= side <= MAX_WINDOW:
+            raise ValueError(rule)
+    return int(window[0]), int(window[1])
 
 
 def _in_blocks(
@@ -208,5 +210,5 @@ def _likeliest_labels(
     return likeliest
 
 
-def _persistence(fitted: FittedField | None) -> float:
+def _persistence(fitted: FittedPrior | None) -> float:
     return 0.0 if fitted is None else fitted.reliability.persistence

@@ -1,6 +1,6 @@
-"""A model of values under an external field.
+"""A model of values under a prior.
 
-The field is subtracted from the observations, the model fills the residuals, and the
+The prior is subtracted from the observations, the model fills the residuals, and the
 field is added back.
 """
 
@@ -13,11 +13,10 @@ from typing import cast
 
 import numpy as np
 
-from xspin.external.calibration import error_factor
-from xspin.external.noise import correlated_noise
-from xspin.external.reliability import Reliability
+from xspin.compiler import hashing
 from xspin.models.binning import bin_values
 from xspin.models.distribution import error_quantile
+from xspin.models.noise import Stream, smooth_noise
 from xspin.models.protocol import (
     UNBOUNDED,
     Ballot,
@@ -37,17 +36,19 @@ from xspin.models.soft.gauss_newton import DEFAULT_J
 from xspin.models.survey import BETWEEN_BOUNDS, Survey
 from xspin.models.tile import Array, Slice, Tile
 from xspin.models.votes import bell_ballot
+from xspin.neighbours.calibration import error_factor
+from xspin.neighbours.reliability import Reliability
 from xspin.warn import quiet
 
-FIELD = "field"
-"""The layer that holds the external field, in the data's units."""
+PRIOR = "prior"
+"""The layer that holds the prior, in the data's units."""
 
-FIELD_ERROR = "field_error"
-"""The layer of the error that the field gains where the neighbours have gaps too."""
+PRIOR_ERROR = "prior_error"
+"""The layer of the error that the prior gains where the neighbours have gaps too."""
 
 
 class OnResiduals(Model):
-    """Runs a model of the class ``kind`` on the data less the layer ``FIELD``."""
+    """Runs a model of the class ``kind`` on the data less the layer ``PRIOR``."""
 
     reads_values = needs_order = True
     surveyed_bounds = UNBOUNDED
@@ -57,7 +58,7 @@ class OnResiduals(Model):
         self._kind, self.group = kind, kind.group
 
     def surveyed(self, data: Array, layers: Mapping[str, Array]) -> Array:
-        return np.asarray(data - layers[FIELD])
+        return np.asarray(data - layers[PRIOR])
 
     def plan(
         self,
@@ -80,15 +81,17 @@ class OnResiduals(Model):
         factor, censoring = 1.0, None
         with quiet():  # The slice has been filled alone, and that gave any warning.
             inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
-            if settings.members > 1 or members:
-                factor = error_factor(self._kind(Settings(members=2)), survey)
+            if settings.errors or members:
+                factor = error_factor(
+                    self._kind(Settings().for_estimates(errors=True)), survey
+                )
         if at_bounds and at_bounds.extremes[1] > BETWEEN_BOUNDS:
             censoring = Censoring(at_bounds, slice, DEFAULT_J, settings.bounds)
         return ResidualPlan(settings, reliability, thresholds, inner, factor, censoring)
 
 
 class ResidualPlan(ValuePlan):
-    """Adds the external field to the answers of ``inner``, the residuals' plan.
+    """Adds the prior to the answers of ``inner``, the residuals' plan.
 
     That plan is None if the slice has no observations. The errors of a slice with few
     observations are a mixture of the plan's and of those that the window suggests.
@@ -154,14 +157,20 @@ class ResidualPlan(ValuePlan):
             other_error = self._borrowed_error
         if self._reliability.own_share < 1:
             for member, member_errors in zip(members, errors, strict=True):
-                key = self._settings.seed, member
-                noise = correlated_noise(
-                    tile, self._reliability.band_shares, self._settings.persistence, key
-                )
-                member_errors += other_error * noise
+                member_errors += other_error * self._noise(tile, member)
         shares = self._shares(tile)
         centre = self._centre(self._mean(tile, shares), deviation, shares)
         return clip(centre + errors, self.bounds)
+
+    def _noise(self, tile: Tile, member: int) -> Array:
+        """Noise of variance 1, with the scales of the changes between slices."""
+        key = hashing.stream(self._settings.seed, member, "empty")
+        stream = Stream(key, tile.slice.number, self._settings.persistence)
+        noise = np.zeros(tile.core.shape, tile.data.dtype)
+        for level, share in enumerate(self._reliability.scale_shares):
+            # A spline's values are alike over twice the distance between its nodes.
+            noise += math.sqrt(share) * smooth_noise(tile, level - 1, stream)
+        return noise
 
     def _shares(self, tile: Tile) -> dict[int, Array]:
         """How likely each gap is to lie at each bound."""
@@ -169,7 +178,7 @@ class ResidualPlan(ValuePlan):
 
     def _mean(self, tile: Tile, shares: dict[int, Array]) -> Array:
         """The estimate, which may lie beyond the bounds."""
-        mean = tile.read_layer(FIELD, tile.core)
+        mean = tile.read_layer(PRIOR, tile.core)
         if self._inner is not None:
             mean = mean + self._inner.estimate(self._residuals(tile))
         low, high = self._reliability.plausible
@@ -192,14 +201,14 @@ class ResidualPlan(ValuePlan):
         return np.hypot(error, self._borrowed_error) if self._borrowed_error else error
 
     def _observed_error(self, tile: Tile) -> Array:
-        """The error that the slice's own residuals show, with that of the field."""
-        of_field = tile.read_layer(FIELD_ERROR, tile.core)
+        """The error that the slice's own residuals show, with that of the prior."""
+        of_prior = tile.read_layer(PRIOR_ERROR, tile.core)
         if self._inner is None:
-            return of_field
+            return of_prior
         error = self._inner.standard_error(self._residuals(tile))
-        return np.asarray(np.hypot(self._error_factor * error, of_field))
+        return np.asarray(np.hypot(self._error_factor * error, of_prior))
 
     def _residuals(self, tile: Tile) -> Tile:
         if "residuals" not in tile.memo:
-            tile.memo["residuals"] = tile.data - tile.layers[FIELD]
+            tile.memo["residuals"] = tile.data - tile.layers[PRIOR]
         return replace(tile, data=tile.memo["residuals"])

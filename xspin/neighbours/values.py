@@ -1,13 +1,13 @@
-"""The passes that give a model its external field, for ``along`` and ``covariates``.
+"""The passes that give a model its prior, for ``along`` and ``covariates``.
 
 For values and ordered classes they are:
 
-1. Fill each slice and each covariate alone, and split it into bands of spatial scale.
-2. Fit each slice's bands to those of its window, and add the predictions up to a field.
-3. Fill the residuals from that field.
+1. Fill each slice and each covariate alone, and split it into spatial scales.
+2. Fit each slice's scales to those of its window, and add them up to a prior.
+3. Fill the residuals from that prior.
 
-Ising and Potts then take the result as their own external field. Categories use the
-passes of :mod:`xspin.tiling.transitions` instead.
+Ising and Potts then take the result as their own prior. Categories use the
+passes of :mod:`xspin.neighbours.categories` instead.
 
 Each slice is read and filled alone once, and is held until its window has used it.
 Large slices are held on disk; see :mod:`xspin.tiling.scratch`.
@@ -23,14 +23,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspin.external import bands, regression
-from xspin.external.bands import Levels, Units
-from xspin.external.field import FittedField
-from xspin.external.residuals import FIELD, FIELD_ERROR, OnResiduals
 from xspin.models.protocol import Bounds, Model, Plan, Settings
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
 from xspin.models.transforms import Transformed
+from xspin.neighbours import regression, scales
+from xspin.neighbours.fitted import FittedPrior
+from xspin.neighbours.residuals import PRIOR, PRIOR_ERROR, OnResiduals
+from xspin.neighbours.scales import Levels, Units
+from xspin.neighbours.trend import trend_slopes, trend_values
+from xspin.neighbours.window import (
+    Window,
+    Windows,
+    join_lists,
+    map_to_grid,
+    once_per_slice,
+)
 from xspin.operations.base import Operation
 from xspin.operations.predict import Fill, Predict
 from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
@@ -44,14 +52,6 @@ from xspin.tiling.solve import (
     plan_with,
     solve_tiles,
     survey_slices,
-)
-from xspin.tiling.trend import trend_slopes, trend_values
-from xspin.tiling.window import (
-    Neighbours,
-    Windows,
-    join_lists,
-    map_to_grid,
-    once_per_slice,
 )
 
 
@@ -75,16 +75,16 @@ class Surroundings:
     scratch: Scratch
 
 
-class ExternalField(NamedTuple):
+class ValuePrior(NamedTuple):
     layers: dict[str, DaskArray]
-    """``FIELD``, and if errors are wanted ``FIELD_ERROR``."""
+    """``PRIOR``, and if errors are wanted ``PRIOR_ERROR``."""
     fits: DaskArray
     """A per-slice array, with None where there is nothing to fill or to fill from."""
 
 
-def external_field(
+def value_prior(
     values: DaskArray, surroundings: Surroundings, errors: bool
-) -> ExternalField:
+) -> ValuePrior:
     """What the window and the covariates predict for each slice of ``values``."""
     layout, windows = surroundings.layout, surroundings.windows
     hold = surroundings.scratch.hold
@@ -101,30 +101,30 @@ def external_field(
         trend = hold("trend", trend_values(slopes, filled, layout, values.dtype))
     own = _split(values, trend, surroundings, levels)
     fits = map_slices(
-        "plan-field",
+        "plan-prior",
         partial(_fit, levels, errors),
         windows.gather(own.summaries),
         *([] if slopes is None else [slopes]),
         *(one.summaries for one in regressors),
     )
-    names = [FIELD, FIELD_ERROR] if errors else [FIELD]
-    task = partial(_field_on_block, layout, levels, values.dtype)
+    names = [PRIOR, PRIOR_ERROR] if errors else [PRIOR]
+    task = partial(_prior_on_block, layout, levels, values.dtype)
     grid: Any = {"chunks": ((len(names),), *layout.chunks), "dtype": values.dtype}
     if levels.fine:
         others = once_per_slice(fits), *(one.blocks for one in regressors)
-        planes = windows.map("field", task, own.blocks, *others, **grid)
+        planes = windows.map("prior", task, own.blocks, *others, **grid)
     else:
         planes = map_to_grid(
-            "field", partial(_without_window, task), once_per_slice(fits), **grid
+            "prior", partial(_without_window, task), once_per_slice(fits), **grid
         )
-    planes = hold("field", planes)
-    return ExternalField({name: planes[n] for n, name in enumerate(names)}, fits)
+    planes = hold("prior", planes)
+    return ValuePrior({name: planes[n] for n, name in enumerate(names)}, fits)
 
 
 def solve_values(
     operations: Sequence[Operation],
     source: ModelInput,
-    field: ExternalField,
+    field: ValuePrior,
     thresholds: DaskArray,
     *bounded: DaskArray,
 ) -> Solved:
@@ -155,10 +155,12 @@ def survey_bounds(values: DaskArray, bounds: Bounds, around: Surroundings) -> Da
 
 
 def bell_curves(
-    values: DaskArray, field: ExternalField, surroundings: Surroundings
+    values: DaskArray, field: ValuePrior, surroundings: Surroundings
 ) -> dict[str, DaskArray]:
-    """The layers ``mean`` and ``deviation``: the field of Ising and Potts."""
-    operation = Predict(OnResiduals(Settings(members=16), surroundings.value_model))
+    """The layers ``mean`` and ``deviation``: the prior of Ising and Potts."""
+    operation = Predict(
+        OnResiduals(Settings().for_estimates(errors=True), surroundings.value_model)
+    )
     source = ModelInput(surroundings.layout, values)
     maps = solve_values([operation], source, field, no_thresholds()).maps
     hold = partial(surroundings.scratch.hold, "curves")
@@ -172,9 +174,9 @@ def solve_labels(
     persistence: DaskArray,
     thresholds: DaskArray,
 ) -> Solved:
-    """Run operations on labels, whose ``source`` has the layers of an external field.
+    """Run operations on labels, whose ``source`` has the layers of a prior.
 
-    The field's ``likeliest`` labels stand in for a slice's observations if it has
+    The prior's ``likeliest`` labels stand in for a slice's observations if it has
     none. ``persistence`` is a per-slice array of numbers.
     """
     layout, first = source.layout, operations[0]
@@ -198,7 +200,7 @@ def _plan_residuals(
     place: Slice,
     thresholds: Array,
     survey: Survey,
-    fitted: FittedField | None,
+    fitted: FittedPrior | None,
     bounded: Survey | None = None,
 ) -> Plan | None:
     if fitted is None:
@@ -249,11 +251,11 @@ def _indicator(code: float, values: Array) -> Array:
 
 
 class _Split(NamedTuple):
-    """A stack that was filled alone, and split into bands."""
+    """A stack that was filled alone, and split into scales."""
 
     filled: DaskArray
     blocks: DaskArray
-    """For each slice of each block: its ``FineBands``, or None if it is empty."""
+    """For each slice of each block: its ``FineScales``, or None if it is empty."""
     summaries: DaskArray
 
 
@@ -267,7 +269,7 @@ def _split(
     surveys = survey_slices(operation, source)
     units = map_slices("survey-range", _units, surveys)
     if trend is not None:
-        source = replace(source, layers={FIELD: trend})
+        source = replace(source, layers={PRIOR: trend})
         operation = Fill(OnResiduals(Settings(), kind))
         surveys = survey_slices(operation, source)
     plans = plan_slices(operation, layout, surveys, no_thresholds())
@@ -275,7 +277,7 @@ def _split(
     filled = around.scratch.hold("filled", solved.maps["estimate"])
     observed = map_blocks("observed", np.isfinite, values, dtype=bool)
     parts = map_with_halos(
-        "bands",
+        "scales",
         partial(_split_block, levels, around.scratch),
         filled,
         units,
@@ -283,9 +285,9 @@ def _split(
         depth=levels.halo,
         layers={"observed": around.scratch.hold("observed", observed)},
     )
-    samples = merge_blocks("bands", map_slices("samples", _samples, parts), join_lists)
+    samples = merge_blocks("scales", map_slices("samples", _samples, parts), join_lists)
     summaries = map_slices("summary", partial(_summarize, levels), samples, units)
-    return _Split(filled, map_slices("fine-bands", _fine_bands, parts), summaries)
+    return _Split(filled, map_slices("fine-scales", _fine_scales, parts), summaries)
 
 
 def _units(survey: Survey) -> Units | None:
@@ -295,61 +297,63 @@ def _units(survey: Survey) -> Units | None:
 def _split_block(levels: Levels, scratch: Scratch, block: Block, units: Array) -> Array:
     parts, observed = block.per_slice(), block.layers["observed"]
     for index in np.ndindex(parts.shape[:-2]):
-        if scale := units[*index, 0, 0]:
-            fine, samples = bands.split_block(
+        if own_units := units[*index, 0, 0]:
+            fine, samples = scales.split_block(
                 block.data[index],
                 observed[index],
-                scale,
+                own_units,
                 block.extent,
                 block.box,
                 levels,
             )
-            held = ([scratch.hold_block("bands", one) for one in kind] for kind in fine)
-            parts[*index, 0, 0] = bands.FineBands(*held), samples
+            held = (
+                [scratch.hold_block("scales", one) for one in kind] for kind in fine
+            )
+            parts[*index, 0, 0] = scales.FineScales(*held), samples
     return parts
 
 
-def _samples(part: Any) -> list[bands.BlockSamples]:
+def _samples(part: Any) -> list[scales.BlockSamples]:
     return [] if part is None else [part[1]]
 
 
-def _fine_bands(part: Any) -> bands.FineBands | None:
+def _fine_scales(part: Any) -> scales.FineScales | None:
     return None if part is None else part[0]
 
 
 def _summarize(
-    levels: Levels, samples: list[bands.BlockSamples], units: Units | None
-) -> bands.Summary | None:
-    return None if units is None else bands.summarize(samples, units, levels)
+    levels: Levels, samples: list[scales.BlockSamples], units: Units | None
+) -> scales.SliceSummary | None:
+    return None if units is None else scales.summarize(samples, units, levels)
 
 
 def _fit(
     levels: Levels,
     errors: bool,
-    window: Neighbours,
+    window: Window,
     slopes: Array | None = None,
-    *covariates: bands.Summary | None,
-) -> FittedField | None:
+    *covariates: scales.SliceSummary | None,
+) -> FittedPrior | None:
     slopes = np.empty(0) if slopes is None else slopes
     return regression.fit(
-        regression.Window(*window, covariates, slopes), levels, errors
+        regression.Sources(*window, covariates, slopes), levels, errors
     )
 
 
-def _without_window(task: Any, block_id: Index, fitted: FittedField | None) -> Any:
+def _without_window(task: Any, block_id: Index, fitted: FittedPrior | None) -> Any:
     return task(block_id, None, fitted)
 
 
-def _field_on_block(
+def _prior_on_block(
     layout: Layout,
     levels: Levels,
     dtype: np.dtype[Any],
     block_id: Index,
-    window: Neighbours | None,
-    fitted: FittedField | None,
-    *covariates: bands.FineBands | None,
+    window: Window | None,
+    fitted: FittedPrior | None,
+    *covariates: scales.FineScales | None,
 ) -> Array | float:
-    """A slice's field on one block. Only slices with fine bands need their window."""
+    """A slice's prior on one block. Only slices with fine scales need their window."""
     if fitted is None:
         return 0.0
     box = layout.box(block_id)

@@ -1,4 +1,7 @@
-"""A linear regression on local differences, which any pattern of gaps leaves unbiased.
+"""The linear trend of each slice on the covariates.
+
+The trend guides the first fill of a slice, and with it the scales that are finer than
+the spacing of the observations, as after ``refine``.
 
 Broad patterns agree by chance, so only the differences between the observations in
 each small square count.
@@ -6,11 +9,15 @@ each small square count.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspin.models.tile import Array
+from xspin.models.tile import Array, Box
+from xspin.neighbours.window import join_lists, once_per_slice
+from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
+from xspin.tiling.layout import Layout
 
 _SIDES = 8, 32
 """The squares' sides. The larger is for observations that are far apart."""
@@ -25,7 +32,7 @@ _SPOILT = 0.7
 """The share of the squared jumps into the gaps that their mean may explain."""
 
 _MAX_ROWS = 128
-"""Of a taller tile, bands of 32 rows are taken that add up to about this many."""
+"""Of a taller tile, strips of 32 rows are taken that add up to about this many."""
 
 
 class Moments(NamedTuple):
@@ -39,6 +46,52 @@ class Moments(NamedTuple):
     jumps: Array
     """How each regressor changes from the observations of a square to its gaps, as
     (3, n): the number of squares that have both, the sum, and the sum of squares."""
+
+
+def trend_slopes(
+    values: DaskArray, regressors: list[DaskArray], layout: Layout
+) -> DaskArray:
+    """A per-slice array of the slopes on the ``regressors``, which have no gaps."""
+    task, chunks = partial(_block_moments, layout), layout.per_slice_chunks
+    moments = map_blocks("survey-trend", task, values, *regressors, chunks=chunks)
+    return map_slices("plan-trend", _slopes, merge_blocks("trend", moments, join_lists))
+
+
+def trend_values(
+    slopes: DaskArray, regressors: list[DaskArray], layout: Layout, dtype: np.dtype[Any]
+) -> DaskArray:
+    """The trend itself, without an intercept."""
+    task, arrays = partial(_block_trend, dtype), [once_per_slice(slopes), *regressors]
+    return map_blocks("trend", task, *arrays, chunks=layout.chunks, dtype=dtype)
+
+
+def _block_moments(layout: Layout, *arrays: Array, block_id: Index) -> Array:
+    values, *regressors = np.broadcast_arrays(*map(np.asarray, arrays))
+    box, moments = layout.box(block_id), np.empty((*values.shape[:-2], 1, 1), object)
+    for index in np.ndindex(values.shape[:-2]):
+        moments[*index, 0, 0] = by_tile = []
+        for core in layout.tiles(block_id):
+            region = *index, *core.within(box)
+            parts = [regressor[region] for regressor in regressors]
+            by_tile.append((core, local_moments(values[region], parts)))
+    return moments
+
+
+def _slopes(by_tile: list[tuple[Box, Moments]]) -> Array:
+    in_order = [moments for _, moments in sorted(by_tile, key=lambda entry: entry[0])]
+    totals = (np.sum(parts, axis=0) for parts in zip(*in_order, strict=True))
+    return fit_slopes(Moments(*totals))
+
+
+def _block_trend(dtype: Any, slopes: Array, *regressors: Array) -> Array:
+    shape = *slopes.shape[:-2], *regressors[0].shape[-2:]
+    total = np.zeros(shape, dtype)
+    for index in np.ndindex(shape[:-2]):
+        for slope, regressor in zip(slopes[*index, 0, 0], regressors, strict=True):
+            if slope:
+                values = np.broadcast_to(regressor, shape)[index]
+                total[index] += np.where(np.isfinite(values), slope * values, 0)
+    return total
 
 
 def local_moments(values: Array, regressors: list[Array]) -> Moments:
@@ -78,7 +131,7 @@ def _square_means(arrays: Array, chosen: Array, side: int) -> tuple[Array, Array
     return sums / np.maximum(numbers, 1), numbers
 
 
-def slopes(moments: Moments) -> Array:
+def fit_slopes(moments: Moments) -> Array:
     """The slope on each regressor, shrunk as far as chance could explain the fit."""
     size = 0 if moments.counts[0] >= _ENOUGH_SQUARES else 1
     sums, squares = moments.products[size], moments.counts[size]

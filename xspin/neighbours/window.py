@@ -43,7 +43,7 @@ Dask can tell how much memory a dictionary takes, which it cannot for an array o
 objects. A cluster needs that to move tasks to their data."""
 
 
-class Neighbours(NamedTuple):
+class Window(NamedTuple):
     """The objects of a window in order, their positions, and the slice's own index."""
 
     items: list[Any]
@@ -63,7 +63,7 @@ class Windows:
     positions: Array | None = None
 
     def gather(self, objects: DaskArray) -> DaskArray:
-        """Replace each object of a per-slice array by the ``Neighbours`` round it."""
+        """Replace each object of a per-slice array by the ``Window`` round it."""
         if self.positions is None:
             return map_blocks("window", _alone, objects)
         axis, sizes = objects.ndim + _AXIS, objects.chunks[_AXIS]
@@ -95,7 +95,7 @@ class Windows:
         chunks: Chunks,
         dtype: Any,
     ) -> DaskArray:
-        """As :func:`map_to_grid`, with the ``Neighbours`` in place of ``pixels``."""
+        """As :func:`map_to_grid`, with the ``Window`` in place of ``pixels``."""
         if self.positions is None:
             arrays = self.gather(pixels), *others
             return map_to_grid(label, function, *arrays, chunks=chunks, dtype=dtype)
@@ -139,7 +139,7 @@ class Windows:
             first = max(index - self.before, 0)
             stop = min(index + self.after + 1, len(self.positions))
             items = [by_index[*others, one] for one in range(first, stop)]
-            window = Neighbours(items, self.positions[first:stop], index - first)
+            window = Window(items, self.positions[first:stop], index - first)
             result[*others, offset, 0, 0] = window
         return result
 
@@ -187,7 +187,7 @@ def _each_slice(
 def _alone(objects: Array) -> Array:
     result = np.empty(objects.shape, object)
     for index, item in np.ndenumerate(objects):
-        result[index] = Neighbours([item], np.zeros(1), 0)
+        result[index] = Window([item], np.zeros(1), 0)
     return result
 
 

@@ -1,6 +1,6 @@
 """Check a model's standard error on observations of the slice that it is to fill.
 
-Residuals from an external field are unlike the fields on which a model's errors were
+Residuals from a prior are unlike the fields on which a model's errors were
 fitted: they are smooth in one slice and patchy in the next. So each slice hides some
 of its own observations, under its own gaps moved elsewhere, and sees how far off they
 come out.
@@ -35,7 +35,7 @@ _CLOUDY = 1 / 3
 The check may then raise the error, but not lower it."""
 
 _IN_SAMPLE = 1.03
-"""The external field was fitted to the hidden pixels too, so they come out too well.
+"""The prior was fitted to the hidden pixels too, so they come out too well.
 ``benchmarks/stacks.py synthetic`` measures the factor that is left with this one."""
 
 _GUTTER = 2

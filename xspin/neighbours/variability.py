@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xspin.external.bands import Summary
-from xspin.external.correlations import usual_step
-from xspin.external.pyramid import AREA, OBSERVED, values_of
 from xspin.models.tile import Array
+from xspin.neighbours.correlations import usual_step
+from xspin.neighbours.pyramid import AREA, OBSERVED, values_of
+from xspin.neighbours.scales import SliceSummary
 
 _FILLED_WEIGHT = 0.01
 """What a pixel that was filled counts for, beside one that was observed."""
@@ -33,7 +33,7 @@ _LAG_WIDTH = 0.35
 
 
 def blend_in_time(
-    neighbours: Sequence[Summary], offsets: Array, unit: float
+    neighbours: Sequence[SliceSummary], offsets: Array, unit: float
 ) -> tuple[float, float]:
     """Choose between interpolating in time and averaging, for a slice without data.
 
@@ -43,7 +43,7 @@ def blend_in_time(
     values = np.stack(
         [
             (one.units.centre - neighbours[0].mean) / unit
-            + one.units.scale / unit * values_of(one.pixels).ravel().astype(float)
+            + one.units.half_range / unit * values_of(one.pixels).ravel().astype(float)
             for one in neighbours
         ]
     )
@@ -63,8 +63,8 @@ def blend_in_time(
     times = np.append(offsets, 0.0) / usual_step(np.sort(np.append(offsets, 0.0)))
     variogram = _smoothed(measured, pairs, np.abs(times[:, None] - times))
 
-    coverage = weights.sum(axis=1) / inside.sum(axis=1).clip(1e-30)
-    interpolation, average = time_weights(offsets, coverage)
+    observed_share = weights.sum(axis=1) / inside.sum(axis=1).clip(1e-30)
+    interpolation, average = time_weights(offsets, observed_share)
     # The covariances of the two predictions' errors.
     errors = np.array([[*interpolation, -1], [*average, -1]])
     (first, both), (_, second) = -np.einsum("ai,ij,bj->ab", errors, variogram, errors)
@@ -82,16 +82,18 @@ def blend_in_time(
     return share, float(np.sqrt(max(first, 0) ** (1 - doubt) * unrelated**doubt))
 
 
-def time_weights(offsets: Array, coverage: Array) -> tuple[Array, Array]:
+def time_weights(offsets: Array, observed_share: Array) -> tuple[Array, Array]:
     """Each neighbour's mean weight in the interpolation in time, and in the average."""
     weights = np.zeros(len(offsets))
     shortest = 0.1 * usual_step(np.sort(np.append(offsets, 0.0)))
     for side in np.flatnonzero(offsets < 0)[::-1], np.flatnonzero(offsets >= 0):
         left = 1.0
         for index in side:
-            weights[index] = left * coverage[index] / max(abs(offsets[index]), shortest)
-            left *= 1 - coverage[index]
-    return weights / weights.sum(), coverage / coverage.sum()
+            weights[index] = (
+                left * observed_share[index] / max(abs(offsets[index]), shortest)
+            )
+            left *= 1 - observed_share[index]
+    return weights / weights.sum(), observed_share / observed_share.sum()
 
 
 def _smoothed(measured: Array, pairs: Array, lags: Array) -> Array:

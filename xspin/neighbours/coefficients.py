@@ -1,23 +1,23 @@
-"""The coefficients with which each band of a slice combines its four predictions."""
+"""The coefficients with which each scale of a slice combines its four predictions."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from xspin.external.correlations import (
+from xspin.models.linear import solve_within
+from xspin.models.tile import Array
+from xspin.neighbours.correlations import (
     CELLS_PER_SAMPLE,
     adjacent_and_overall,
     without_bias,
 )
-from xspin.external.predictors import AVERAGED, INTERPOLATED, PREDICTIONS
-from xspin.models.linear import solve_within
-from xspin.models.tile import Array
+from xspin.neighbours.predictors import AVERAGED, INTERPOLATED, PREDICTIONS
 
 _PRECISION = 10.0
-"""One over the variance of a coefficient about that of the next finer band."""
+"""One over the variance of a coefficient about that of the next finer scale."""
 
 _WEAK_FIT = 0.1
-"""A band whose regression explains only this share is about halved. Such a fit gains
+"""A scale whose regression explains only this share is about halved. Such a fit gains
 little where it is right, and adds noise deep in the gaps."""
 
 _RANGE = np.full(PREDICTIONS, -0.5), np.full(PREDICTIONS, 1.5)
@@ -25,16 +25,16 @@ _RANGE = np.full(PREDICTIONS, -0.5), np.full(PREDICTIONS, 1.5)
 
 
 def regress(sums: Array, cells: Array, prior: Array, own_share: float) -> Array:
-    """Regress each band on its predictions, starting from the finer band's result.
+    """Regress each scale on its predictions, starting from the finer scale's result.
 
     Parameters
     ----------
     sums
-        The summed products of the predictions and then the truth, as (band, row, row).
+        The summed products of the predictions and then the truth, as (scale, row, row).
     cells
-        How many observed cells each band's sums rest on.
+        How many observed cells each scale's sums rest on.
     prior
-        The coefficients from which the finest band starts.
+        The coefficients from which the finest scale starts.
     own_share
         How far the slice's observations can show that a fit is weak.
     """
@@ -42,13 +42,13 @@ def regress(sums: Array, cells: Array, prior: Array, own_share: float) -> Array:
     # Each row has the coefficients and then -1, so that it turns products into misses.
     rows = np.full((len(sums), PREDICTIONS + 1), -1.0)
     identity = np.eye(PREDICTIONS)
-    for row, band, size, count in zip(rows, sums, sizes, cells, strict=True):
+    for row, scale, size, count in zip(rows, sums, sizes, cells, strict=True):
         row[:-1] = prior
         if size:
-            noise = max(row @ band @ row, 0) * CELLS_PER_SAMPLE / count
+            noise = max(row @ scale @ row, 0) * CELLS_PER_SAMPLE / count
             penalty = noise * _PRECISION + 1e-6 * size
-            system = band[:-1, :-1] + penalty * identity
-            right = band[:-1, -1] + penalty * prior
+            system = scale[:-1, :-1] + penalty * identity
+            right = scale[:-1, -1] + penalty * prior
             row[:-1] = prior = solve_within(system, right, *_RANGE)
     misses, totals = np.einsum("bi,bij,bj->b", rows, sums, rows), sums[:, -1, -1]
     shares = (np.maximum(totals - misses, 0) / (totals + 1e-300)).clip(max=1)
@@ -63,8 +63,8 @@ def draw_to_usual(
     """Draw a slice's coefficients towards those that suit the others of its window.
 
     These count as one sample if half of the slice is gaps, and as nine if nine tenths
-    are. So they decide only in the bands that the clear parts are too small to show.
-    ``correlation`` is between two or more others in order, as (band, slice, slice).
+    are. So they decide only in the scales that the clear parts are too small to show.
+    ``correlation`` is between two or more others in order, as (scale, slice, slice).
     """
     odds = gap_share / (1 - gap_share)
     shares = odds / (cells / CELLS_PER_SAMPLE + odds)
@@ -73,7 +73,7 @@ def draw_to_usual(
 
 
 def _usual_coefficients(correlation: Array) -> Array:
-    """Those that suit bands made of a lasting pattern and an autoregressive process."""
+    """Those for scales made of a lasting pattern and an autoregressive process."""
     count = correlation.shape[1]
     adjacent, overall = adjacent_and_overall(correlation)
     persistence = np.maximum(adjacent - overall, 0) / (1 - overall + 1e-9)

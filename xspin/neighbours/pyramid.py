@@ -1,8 +1,8 @@
-"""Laplacian pyramids, which split a field into bands of spatial scale.
+"""Laplacian pyramids, which split a field into spatial scales.
 
 Each level is the one below it, blurred by the binomial filter (1, 4, 6, 4, 1) and
-halved. A band is the difference between a level and the next one, expanded. The blur
-is normalised by the mask, so that nothing outside the mask enters a band.
+halved. A scale is the difference between a level and the next one, expanded. The blur
+is normalised by the mask, so that nothing outside the mask enters a scale.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ inside the mask, and the share that is observed."""
 _TINY = np.float32(1e-20)
 
 
-class Band(NamedTuple):
+class Scale(NamedTuple):
     """One scale of a field."""
 
     values: Array
@@ -50,31 +50,31 @@ def known_share(planes: Array) -> Array:
     return np.asarray(planes[OBSERVED] / np.maximum(planes[AREA], _TINY))
 
 
-def as_band(values: Array, planes: Array) -> Band:
-    """The band that has these values on the cells of a level."""
-    band = Band(values, np.empty(values.shape, np.uint8), planes[AREA])
-    _finish_band(band.values, planes[AREA], planes[OBSERVED], band.known)
-    return band
+def as_scale(values: Array, planes: Array) -> Scale:
+    """The scale that has these values on the cells of a level."""
+    scale = Scale(values, np.empty(values.shape, np.uint8), planes[AREA])
+    _finish_scale(scale.values, planes[AREA], planes[OBSERVED], scale.known)
+    return scale
 
 
-def split(planes: Array, count: int, wrap: bool) -> tuple[list[Band], Array]:
-    """Take the finest ``count`` bands off a level; also return the level left."""
-    bands, values = [], values_of(planes)
+def split(planes: Array, count: int, wrap: bool) -> tuple[list[Scale], Array]:
+    """Take the finest ``count`` scales off a level; also return the level left."""
+    scales, values = [], values_of(planes)
     for _ in range(count):
         coarser = reduce(planes, wrap)
         coarser_values = values_of(coarser)
         add_expanded(values, -coarser_values, wrap)
-        bands.append(as_band(values, planes))
+        scales.append(as_scale(values, planes))
         planes, values = coarser, coarser_values
-    return bands, planes
+    return scales, planes
 
 
-def collapse(bands: Sequence[Array], wrap: bool) -> Array:
-    """Add up bands, given from fine to coarse. They are overwritten."""
-    field = bands[-1]
-    for band in reversed(bands[:-1]):
-        add_expanded(band, field, wrap)
-        field = band
+def collapse(scales: Sequence[Array], wrap: bool) -> Array:
+    """Add up scales, given from fine to coarse. They are overwritten."""
+    field = scales[-1]
+    for scale in reversed(scales[:-1]):
+        add_expanded(scale, field, wrap)
+        field = scale
     return field
 
 
@@ -116,7 +116,7 @@ def add_expanded(fine: Array, coarse: Array, wrap: bool) -> None:
 
 
 @kernel
-def _finish_band(values: Array, area: Array, observed: Array, known: Array) -> None:
+def _finish_scale(values: Array, area: Array, observed: Array, known: Array) -> None:
     for row in range(len(values)):
         line, out = dense(values[row]), dense(known[row])
         areas, seen = dense(area[row]), dense(observed[row])

@@ -1,4 +1,4 @@
-"""The external field of one slice, once it has been fitted."""
+"""The prior of one slice, once it has been fitted."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspin.external import pyramid
-from xspin.external.bands import FineBands, Levels, cells_under, padded
-from xspin.external.predictors import EXPLAINED, PREDICTIONS, Weights, predict_bands
-from xspin.external.reliability import Reliability, lost_variance
 from xspin.models.tile import Array, Box
+from xspin.neighbours import pyramid
+from xspin.neighbours.predictors import EXPLAINED, PREDICTIONS, Weights, predict_scales
+from xspin.neighbours.reliability import Reliability, lost_variance
+from xspin.neighbours.scales import FineScales, Levels, cells_under, padded
 
 _STRIP = 2**15
-"""Fine bands are predicted this many cells at a time, which stay in the cache."""
+"""Fine scales are predicted this many cells at a time, which stay in the cache."""
 
 
-class BandFit(NamedTuple):
-    """The regression of one band on its predictions."""
+class ScaleFit(NamedTuple):
+    """The regression of one scale on its predictions."""
 
     coefficients: Array
     variance: float
@@ -28,7 +28,7 @@ class BandFit(NamedTuple):
     """The share of the variance that kriging explains where the slice is observed."""
 
     def evaluate(self, predictions: Array, known: Array, out: Array) -> None:
-        """Write the band to ``out[0]``, and its added variance to any ``out[1]``."""
+        """Write the scale to ``out[0]``, and its added variance to any ``out[1]``."""
         np.multiply(predictions[0], self.coefficients[0], out=out[0])
         for index in range(1, PREDICTIONS):
             if self.coefficients[index]:
@@ -39,13 +39,13 @@ class BandFit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FittedField:
-    """The field is ``offset + unit * (base + the fine bands that it predicts)``.
+class FittedPrior:
+    """The prior is ``offset + unit * (base + the fine scales that it predicts)``.
 
     Attributes
     ----------
     base
-        The sum of the base level's bands. If errors are wanted, a second plane has
+        The sum of the base level's scales. If errors are wanted, a second plane has
         the variance that is added where the neighbours have gaps too.
     rows, target
         Which of the window's slices and the covariates the ``weights`` refer to, and
@@ -58,43 +58,43 @@ class FittedField:
     rows: list[int]
     target: int
     weights: Weights
-    fits: list[BandFit]
+    fits: list[ScaleFit]
     reliability: Reliability
 
     def on_block(
         self,
-        blocks: Sequence[FineBands | None],
+        blocks: Sequence[FineScales | None],
         extent: Box,
         box: Box,
         levels: Levels,
         dtype: np.dtype[Any],
     ) -> Array:
-        """The field on ``box``, and if errors are wanted its own standard error.
+        """The prior on ``box``, and if errors are wanted its own standard error.
 
-        ``blocks`` are the fine bands over ``extent`` of the slices and the covariates.
+        ``blocks`` are the fine scales over ``extent`` of the slices and the covariates.
         """
-        bands = []
+        scales = []
         for level in range(levels.fine):
             height, width = cells_under(extent, level).shape
-            flat = self._fine_band(blocks, level, padded(height * width))
-            bands.append(flat[:, : height * width].reshape(-1, height, width))
-        bands.append(self._base_on(cells_under(extent, levels.fine), levels))
+            flat = self._fine_scale(blocks, level, padded(height * width))
+            scales.append(flat[:, : height * width].reshape(-1, height, width))
+        scales.append(self._base_on(cells_under(extent, levels.fine), levels))
         result = np.empty((len(self.base), *box.shape), dtype)
         for plane, out in enumerate(result):
-            total = pyramid.collapse([band[plane] for band in bands], wrap=False)
+            total = pyramid.collapse([scale[plane] for scale in scales], wrap=False)
             out[...] = total[box.within(extent)]
         np.sqrt(result[1:], out=result[1:])
         result *= self.unit
         result[0] += self.offset
         return result
 
-    def _fine_band(
-        self, blocks: Sequence[FineBands | None], level: int, size: int
+    def _fine_scale(
+        self, blocks: Sequence[FineScales | None], level: int, size: int
     ) -> Array:
-        band = np.empty((len(self.base), size), np.float32)
+        scale = np.empty((len(self.base), size), np.float32)
         values = np.zeros((len(self.rows), min(size, _STRIP)), np.float32)
         known = np.zeros(values.shape, np.uint8)
-        weights = self.weights.of_band(level)
+        weights = self.weights.of_scale(level)
         for start in range(0, size, _STRIP):
             length = min(_STRIP, size - start)
             strip = slice(start, start + length)
@@ -102,10 +102,10 @@ class FittedField:
                 if (block := blocks[index]) is not None:
                     values[row, :length] = block.values[level][strip]
                     known[row, :length] = block.known[level][strip]
-            predictions = predict_bands(values, known, np.array([0, length]), weights)
+            predictions = predict_scales(values, known, np.array([0, length]), weights)
             own = known[self.target, :length]
-            self.fits[level].evaluate(predictions, own, band[:, strip])
-        return band
+            self.fits[level].evaluate(predictions, own, scale[:, strip])
+        return scale
 
     def _base_on(self, cells: Box, levels: Levels) -> Array:
         """The base level on some cells, which may lie across the date line."""

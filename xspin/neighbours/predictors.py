@@ -1,4 +1,4 @@
-"""Four predictions of a slice's band from the same band of its neighbours.
+"""Four predictions of a slice's scale from the same scale of its neighbours.
 
 - *Kriged*: simple kriging at each cell from the best correlated rows. It wins where
   fine texture persists while the weather changes, and it uses the covariates too.
@@ -17,9 +17,9 @@ import numpy as np
 
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import convert, full, load, maximum, store
-from xspin.external.bands import LANES
-from xspin.external.correlations import Correlations
 from xspin.models.tile import Array
+from xspin.neighbours.correlations import Correlations
+from xspin.neighbours.scales import LANES
 
 KRIGED, INTERPOLATED, AVERAGED, TREND = range(4)
 PREDICTIONS = EXPLAINED = 4
@@ -29,7 +29,7 @@ _KRIGED_ROWS = 8
 """More rows cost their number cubed, and gain nothing that the mean does not."""
 
 _NUGGET = 0.1
-"""The share of noise in a wholly observed band. It also steadies the weights."""
+"""The share of noise in a wholly observed scale. It also steadies the weights."""
 
 _COVARIATE_NUGGET = 0.005
 """Covariates such as the bands of one sensor are nearly alike, and what counts is
@@ -46,12 +46,12 @@ _LEAST_WEIGHT = 0.02
 
 
 class Weights(NamedTuple):
-    """How the bands of a slice are predicted from the rows of a window."""
+    """How the scales of a slice are predicted from the rows of a window."""
 
     counts: Array
-    """For each band, how many rows are of use for kriging."""
+    """For each scale, how many rows are of use for kriging."""
     rows: Array
-    """Those rows, as (band, n)."""
+    """Those rows, as (scale, n)."""
     systems: Array
     """Their correlations plus the nugget, and in a last column those with the slice."""
     factors: Array
@@ -64,8 +64,8 @@ class Weights(NamedTuple):
     slopes: Array
     """The trend's slope on each covariate, in those units."""
 
-    def of_band(self, band: int) -> Weights:
-        only = slice(band, band + 1)
+    def of_scale(self, scale: int) -> Weights:
+        only = slice(scale, scale + 1)
         return self._replace(
             counts=self.counts[only],
             rows=self.rows[only],
@@ -77,15 +77,15 @@ class Weights(NamedTuple):
 def weights_for(
     statistics: Correlations, target: int, closeness: Array, gains: Array, slopes: Array
 ) -> Weights:
-    """The weights of each band, for the slice in the row ``target``."""
-    correlation, deviation, coverage = statistics
-    merit = correlation[:, target] ** 2 * coverage * (deviation > 0)
+    """The weights of each scale, for the slice in the row ``target``."""
+    correlation, deviation, observed_share = statistics
+    merit = correlation[:, target] ** 2 * observed_share * (deviation > 0)
     merit[:, target] = -1
     count = min(_KRIGED_ROWS, merit.shape[1] - 1)
     rows = np.argsort(-merit, axis=1, kind="stable")[:, :count]
-    band = np.arange(len(rows))[:, None]
+    scale = np.arange(len(rows))[:, None]
     chosen = np.column_stack([rows, np.full(len(rows), target)])
-    matrices = correlation[band[..., None], chosen[..., None], chosen[:, None]]
+    matrices = correlation[scale[..., None], chosen[..., None], chosen[:, None]]
     eigenvalues, vectors = np.linalg.eigh(matrices)
     scaled = vectors * np.maximum(eigenvalues, _SMALLEST_EIGENVALUE)[:, None]
     systems = np.einsum("bik,bjk->bij", scaled[:, :count], vectors).astype(np.float32)
@@ -94,8 +94,8 @@ def weights_for(
         rows < len(gains), _NUGGET, _COVARIATE_NUGGET
     )
     target_deviation = deviation[:, target, None] * (gains[target] or 1)
-    factors = target_deviation / np.maximum(deviation[band, rows], 1e-15)
-    counts = (merit[band, rows] > 0).sum(axis=1)
+    factors = target_deviation / np.maximum(deviation[scale, rows], 1e-15)
+    counts = (merit[scale, rows] > 0).sum(axis=1)
     return Weights(
         counts,
         rows,
@@ -107,10 +107,10 @@ def weights_for(
     )
 
 
-def predict_bands(
+def predict_scales(
     values: Array, known: Array, starts: Array, weights: Weights
 ) -> Array:
-    """The predictions and ``EXPLAINED``, from flat bands that are (row, cell)."""
+    """The predictions and ``EXPLAINED``, from flat scales that are (row, cell)."""
     out = np.empty((PREDICTIONS + 1, starts[-1]), np.float32)
     work = np.empty(_KRIGED_ROWS * (_KRIGED_ROWS + 2) * LANES, np.float32)
     counts, rows, systems, factors, closeness, gains, slopes = weights
@@ -138,13 +138,13 @@ def _krige(
 
     A row of ``work`` has the correlations, then that with the slice, then the value.
     """
-    for band in range(len(counts)):
-        count, system = counts[band], systems[band]
+    for scale in range(len(counts)):
+        count, system = counts[scale], systems[scale]
         width = (count + 2) * LANES
         with_slice, with_value = width - 2 * LANES, width - LANES
-        for i in range(starts[band], starts[band + 1], LANES):
+        for i in range(starts[scale], starts[scale + 1], LANES):
             for a in range(count):
-                row, at = rows[band, a], a * width
+                row, at = rows[scale, a], a * width
                 share = convert(load(known[row], i, LANES), np.float32) * (1 / 255)
                 share = maximum(share, 1e-3)
                 diagonal = _FILL_NOISE / share + (system[a, a] - _FILL_NOISE)
@@ -154,8 +154,8 @@ def _krige(
                 store(
                     work, at + with_slice, full(system[a, system.shape[1] - 1], LANES)
                 )
-                # A fill is too smooth, so a band that is partly filled is too weak.
-                value = load(values[row], i, LANES) * factors[band, a]
+                # A fill is too smooth, so a scale that is partly filled is too weak.
+                value = load(values[row], i, LANES) * factors[scale, a]
                 store(work, at + with_value, value / maximum(share, 0.5))
             estimate = explained = full(np.float32(0), LANES)
             for a in range(count):
