@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 import warnings
@@ -9,26 +10,21 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-import rioxarray  # noqa: F401
 import xarray as xr
+from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.rpc import RPC
 from rasterio.transform import Affine
 
 from xspin.exceptions import InputWarning
 from xspin.grid.axes import is_latitude, is_longitude
+from xspin.grid.georeference import declared_transform, is_grid_mapping, parse_crs
 from xspin.models.tile import Array
 
 _REMEDY = "write .zarr or .nc"
 
 _MAX_SHIFT = 0.1
 """How far an even grid may put a pixel from its coordinate, in pixels."""
-
-_CRS_ATTRIBUTES = (
-    *("crs", "crs_wkt", "spatial_ref", "esri_pe_string", "proj4", "proj4string"),
-    *("proj4_params", "proj4text", "pyproj_srs", "srid", "epsg_code", "epsg"),
-)
-"""Where tools that do not follow CF keep the CRS."""
 
 _METRES = {
     r"m|met(er|re)s?": 1.0,
@@ -52,8 +48,9 @@ def of_dataset(
     if "rpcs" in mapping:
         place["rpcs"] = RPC(**_parsed(mapping["rpcs"]))
     if "gcps" in mapping:
-        return place | {"gcps": _carrier(mapping).rio.get_gcps()}
-    declared = _declared_transform(mapping, ds[name].attrs)
+        return place | {"gcps": _control_points(mapping["gcps"])}
+    matrix = declared_transform(ds[name].attrs | mapping)
+    declared = None if matrix is None else Affine(*matrix.ravel().tolist())
     if declared and (rows is None or columns is None or declared.b or declared.d):
         return place | {"transform": declared}
     if crs is None and _are_geographic(rows, columns):
@@ -130,14 +127,17 @@ def _grid_mapping(
             InputWarning,
             stacklevel=2,
         )
-    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform", "gcps"}
-    found = [v for v in ds.variables.values() if v.size == 1 and marks & set(v.attrs)]
+    found = [v for v in ds.variables.values() if v.size == 1 and is_grid_mapping(v)]
     return dict(found[0].attrs) if len(found) == 1 and not text else {}
 
 
-def _carrier(mapping: Mapping[str, Any]) -> xr.DataArray:
-    """An array that has nothing but this grid mapping, for rioxarray to read."""
-    return xr.DataArray(0, {"spatial_ref": ((), 0, dict(mapping))})
+def _control_points(collection: Any) -> list[GroundControlPoint]:
+    """Ground control points, from the GeoJSON in which rioxarray keeps them."""
+    points = []
+    for feature in _parsed(collection)["features"]:
+        position = zip("xyz", feature["geometry"]["coordinates"], strict=False)
+        points.append(GroundControlPoint(**feature["properties"], **dict(position)))
+    return points
 
 
 def _crs(
@@ -148,29 +148,13 @@ def _crs(
 ) -> Any:
     # CF gives these two in the units of the coordinates, and PROJ wants metres.
     metres = _factor(_units(columns), _METRES) or 1
-    shifts = {"false_easting", "false_northing"} & set(mapping)
-    mapping = mapping | {key: float(mapping[key]) * metres for key in shifts}
-    try:
-        if crs := _carrier(mapping).rio.crs:
-            return crs
-    except (KeyError, ValueError, RuntimeError):  # Parameters are missing or wrong.
-        pass
+    for key in "false_easting", "false_northing":
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            mapping = mapping | {key: float(mapping[key]) * metres}
     for attrs in mapping, own, shared:
-        for key in _CRS_ATTRIBUTES:
-            try:
-                return CRS.from_user_input(np.asarray(attrs[key]).tolist())
-            except (KeyError, ValueError, TypeError):
-                continue
+        if crs := parse_crs(attrs):
+            return CRS.from_wkt(crs.to_wkt())
     return None
-
-
-def _declared_transform(mapping: Mapping[str, Any], attrs: Mapping[Any, Any]) -> Any:
-    if "GeoTransform" in mapping:
-        text = " ".join(map(str, np.ravel(mapping["GeoTransform"])))
-        return Affine.from_gdal(*map(float, text.split()))
-    numbers = np.ravel(attrs.get("transform", []))
-    usable = numbers.dtype.kind in "iuf" and len(numbers) in (6, 9)
-    return Affine(*numbers[:6].tolist()) if usable else None
 
 
 def _parsed(value: Any) -> Any:

@@ -130,9 +130,7 @@ class StagingArea:
             if self.folder.is_symlink():
                 self.folder.unlink()  # Clearing it would delete what it points to.
             self.folder.mkdir(parents=True, exist_ok=True)
-            # Some network file systems have no locks.
-            with contextlib.suppress(NotImplementedError):
-                lock.acquire(timeout=0)
+            _acquire(lock)
         except filelock.Timeout:
             raise OSError(
                 f"another run is writing {self.target}; wait for it"
@@ -219,6 +217,17 @@ def sidecar(path: Path, ending: str) -> Path:
 def is_same_file(first: Path, second: Path) -> bool:
     """Whether two paths lead to one file, through links or in another spelling."""
     return first.exists() and second.exists() and first.samefile(second)
+
+
+def _acquire(lock: filelock.BaseFileLock) -> None:
+    """Take a lock, or do without on a file system that has none, as some NFS mounts."""
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise
+    except (OSError, NotImplementedError):
+        # They refuse with many codes. This fails only if nothing can be written.
+        Path(lock.lock_file).touch()
 
 
 def _names_folder(target: str, inputs: int) -> bool:

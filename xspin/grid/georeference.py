@@ -2,29 +2,47 @@
 
 from __future__ import annotations
 
+import contextlib
+import json
 import re
 from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-CRS_ATTRS = "crs_wkt", "spatial_ref", "crs", "esri_pe_string", "pyproj_srs", "proj4"
-"""The attributes in which libraries spell out a coordinate reference system."""
+from xspin.grid import declared
+from xspin.models.tile import Array
+
+CRS_ATTRS = (
+    *("crs_wkt", "spatial_ref", "crs", "_crs", "wkt", "esri_pe_string", "pyproj_srs"),
+    *("proj4", "proj4string", "proj4_string", "proj4_params", "proj4text", "proj4str"),
+    *("proj", "proj_string", "projection", "srs", "srid", "epsg", "epsg_code"),
+    *("proj:wkt2", "proj:projjson", "proj:code", "proj:epsg"),
+)
+"""The attributes in which libraries spell out a coordinate reference system (CRS).
+
+They are in lower case, and stand for any case. ``named_crs`` finds them.
+"""
 
 _PLACING_ATTRS = (
-    *CRS_ATTRS,
-    *("epsg", "transform", "GeoTransform", "res", "resolution"),
+    *("transform", "GeoTransform", "res", "resolution"),
     *("gcps", "rpcs", "AREA_OR_POINT"),
 )
 
 _MAPPING_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform", "gcps"}
 
 
+def is_grid_mapping(variable: xr.Variable | xr.DataArray) -> bool:
+    """Whether a variable has the attributes of a grid mapping."""
+    return not _MAPPING_MARKS.isdisjoint(variable.attrs)
+
+
 def grid_mapping(da: xr.DataArray) -> str | None:
     """The ``grid_mapping`` attribute, or else the coordinate that looks like one."""
     declared = da.attrs.get("grid_mapping") or da.encoding.get("grid_mapping")
-    found = [name for name, c in da.coords.items() if _MAPPING_MARKS & set(c.attrs)]
+    found = [name for name, c in da.coords.items() if is_grid_mapping(c)]
     return declared or (str(found[0]) if found else None)
 
 
@@ -39,8 +57,8 @@ def placing_attrs(da: xr.DataArray) -> dict[str, Any]:
     attrs = {
         str(name): value
         for name, value in da.attrs.items()
-        if name in _PLACING_ATTRS or str(name).startswith("proj:")
-    }
+        if name in _PLACING_ATTRS or str(name).startswith(("proj:", "spatial:"))
+    } | named_crs(da.attrs)
     if mapping := grid_mapping(da):
         attrs["grid_mapping"] = mapping
     return attrs
@@ -51,16 +69,21 @@ def crs_attrs(da: xr.DataArray) -> dict[Any, Any]:
     for name in mapping_names(da):
         if name in da.coords:
             return dict(da.coords[name].attrs)
-    return {name: da.attrs[name] for name in CRS_ATTRS if name in da.attrs}
+    return named_crs(da.attrs)
+
+
+def named_crs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Those of the attributes that spell out a CRS, in the order of ``CRS_ATTRS``."""
+    found = {str(name): attrs[name] for name in attrs if str(name).lower() in CRS_ATTRS}
+    return dict(sorted(found.items(), key=lambda one: CRS_ATTRS.index(one[0].lower())))
 
 
 def is_geographic(attrs: Mapping[Any, Any]) -> bool:
     """Whether the attributes describe a CRS whose x and y are degrees."""
     if "grid_mapping_name" in attrs:
         return str(attrs["grid_mapping_name"]).endswith("latitude_longitude")
-    text = " ".join(str(attrs[name]) for name in CRS_ATTRS if name in attrs)
     pattern = r"^GEOGC|^(\+init=)?(epsg:)?4326\b|CRS84|proj=(longlat|latlong)"
-    return re.search(pattern, text, re.IGNORECASE) is not None
+    return any(re.search(pattern, text, re.IGNORECASE) for text in _spellings(attrs))
 
 
 def parse_crs(attrs: Mapping[Any, Any]) -> Any | None:
@@ -69,13 +92,34 @@ def parse_crs(attrs: Mapping[Any, Any]) -> Any | None:
         return None
     import pyproj
 
-    spelled = [attrs[name] for name in CRS_ATTRS if name in attrs]
-    try:
-        if spelled:
-            return pyproj.CRS.from_user_input(spelled[0])
+    # Parameters may be missing or wrong in one form, and right in the next.
+    unreadable = contextlib.suppress(RuntimeError, KeyError, TypeError, ValueError)
+    with unreadable:
         return pyproj.CRS.from_cf(dict(attrs))
-    except (pyproj.exceptions.CRSError, KeyError):
-        return None
+    for text in _spellings(attrs):
+        with unreadable:
+            return pyproj.CRS.from_user_input(text)
+    return None
+
+
+def declared_transform(attrs: Mapping[Any, Any]) -> Array | None:
+    """The affine transform in the attributes, unless it is absent or incomplete.
+
+    The rows are map x and map y. The columns are a step along x, a step along y, and
+    the corner.
+    """
+    for name in "GeoTransform", "transform", "proj:transform", "spatial:transform":
+        try:
+            numbers = declared.numbers(attrs, name).astype(float)
+        except ValueError:
+            continue
+        if numbers.size in (6, 9) and np.isfinite(numbers).all():
+            # GDAL lists each corner before its steps, and all others after them.
+            shift = -1 if name == "GeoTransform" else 0
+            matrix = np.roll(numbers[:6].reshape(2, 3), shift, axis=1)
+            if np.linalg.det(matrix[:, :2]):
+                return matrix
+    return None
 
 
 def known_to_differ(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> bool:
@@ -91,6 +135,25 @@ def known_to_differ(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> bool:
     return not first.equals(second, ignore_axis_order=True) and (
         _projection(first) != _projection(second)
     )
+
+
+def _spellings(attrs: Mapping[Any, Any]) -> list[str]:
+    """Each CRS in the attributes, as text that PROJ may understand."""
+    texts = []
+    for value in named_crs(attrs).values():
+        with contextlib.suppress(TypeError, ValueError):
+            value = json.loads(value)  # NetCDF and GeoTIFF hold a mapping as text.
+        if isinstance(value, Mapping):
+            # GDAL's Zarr driver keeps several forms side by side.
+            forms = [value[key] for key in ("wkt", "projjson", "url") if key in value]
+            value = [*forms, value][0]
+        if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+            value = value.item()
+        text = json.dumps(value, default=str) if isinstance(value, dict) else str(value)
+        # PROJ would take words such as "Mercator" for any CRS with a similar name.
+        if re.search(r"[:=\[]|^\d+(\.0)?$|^WGS ?84$", text):
+            texts.append(text.strip().removesuffix(".0"))
+    return texts
 
 
 def _crs_text(attrs: Mapping[Any, Any]) -> dict[Any, str]:
