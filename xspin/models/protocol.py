@@ -7,7 +7,7 @@ A call makes one ``Model``. For each slice, the model turns a ``Survey`` into a
 from __future__ import annotations
 
 import abc
-import math
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xspin.models.distribution import error_quantile
+from xspin.models.prior import NO_PRIOR, SlicePrior
+from xspin.models.survey import UNBOUNDED as UNBOUNDED
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice, Tile
 
@@ -30,7 +32,6 @@ SUMMARIES = "energy", "sample_energy", "cost", "sweeps"
 """What a model with an energy reports for each slice."""
 
 Bounds = tuple[float, float]
-UNBOUNDED = -math.inf, math.inf
 
 
 @dataclass(frozen=True)
@@ -197,9 +198,20 @@ class Model(abc.ABC):
     """How many energies it matches."""
     per_threshold = False
     """Whether it matches one energy for each threshold."""
+    prior = NO_PRIOR
+    """The prior of the slice that is being planned; see :meth:`with_prior`."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+
+    def with_prior(self, prior: SlicePrior) -> Model:
+        """The model that plans a slice which has this prior."""
+        if prior == NO_PRIOR:
+            return self
+        model = copy.copy(self)
+        model.settings = replace(self.settings, persistence=prior.persistence)
+        model.prior = prior
+        return model
 
     @property
     def surveyed_bounds(self) -> Bounds:

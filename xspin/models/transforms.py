@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
+from xspin.models.prior import SlicePrior
 from xspin.models.protocol import (
     Ballot,
     Bounds,
@@ -87,18 +88,16 @@ class Transformed(Model):
     def surveyed(self, data: Array, layers: Mapping[str, Array]) -> Array:
         return self._inner.surveyed(self._transform.forward(data), layers)
 
+    def with_prior(self, prior: SlicePrior) -> Model:
+        return Transformed(
+            self.settings, self._inner.with_prior(prior), self._transform
+        )
+
     def plan(
-        self,
-        survey: Survey,
-        slice: Slice,
-        thresholds: Array,
-        members: range,
-        **others: Any,
+        self, survey: Survey, slice: Slice, thresholds: Array, members: range
     ) -> ValuePlan:
         limits = self._transform.limits(thresholds)
-        plan = cast(
-            ValuePlan, self._inner.plan(survey, slice, limits, members, **others)
-        )
+        plan = cast(ValuePlan, self._inner.plan(survey, slice, limits, members))
         return TransformedPlan(plan, self._transform, self.settings.bounds)
 
 

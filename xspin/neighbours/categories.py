@@ -4,31 +4,24 @@ from __future__ import annotations
 
 import functools
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from xspin.models.prior import SlicePrior
 from xspin.models.tile import Array, is_observed, is_outside
 from xspin.neighbours import transitions
 from xspin.neighbours.sampling import Piece, assemble, sample, stride_for
+from xspin.neighbours.surroundings import LabelPrior, Surroundings
 from xspin.neighbours.transitions import SAMPLE_PIXELS, Transitions
-from xspin.neighbours.values import Surroundings
 from xspin.neighbours.window import Window, join_lists, once_per_slice
 from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
 from xspin.tiling.layout import Layout
 
 
-class CategoryPrior(NamedTuple):
-    likelihood: DaskArray
-    """As (category, *slices, y, x)."""
-    likeliest: DaskArray
-    """The likeliest labels, with gaps where the whole window has no observation."""
-    persistence: DaskArray
-
-
 def category_prior(
     labels: DaskArray, classes: int, surroundings: Surroundings
-) -> CategoryPrior:
+) -> LabelPrior:
     """How well each category explains what the window and the covariates show."""
     layout, windows, covariates = (
         surroundings.layout,
@@ -51,10 +44,10 @@ def category_prior(
     likeliest = windows.map(
         "likeliest", _likeliest, *arrays, chunks=layout.chunks, dtype=labels.dtype
     )
-    return CategoryPrior(
-        surroundings.scratch.hold("prior", likelihood),
+    return LabelPrior(
+        {"likelihood": surroundings.scratch.hold("prior", likelihood)},
         likeliest,
-        map_slices("persistence", _persistence, fitted),
+        map_slices("slice-prior", _slice_prior, fitted),
     )
 
 
@@ -106,8 +99,8 @@ def _fit(
     return transitions.fit(window.items, window.target, classes, pairs)
 
 
-def _persistence(fitted: Transitions) -> float:
-    return fitted.persistence
+def _slice_prior(fitted: Transitions) -> SlicePrior:
+    return SlicePrior(persistence=fitted.persistence)
 
 
 def _likelihood(

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xspin.models.prior import SlicePrior
 from xspin.models.tile import Array, Box
 from xspin.neighbours import pyramid
 from xspin.neighbours.predictors import EXPLAINED, PREDICTIONS, Weights, predict_scales
-from xspin.neighbours.reliability import Reliability, lost_variance
+from xspin.neighbours.reliability import lost_variance
 from xspin.neighbours.scales import FineScales, Levels, cells_under, padded
 
 _STRIP = 2**15
@@ -59,7 +60,7 @@ class FittedPrior:
     target: int
     weights: Weights
     fits: list[ScaleFit]
-    reliability: Reliability
+    whole_slice: SlicePrior
 
     def on_block(
         self,

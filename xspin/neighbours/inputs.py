@@ -14,22 +14,25 @@ from xspin.grid.classes import Classes
 from xspin.grid.field import Field
 from xspin.models import registry
 from xspin.models.binning import bin_values
-from xspin.models.protocol import UNBOUNDED, Model
+from xspin.models.prior import SlicePrior
+from xspin.models.protocol import UNBOUNDED, Model, Settings
+from xspin.models.survey import Survey
 from xspin.models.tile import Array, is_outside, outside_code
 from xspin.models.transforms import Transform
-from xspin.neighbours import values as passes
 from xspin.neighbours.categories import category_prior, observed_in_window
 from xspin.neighbours.covariates import AlignedCovariate, align_covariates
-from xspin.neighbours.fitted import FittedPrior
-from xspin.neighbours.values import Covariate, Surroundings
+from xspin.neighbours.residuals import OnResiduals
+from xspin.neighbours.surroundings import Covariate, LabelPrior, Prior, Surroundings
+from xspin.neighbours.values import no_thresholds, value_prior
 from xspin.neighbours.window import Windows
 from xspin.operations.base import Operation
+from xspin.operations.predict import Predict
 from xspin.operations.status import OBSERVED_IN_WINDOW
 from xspin.tiling.arrays import DaskArray, map_blocks, map_slices
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.scratch import Scratch, warn_of_room
-from xspin.tiling.solve import ModelInput, Solved
+from xspin.tiling.solve import ModelInput, Solved, solve, survey_slices
 from xspin.tiling.stack import Stack
 
 MAX_HELD_BYTES = 2**28
@@ -94,62 +97,58 @@ class OtherInputs:
         transform: Transform,
     ) -> Solved:
         """Build the lazy results of operations whose model takes a prior."""
-        stack, model = pixels.stack, operations[0].model
+        prior = self.prepare(operations[0], pixels, layout, classes, transform)
+        assert prior.data is not None
+        stack = pixels.stack
+        buffers = None if stack.lazy else stack.buffers
+        source = ModelInput(
+            layout, prior.data, prior.layers, buffers=buffers, priors=prior.slices
+        )
+        thresholds = classes.table if classes else no_thresholds()
+        if not operations[0].model.reads_values:
+            thresholds = _transformed(thresholds, transform)
+        return solve(operations, source, thresholds)
+
+    def prepare(
+        self,
+        operation: Operation,
+        pixels: Pixels,
+        layout: Layout,
+        classes: Classes | None,
+        transform: Transform,
+    ) -> Prior:
+        """What the other slices and the covariates say about each slice."""
+        stack, model = pixels.stack, operation.model
         scratch = self._scratch(stack, layout)
         covariates = [
             _in_blocks(one, stack, layout, scratch) for one in self.covariates
         ]
         kind = registry.MODELS[registry.FOR_VALUES]
         around = Surroundings(layout, self.windows, covariates, kind, scratch)
-        data, layers = scratch.hold("input", pixels.read_first("survey", layout)), {}
-        if (
-            model.settings.max_distance is not None
-            or model.settings.max_gap is not None
-        ):
-            layers[OBSERVED_IN_WINDOW] = observed_in_window(data, around)
-        thresholds = classes.table if classes else passes.no_thresholds()
-
-        buffers = None if stack.lazy else stack.buffers
-        source = ModelInput(layout, data, layers, buffers=buffers)
-
+        data = values = scratch.hold("input", pixels.read_first("survey", layout))
         if classes and not classes.ordered:
             found = category_prior(data, classes.count, around)
-            source = replace(source, layers=layers | {"likelihood": found.likelihood})
-            return passes.solve_labels(
-                operations, source, found.likeliest, found.persistence, thresholds
-            )
-
-        values = data
-        if not model.reads_values:
-            numbers = replace(Pixels.values(stack), after=pixels.after)
-            values = scratch.hold("input", numbers.read_first("survey", layout))
-        if transform.name:
-            values = map_blocks(
-                "transform", transform.forward, values, dtype=values.dtype
-            )
-            values = scratch.hold("input", values)
-        errors = operations[0].needs_roughness or not model.reads_values
-        field = passes.value_prior(values, around, errors)
-        if model.reads_values:
-            bounds = transform.bounds(model.settings.bounds)
-            bounded = (
-                []
-                if bounds == UNBOUNDED
-                else [passes.survey_bounds(values, bounds, around)]
-            )
-            return passes.solve_values(operations, source, field, thresholds, *bounded)
-
-        curves = passes.bell_curves(values, field, around)
-        thresholds = map_blocks("thresholds", transform.limits, thresholds, dtype=float)
-        task = partial(_likeliest_labels, model.bits)
-        likeliest = map_blocks(
-            "likeliest", task, data, curves["mean"], thresholds, dtype=data.dtype
-        )
-        persistence = map_slices("persistence", _persistence, field.fits)
-        source = replace(source, layers=layers | curves)
-        return passes.solve_labels(
-            operations, source, likeliest, persistence, thresholds
-        )
+            prior = _with_stand_ins(found, operation, layout)
+        else:
+            if not model.reads_values:
+                numbers = replace(Pixels.values(stack), after=pixels.after)
+                values = scratch.hold("input", numbers.read_first("survey", layout))
+            if transform.name:
+                values = map_blocks(
+                    "transform", transform.forward, values, dtype=values.dtype
+                )
+                values = scratch.hold("input", values)
+            if classes and not model.reads_values:
+                thresholds = _transformed(classes.table, transform)
+                found = _bell_curves(values, data, thresholds, model.bits, around)
+                prior = _with_stand_ins(found, operation, layout)
+            else:
+                bounds = transform.bounds(model.settings.bounds)
+                prior = value_prior(values, around, operation.needs_roughness, bounds)
+        layers = dict(prior.layers)
+        if (model.settings.max_distance, model.settings.max_gap) != (None, None):
+            layers[OBSERVED_IN_WINDOW] = observed_in_window(data, around)
+        return Prior(layers, prior.slices, data)
 
     def _scratch(self, stack: Stack, layout: Layout) -> Scratch:
         """Choose the disk for a window of large slices that have several blocks."""
@@ -210,5 +209,42 @@ def _likeliest_labels(
     return likeliest
 
 
-def _persistence(fitted: FittedPrior | None) -> float:
-    return 0.0 if fitted is None else fitted.reliability.persistence
+def _transformed(thresholds: DaskArray, transform: Transform) -> DaskArray:
+    return map_blocks("thresholds", transform.limits, thresholds, dtype=float)
+
+
+def _bell_curves(
+    values: DaskArray,
+    labels: DaskArray,
+    thresholds: DaskArray,
+    bits: int,
+    around: Surroundings,
+) -> LabelPrior:
+    """The prior of ordered classes, which is the prediction of their values."""
+    prior = value_prior(values, around, True, UNBOUNDED)
+    assert prior.slices is not None
+    model = OnResiduals(Settings().for_estimates(errors=True), around.value_model)
+    source = ModelInput(around.layout, values, prior.layers, priors=prior.slices)
+    maps = solve([Predict(model)], source, no_thresholds()).maps
+    mean = around.scratch.hold("curves", maps["estimate"])
+    deviation = around.scratch.hold("curves", maps["standard_error"])
+    task = partial(_likeliest_labels, bits)
+    likeliest = map_blocks(
+        "likeliest", task, labels, mean, thresholds, dtype=labels.dtype
+    )
+    return LabelPrior({"mean": mean, "deviation": deviation}, likeliest, prior.slices)
+
+
+def _with_stand_ins(prior: LabelPrior, operation: Operation, layout: Layout) -> Prior:
+    """Let the likeliest labels stand in for the observations of empty slices."""
+    surveys = survey_slices(operation, ModelInput(layout, prior.likeliest))
+    return Prior(prior.layers, map_slices("stand-in", _stand_in, prior.slices, surveys))
+
+
+def _stand_in(prior: SlicePrior | None, survey: Survey) -> SlicePrior:
+    # Even a slice without gaps needs a plan, for its energies.
+    return SlicePrior(
+        fills_empty=not survey.is_empty,
+        persistence=prior.persistence if prior else 0.0,
+        stand_in=survey,
+    )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xspin.models.prior import SlicePrior
 from xspin.models.protocol import Bounds
 from xspin.models.tile import Array
 from xspin.neighbours import pyramid
@@ -26,7 +27,7 @@ from xspin.neighbours.correlations import (
 from xspin.neighbours.fitted import FittedPrior, ScaleFit
 from xspin.neighbours.predictors import EXPLAINED, predict_scales, weights_for
 from xspin.neighbours.pyramid import AREA, WEIGHTED
-from xspin.neighbours.reliability import Reliability, changes
+from xspin.neighbours.reliability import changes
 from xspin.neighbours.scales import Levels, SliceSummary, split_base
 from xspin.neighbours.variability import blend_in_time, time_weights
 
@@ -84,7 +85,10 @@ def fit(window: Sources, levels: Levels, errors: bool) -> FittedPrior | None:
 
     overshoot = _COVARIATE_OVERSHOOT if window.covariates else _OVERSHOOT
     plausible = _plausible(own, others, overshoot)
-    offset, reliability = own.mean if own else 0.0, Reliability(plausible=plausible)
+    offset, reliability = (
+        own.mean if own else 0.0,
+        SlicePrior(True, plausible=plausible),
+    )
     if others:
         own_share = min((own.observations if own else 0) / ENOUGH_OBSERVATIONS, 1.0)
         error = 0.0
@@ -95,8 +99,8 @@ def fit(window: Sources, levels: Levels, errors: bool) -> FittedPrior | None:
             )
             offset = _mean_in_time(others, table.offsets)
         shares, persistence = changes(statistics, table.gains) if errors else ((), 0.0)
-        reliability = Reliability(
-            own_share, error * table.unit, shares, persistence, plausible
+        reliability = SlicePrior(
+            True, own_share, error * table.unit, shares, persistence, plausible
         )
 
     sums, cells = table.products_with_truth(predictions)

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from xspin.models.protocol import UNBOUNDED, Bounds
 from xspin.models.tile import Array
 from xspin.neighbours.correlations import (
     Correlations,
@@ -23,21 +20,6 @@ Smaller losses happen at the observations too, whose residuals already show them
 _SCALE_OVERLAP = 2.0
 """Adjacent scales of a Laplacian pyramid are correlated, so that a field's variance is
 about twice the sum of theirs."""
-
-
-class Reliability(NamedTuple):
-    """The numbers that hold for a whole slice."""
-
-    own_share: float = 1.0
-    """How far the slice's own observations can tell its errors, from 0 to 1."""
-    error: float = 0.0
-    """The standard error that holds for the rest, in the data's units."""
-    scale_shares: tuple[float, ...] = ()
-    """How the variance of that error is divided between the scales."""
-    persistence: float = 0.0
-    """The correlation of the errors with those of the slice before."""
-    plausible: Bounds = UNBOUNDED
-    """The range within which estimates are kept."""
 
 
 def lost_variance(

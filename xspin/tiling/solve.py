@@ -14,6 +14,7 @@ import dask.array.overlap
 import numpy as np
 from dask.system import CPU_COUNT
 
+from xspin.models.prior import NO_PRIOR, SlicePrior
 from xspin.models.protocol import SUMMARIES, Ballot, Model, Plan
 from xspin.models.spins.energy import add_bonds
 from xspin.models.survey import Survey
@@ -56,6 +57,9 @@ class ModelInput:
         held in memory between the two passes.
     buffers
         ``Stack.buffers``, if the results are to be written in place.
+    priors
+        A per-slice array of ``SlicePrior``, with None for slices that need no plan.
+        Without it, each slice is filled alone.
     """
 
     layout: Layout
@@ -63,6 +67,7 @@ class ModelInput:
     layers: Mapping[str, DaskArray] = field(default_factory=dict)
     read_again: Callable[[DaskArray], DaskArray] | None = None
     buffers: dict[str, Buffer] | None = None
+    priors: DaskArray | None = None
 
     @classmethod
     def of(cls, pixels: Pixels, layout: Layout) -> ModelInput:
@@ -105,33 +110,17 @@ def layout_for(
 
 def survey_slices(operation: Operation, source: ModelInput) -> DaskArray:
     """The first pass: a per-slice array of surveys."""
-    task = partial(_survey_block, operation, source.layout, list(source.layers))
+    # The layers of a model of labels play no part in its survey.
+    layers = source.layers if operation.model.reads_values else {}
+    task = partial(_survey_block, operation, source.layout, list(layers))
     surveys = map_blocks(
         "survey",
         task,
         source.data,
-        *source.layers.values(),
+        *layers.values(),
         chunks=source.layout.per_slice_chunks,
     )
     return merge_blocks("survey", surveys, Survey.merge)
-
-
-def plan_slices(
-    operation: Operation, layout: Layout, surveys: DaskArray, thresholds: DaskArray
-) -> DaskArray:
-    """A per-slice array of ``SlicePlan``, from each slice's survey alone."""
-    return plan_with(partial(_plan_alone, operation), layout, thresholds, surveys)
-
-
-def plan_with(
-    function: Callable[..., Plan | None],
-    layout: Layout,
-    thresholds: DaskArray,
-    *objects: DaskArray,
-) -> DaskArray:
-    """The same from ``function(slice, thresholds, *objects)``."""
-    task = partial(_plan_block, function, layout)
-    return map_blocks("plan", task, thresholds, *objects, chunks=objects[0].chunks)
 
 
 @dataclass(frozen=True)
@@ -161,15 +150,27 @@ class Solved:
 
 
 def solve(
-    operations: Sequence[Operation], source: ModelInput, thresholds: DaskArray
+    operations: Sequence[Operation],
+    source: ModelInput,
+    thresholds: DaskArray,
+    surveys: DaskArray | None = None,
 ) -> Solved:
-    """Run both passes, for operations that differ only in their members."""
-    surveys = survey_slices(operations[0], source)
-    plans = [plan_slices(one, source.layout, surveys, thresholds) for one in operations]
-    return solve_tiles(operations, source, plans)
+    """Run both passes, for operations that differ only in their members.
+
+    ``surveys`` is the result of :func:`survey_slices`, if the caller has it already.
+    """
+    if surveys is None:
+        surveys = survey_slices(operations[0], source)
+    objects = [surveys] if source.priors is None else [surveys, source.priors]
+    tasks = [partial(_plan_block, one, source.layout) for one in operations]
+    plans = [
+        map_blocks("plan", task, thresholds, *objects, chunks=surveys.chunks)
+        for task in tasks
+    ]
+    return _solve_tiles(operations, source, plans)
 
 
-def solve_tiles(
+def _solve_tiles(
     operations: Sequence[Operation],
     source: ModelInput,
     plans: Sequence[DaskArray],
@@ -279,7 +280,7 @@ def _survey_block(
 
 
 def _plan_block(
-    function: Callable[..., Plan | None],
+    operation: Operation,
     layout: Layout,
     thresholds: Array,
     *objects: Array,
@@ -287,17 +288,26 @@ def _plan_block(
 ) -> Array:
     plans = np.empty(objects[0].shape, object)
     for index, place in layout.slices(block_id):
-        plan = function(place, thresholds, *(one[*index, 0, 0] for one in objects))
+        items = (one[*index, 0, 0] for one in objects)
+        plan = _plan_slice(operation, place, thresholds, *items)
         plans[*index, 0, 0] = SlicePlan(plan, thresholds)
     return plans
 
 
-def _plan_alone(
-    operation: Operation, place: Slice, thresholds: Array, survey: Survey
+def _plan_slice(
+    operation: Operation,
+    place: Slice,
+    thresholds: Array,
+    survey: Survey,
+    prior: SlicePrior | None = NO_PRIOR,
 ) -> Plan | None:
-    if survey.is_empty:
+    """Plan one slice, with or without neighbours. None leaves its gaps unfilled."""
+    if prior is None or (survey.is_empty and not prior.fills_empty):
         return None
-    return operation.model.plan(survey, place, thresholds, operation.members)
+    if survey.is_empty:
+        survey = prior.stand_in or survey
+    model = operation.model.with_prior(prior)
+    return model.plan(survey, place, thresholds, operation.members)
 
 
 def _vote_block(members: range, block: Block, plans: Array) -> Array:

@@ -7,30 +7,22 @@ import numpy as np
 from xspin.compiler import hashing
 from xspin.compiler.jit import kernel
 from xspin.compiler.simd import dense
-from xspin.models.binning import bin_values, label_dtype
-from xspin.models.distribution import error_quantile
+from xspin.models.binning import label_dtype
 from xspin.models.noise import Stream
 from xspin.models.protocol import (
     Ballot,
     Model,
-    Prediction,
     Settings,
     ValuePlan,
     bounds_in_type,
 )
-from xspin.models.soft.censoring import (
-    Censoring,
-    draw_to_bounds,
-    remaining_error,
-    shift_beyond_bounds,
-)
+from xspin.models.soft.censoring import BoundedPlan, Shares, draw_to_bounds
 from xspin.models.soft.members import MemberErrors
 from xspin.models.soft.outliers import has_swamping_value
 from xspin.models.soft.surface import Surface
 from xspin.models.soft.variance import Variance
-from xspin.models.survey import BETWEEN_BOUNDS, UNBOUNDED, Survey
+from xspin.models.survey import UNBOUNDED, Survey
 from xspin.models.tile import Array, Slice, Tile, has_gap
-from xspin.models.votes import bell_ballot
 from xspin.warn import shared_with_call
 
 _OVERSHOOT = 0.05
@@ -58,7 +50,7 @@ class Soft(Model):
         return SoftPlan(self.settings, survey, slice, thresholds, members)
 
 
-class SoftPlan(ValuePlan):
+class SoftPlan(BoundedPlan):
     """A slice's surface, in the data's units and within the bounds."""
 
     def __init__(
@@ -69,7 +61,7 @@ class SoftPlan(ValuePlan):
         thresholds: Array,
         members: range,
     ) -> None:
-        self._settings, self._thresholds = settings, thresholds
+        super().__init__(settings, thresholds)
         key = hashing.stream(settings.seed, "soft")
         self._streams = {
             member: Stream(
@@ -80,49 +72,10 @@ class SoftPlan(ValuePlan):
         streams = tuple(self._streams.values())
         errors = settings.errors or bool(streams)
         self._surface = surface = Surface(survey, slice, errors, streams)
-        self.bounds = settings.bounds
         self.tails = surface.variance.tails if surface.variance else 0.0
         self._extremes = survey.extremes
-        self._censoring = None
-        at_bounds = survey.at_bounds if self.bounds != UNBOUNDED else None
-        if surface.scale and at_bounds and at_bounds.extremes[1] > BETWEEN_BOUNDS:
-            j = surface.couplings.j
-            self._censoring = Censoring(at_bounds, slice, j, settings.bounds)
-
-    def estimate(self, tile: Tile) -> Array:
-        field = self._field(tile, self._shares(tile))
-        return self._values(tile, field, self.bounds)
-
-    def standard_error(self, tile: Tile) -> Array:
-        error = self._variance.standard_error(tile, tile.core)
-        if shares := self._shares(tile):
-            error *= remaining_error(shares, self.tails)
-        return self._in_units(tile, error)
-
-    def predict(self, tile: Tile, interval: float | None) -> Prediction:
-        if not self._censoring or interval is None:
-            return super().predict(tile, interval)
-        # The interval is that of the distribution before the bounds cut it.
-        shares = self._shares(tile)
-        field = self._field(tile, shares)
-        error = self._variance.standard_error(tile, tile.core)
-        centre = field + error * shift_beyond_bounds(shares, self.tails)
-        half_width = error * np.float32(error_quantile(interval, self.tails))
-        estimate, lower, upper = (
-            self._values(tile, values, self.bounds)
-            for values in (field, centre - half_width, centre + half_width)
-        )
-        error *= remaining_error(shares, self.tails)
-        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-        return Prediction(estimate, self._in_units(tile, error), lower, upper)
-
-    def vote(self, tile: Tile, members: range) -> Ballot:
-        if self._settings.members == 1:
-            return Ballot(labels=bin_values(self.estimate(tile), self._thresholds))
-        error = self._variance.standard_error(tile, tile.core)
-        centre = self._values(tile, self._centre(tile, error), UNBOUNDED)
-        error = self._in_units(tile, error)
-        return bell_ballot(self, tile, centre, error, self._thresholds)
+        if surface.scale:
+            self._censor(survey.at_bounds, slice, surface.couplings.j)
 
     def realize(self, tile: Tile, members: range) -> Array:
         surface = self._surface
@@ -143,25 +96,16 @@ class SoftPlan(ValuePlan):
             raise RuntimeError("this plan was made without Settings.errors")
         return self._surface.variance
 
-    def _shares(self, tile: Tile) -> dict[int, Array]:
-        return self._censoring.shares(tile) if self._censoring else {}
-
-    def _field(self, tile: Tile, shares: dict[int, Array]) -> Array:
-        """Return the standardized estimate, which may lie beyond the bounds."""
-        field = self._surface.estimate(tile)
+    def _mean(self, tile: Tile) -> tuple[Array, Shares]:
+        field, shares = self._surface.estimate(tile), self._shares(tile)
         if not self._surface.scale:
-            return field
+            return field, shares
         lowest, highest = self._standardized(self._extremes)
         _limit(field, lowest, highest, _OVERSHOOT * (highest - lowest))
-        return draw_to_bounds(field, shares, self._standardized(self.bounds))
+        return draw_to_bounds(field, shares, self._standardized(self.bounds)), shares
 
-    def _centre(self, tile: Tile, error: Array) -> Array:
-        """Return the centre of the standardized distribution, before bounds cut it."""
-        shares = self._shares(tile)
-        field = self._field(tile, shares)
-        if shares:
-            field += error * shift_beyond_bounds(shares, self.tails)
-        return field
+    def _deviation(self, tile: Tile) -> Array:
+        return self._variance.standard_error(tile, tile.core)
 
     def _standardized(self, pair: tuple[float, float]) -> tuple[float, float]:
         centre, scale = self._surface.centre, self._surface.scale
@@ -173,7 +117,6 @@ class SoftPlan(ValuePlan):
         )
 
     def _values(self, tile: Tile, field: Array, bounds: tuple[float, float]) -> Array:
-        """Convert a standardized field to the data's units and type."""
         surface, values = self._surface, np.empty(field.shape, tile.data.dtype)
         lower, upper = (
             bounds if bounds == UNBOUNDED else bounds_in_type(bounds, values.dtype)
