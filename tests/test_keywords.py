@@ -33,7 +33,9 @@ def test_methods_match_their_function_and_describe_every_parameter(verb):
     on_dataset = getattr(SpinDatasetAccessor, verb)
     assert keywords(function, 1) == keywords(on_array, 1) == keywords(on_dataset, 2)
     for one in function, on_array, on_dataset:
-        described = re.findall(r"^(\w+) : .+\n    \w", one.__doc__, re.MULTILINE)
+        described = re.findall(
+            r"^(\w+) : .+\n    \w", inspect.getdoc(one), re.MULTILINE
+        )
         assert described == [
             n for n in inspect.signature(one).parameters if n != "self"
         ]

@@ -10,7 +10,7 @@ import xarray as xr
 from fields import gaps, grid, no_computing, sample, smooth
 
 import xspin
-from xspin.api.review import review_now, reviewed
+from xspin.api.review import Review, review_now
 from xspin.grid.sampling import Sample, sample_positions
 
 SHAPE = 60, 80
@@ -88,12 +88,17 @@ def test_a_limit_that_leaves_every_gap_open(verb):
     assert not warnings_of(lambda: getattr(SST.spin, verb)(max_distance=1))
 
 
+def job_of(da, **keywords):
+    verb = xspin.fill.verb
+    return verb.resolve(da, verb.options(**keywords))
+
+
 def test_work_for_a_cluster_is_reviewed_beforehand():
     stack = SST.expand_dims(time=40).chunk(time=3)
     with no_computing():
-        assert not warnings_of(lambda: review_now(stack, "values", {"mask": SEA}))
+        assert not warnings_of(lambda: review_now(job_of(stack, mask=SEA)))
         with pytest.warns(xspin.MaskWarning, match="reversed"):
-            review_now(stack, "values", {"mask": ~SEA.chunk()})
+            review_now(job_of(stack, mask=~SEA.chunk()))
 
 
 def test_a_warning_points_at_the_call():
@@ -198,7 +203,9 @@ def test_a_lazy_sample_equals_that_in_memory():
 
 
 def test_right_calls_on_real_stacks_are_quiet(data):
-    review = reviewed("values")(lambda da, mask: abs(da))
+    def review(da, mask):
+        Review(job_of(da, mask=mask), fills=True).finish(abs(da))
+
     for path in sorted((data / "stacks").glob("*.nc")):
         ds = xr.load_dataset(path)
         if "flag_values" not in ds.value.attrs:

@@ -12,8 +12,8 @@ from scipy import integrate, stats
 from scipy.ndimage import distance_transform_edt
 
 import xspin
+from xspin.api.pipeline import Verb
 from xspin.models.registry import MODELS
-from xspin.validation import trial
 from xspin.validation.distances import EDGES, distance_bins
 from xspin.validation.holdout import RealGaps
 
@@ -266,15 +266,15 @@ def test_hidden_values_reach_no_model(lazy, monkeypatch):
     da = sample((4, 30, 40), "clouds").assign_coords(time=np.arange(4))
     hidden = grid(gaps(da.shape, seed=5))
     results = []
-    for verb in "classify", "predict":
-        real = getattr(trial, verb)
+    run = Verb.run
 
-        def noting(*args, real=real, **options):
-            result = real(*args, **options)
+    def noting(verb, jobs):
+        (result,) = run(verb, jobs)
+        if verb.name in ("classify", "predict"):
             results.append(result.compute())
-            return result
+        return [result]
 
-        monkeypatch.setattr(trial, verb, noting)
+    monkeypatch.setattr(Verb, "run", noting)
     for field in da, da.where(~hidden, -da):
         field = field.chunk(time=2) if lazy else field
         field.spin.validate(

@@ -60,10 +60,13 @@ class WarnOnce:
         return WarnOnce, ()
 
 
+Topics = dict[str, WarnOnce]
+
+
 @contextlib.contextmanager
-def one_call() -> Iterator[None]:
-    """The context in which a verb sets up its work, for :func:`shared_with_call`."""
-    token = _BY_TOPIC.set({})
+def one_call(topics: Topics) -> Iterator[None]:
+    """The context in which a job is set up. ``topics`` are the job's own."""
+    token = _BY_TOPIC.set(topics)
     try:
         yield
     finally:

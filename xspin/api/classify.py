@@ -2,65 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from typing import Any
 
 import xarray as xr
 
-from xspin.api import options
-from xspin.api.call import Call
-from xspin.api.review import reviewed
+from xspin.api.pipeline import verb
+from xspin.api.solve import model_of, solve
 from xspin.grid.classes import Classes
 from xspin.grid.metadata import RESULTS, VARIOGRAMS, Metadata
-from xspin.keywords import (
-    Binning,
-    Bounds,
-    Categories,
-    Covariates,
-    Dims,
-    Dynamics,
-    Thresholds,
-    TransformName,
-    Window,
-    documented,
-)
+from xspin.job.choice import with_class_model, with_classes
+from xspin.job.job import Job
+from xspin.job.keywords import ClassifyKeywords
 from xspin.models.protocol import SUMMARIES, Model
 from xspin.operations.classify import Classify
 from xspin.tiling import variograms
 from xspin.tiling.arrays import DaskArray
 
 
-@reviewed("classes")
-@documented
-def classify(
-    da: xr.DataArray,
-    classes: int | None = None,
-    *,
-    thresholds: Thresholds | None = None,
-    categories: Categories | None = None,
-    binning: Binning = "width",
-    model: str | None = None,
-    members: int = 16,
-    dynamics: Dynamics | None = None,
-    max_stencil: int = 7,
-    multiscale: bool = True,
-    k: int = 5,
-    seed: int = 0,
-    dims: Dims | None = None,
-    mask: xr.DataArray | None = None,
-    periodic: bool | None = None,
-    nodata: float | None = None,
-    max_distance: float | None = None,
-    bounds: Bounds | None = None,
-    probabilities: bool = False,
-    max_lag: int = 16,
-    max_gap: float | None = None,
-    along: Hashable | None = None,
-    window: Window = 8,
-    covariates: Covariates | None = None,
-    transform: TransformName | None = None,
-    progress: bool | None = None,
-) -> xr.Dataset:
+def _check(job: Job) -> Job:
+    job = with_class_model(job)
+    job.field.reserve([*RESULTS["classify"], "class_id", "class_lower", "class_upper"])
+    if job.model_class.per_threshold:
+        job.field.reserve(["threshold"])
+    if job.options.max_lag:
+        job.field.reserve(["direction", "lag"])
+    return with_classes(job)
+
+
+@verb(ClassifyKeywords, _check)
+def classify(job: Job) -> xr.Dataset:
     """Label the observed pixels by their class, and the gaps by their likeliest class.
 
     {parameters}
@@ -84,31 +54,18 @@ def classify(
     >>> print(result.status.values[1])
     [1 0 0 1]
     """
-    call = Call("classify", **locals())
-    model, kind = call.class_model(model)
-    max_lag = options.whole("max_lag", max_lag, 0, options.MAX_LAG)
-    probabilities = options.one_of("probabilities", probabilities, [True, False])
-    call.field.reserve([*RESULTS["classify"], "class_id", "class_lower", "class_upper"])
-    if kind.per_threshold:
-        call.field.reserve(["threshold"])
-    if max_lag:
-        call.field.reserve(["direction", "lag"])
-
-    found = call.classes()
-    operation = Classify(call.model(kind, found), probabilities)
-    arrays = call.deliver(_lazy_results(call, found, operation, max_lag))
-    metadata = call.metadata(
-        found, ensemble=True, model=model, probabilities=probabilities, max_lag=max_lag
-    )
-    return _as_dataset(metadata, found, operation.model, arrays)
+    assert job.classes
+    operation = Classify(model_of(job, job.settings), job.options.probabilities)
+    arrays = job.deliver(_lazy_results(job, job.classes, operation))
+    return _as_dataset(job.metadata(), job.classes, operation.model, arrays)
 
 
 def _lazy_results(
-    call: Call, classes: Classes, operation: Classify, lags: int
+    job: Job, classes: Classes, operation: Classify
 ) -> dict[str, DaskArray]:
-    stack, model = call.field.stack, operation.model
+    stack, model, lags = job.field.stack, operation.model, job.options.max_lag
     depth = variograms.halo_depth(stack.raw.shape, lags)
-    solved, layout = call.solve([operation], classes, depth)
+    solved, layout = solve(job, [operation], depth)
     maps = solved.maps | {"label": classes.coded(solved.maps["label"])}
     tables = {}
     if lags:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, cast
 
 import xarray as xr
 
+from xspin.api.pipeline import Verb
 from xspin.grid.metadata import CONVENTIONS, RESULTS
-from xspin.keywords import Names
-
-Verb = Callable[..., Any]
+from xspin.job.options import Options
 
 _ARRAY_RESULTS = {
     "discretize": ["label"],
@@ -20,61 +19,50 @@ _ARRAY_RESULTS = {
 """The variables that stand for the result of a verb that returns one array."""
 
 
-def add_results(
-    ds: xr.Dataset, names: Names | None, verb: Verb, **options: Any
+def call_on_variables(
+    function: Any,
+    ds: xr.Dataset,
+    names: Any,
+    args: Sequence[Any],
+    keywords: dict[str, Any],
 ) -> xr.Dataset:
-    """Call ``verb`` on each named variable, and add its results as ``<name>_...``.
+    """Call one of xspin's functions on the named variables, as ``ds.spin`` does."""
+    sources, keywords = _look_up(ds, names, keywords)
+    if function.__name__ == "refine":
+        fine = {name: function(da, *args, **keywords) for name, da in sources.items()}
+        return xr.Dataset(fine, attrs=ds.attrs)
+    verb: Verb[Any] = function.verb
+    options = verb.options(*args, **keywords)
+    if verb.name == "validate" and len(sources) > 1:
+        raise ValueError(f"name={names!r} must be one variable; call once for each")
+    check_unused(ds, list(sources), verb.name, options)
+    results = verb.run([verb.resolve(da, options) for da in sources.values()])
+    if verb.name == "validate":
+        return cast(xr.Dataset, results[0])
+    named = dict(zip(sources, results, strict=True))
+    return _replaced(ds, named) if verb.name == "fill" else added(ds, named, verb.name)
+
+
+def added(ds: xr.Dataset, results: Mapping[Any, Any], verb: str) -> xr.Dataset:
+    """The Dataset with the result of each named variable, as ``<name>_...``.
 
     A coordinate such as ``class_lower`` gets the prefix too, but only if the Dataset
     has another of that name.
     """
-    sources, options = _resolve(ds, names, options)
-    results = (RESULTS | _ARRAY_RESULTS)[verb.__name__]
-    if options.get("interval") is not None:
-        results = [*results, "lower", "upper"]
-    for name in sources:
-        _check_unused(ds, name, verb.__name__, results)
-    for name, source in sources.items():
-        result = _as_dataset(verb(source, **options), verb.__name__)
-        ds = _merge(ds, _prefixed(ds, result, source, f"{name}_"))
+    sources = {name: ds[name] for name in results}
+    for name, result in results.items():
+        prefixed = _prefixed(ds, _as_dataset(result, verb), sources[name], f"{name}_")
+        ds = _merge(ds, prefixed)
     return ds
 
 
-def replace_variables(
-    ds: xr.Dataset, names: Names | None, verb: Verb, **options: Any
-) -> xr.Dataset:
-    """Replace each named variable by the array that ``verb`` makes of it."""
-    sources, options = _resolve(ds, names, options)
-    arrays = {name: verb(source, **options) for name, source in sources.items()}
+def _replaced(ds: xr.Dataset, arrays: Mapping[Hashable, xr.DataArray]) -> xr.Dataset:
     replaced = ds.assign({name: array.variable for name, array in arrays.items()})
     return _with_history(replaced, [_history_of(array) for array in arrays.values()])
 
 
-def gather_results(
-    ds: xr.Dataset, names: Names | None, verb: Verb, **options: Any
-) -> xr.Dataset:
-    """A new Dataset of the arrays that ``verb`` makes of the named variables."""
-    sources, options = _resolve(ds, names, options)
-    arrays = {name: verb(source, **options) for name, source in sources.items()}
-    return xr.Dataset(arrays, attrs=ds.attrs)
-
-
-def apply_to_one(
-    ds: xr.Dataset,
-    name: Hashable | None,
-    verb: Callable[..., xr.Dataset],
-    **options: Any,
-) -> xr.Dataset:
-    """The result of ``verb`` for a single variable."""
-    sources, options = _resolve(ds, name, options)
-    if len(sources) > 1:
-        raise ValueError(f"name={name!r} must be one variable; call once for each")
-    (source,) = sources.values()
-    return verb(source, **options)
-
-
-def _resolve(
-    ds: xr.Dataset, names: Names | None, options: dict[str, Any]
+def _look_up(
+    ds: xr.Dataset, names: Any, options: dict[str, Any]
 ) -> tuple[dict[Hashable, xr.DataArray], dict[str, Any]]:
     """Look up the variables that ``names``, ``mask`` and ``covariates`` name."""
     options = dict(options)
@@ -118,17 +106,21 @@ def _variable(ds: xr.Dataset, argument: str, name: Hashable) -> xr.DataArray:
     return ds[name]
 
 
-def _check_unused(
-    ds: xr.Dataset, name: Hashable, verb: str, results: list[str]
+def check_unused(
+    ds: xr.Dataset, names: Sequence[Hashable], verb: str, options: Options
 ) -> None:
     """Refuse to replace a variable, except the ``status`` of an earlier verb."""
-    taken = [f"{name}_{result}" for result in results]
-    taken = [key for key in taken if key in ds.variables and not _is_status(ds, key)]
-    if taken:
-        raise ValueError(
-            f"the Dataset has {taken} already, which {verb} of {name!r} would replace; "
-            "remove them with drop_vars, or rename them"
-        )
+    results = (RESULTS | _ARRAY_RESULTS).get(verb, [])
+    if options.interval:
+        results = [*results, "lower", "upper"]
+    for name in names:
+        keys = [f"{name}_{result}" for result in results]
+        taken = [key for key in keys if key in ds.variables and not _is_status(ds, key)]
+        if taken:
+            raise ValueError(
+                f"the Dataset has {taken} already, which {verb} of {name!r} would "
+                "replace; remove them with drop_vars, or rename them"
+            )
 
 
 def _is_status(ds: xr.Dataset, name: str) -> bool:

@@ -5,35 +5,16 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xspin.api.call import Call
-from xspin.api.review import reviewed
-from xspin.keywords import (
-    Binning,
-    Categories,
-    Dims,
-    Thresholds,
-    TransformName,
-    documented,
-)
+from xspin.api.pipeline import verb
+from xspin.job.choice import with_classes
+from xspin.job.job import Job
+from xspin.job.keywords import DiscretizeKeywords
 from xspin.models.tile import Array, is_outside
 from xspin.tiling.arrays import map_blocks
 
 
-@reviewed("classes", fills=False)
-@documented
-def discretize(
-    da: xr.DataArray,
-    classes: int | None = None,
-    *,
-    thresholds: Thresholds | None = None,
-    categories: Categories | None = None,
-    binning: Binning = "width",
-    dims: Dims | None = None,
-    mask: xr.DataArray | None = None,
-    periodic: bool | None = None,
-    nodata: float | None = None,
-    transform: TransformName | None = None,
-) -> xr.DataArray:
+@verb(DiscretizeKeywords, with_classes, fills=False)
+def discretize(job: Job) -> xr.DataArray:
     """Label each observed pixel by its class, as ``classify`` would.
 
     {parameters}
@@ -51,16 +32,15 @@ def discretize(
     [[1 1 1]
      [2 0 3]]
     """
-    call = Call("discretize", **locals())
-    call.has_ordered_classes()
-    field, found = call.field, call.classes()
-    labels = found.pixels(field).read_first("discretize")
+    field, classes = job.field, job.classes
+    assert classes
+    labels = classes.pixels(field).read_first("discretize")
     if field.stack.inside is not None:
         labels = map_blocks("inside", _zero_outside, labels, dtype=labels.dtype)
-    data = field.stack.deliver({"label": found.coded(labels)})["label"]
+    data = field.stack.deliver({"label": classes.coded(labels)})["label"]
 
-    metadata = call.metadata(found)
-    attrs = metadata.describe("label") | found.attrs() | metadata.record(gridded=True)
+    metadata = job.metadata()
+    attrs = metadata.describe("label") | classes.attrs() | metadata.record(gridded=True)
     return field.like(field.map(data), attrs, "label")
 
 

@@ -2,46 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 import xarray as xr
 
-from xspin.api import options
-from xspin.api.call import Call
+from xspin.api.pipeline import verb
 from xspin.api.predict import value_maps
-from xspin.api.review import reviewed
-from xspin.keywords import (
-    Bounds,
-    Covariates,
-    Dims,
-    TransformName,
-    Window,
-    documented,
-)
+from xspin.api.solve import model_of
+from xspin.job.choice import check_value_model
+from xspin.job.job import Job
+from xspin.job.keywords import FillKeywords
 from xspin.operations.predict import Fill
 
 
-@reviewed("values")
-@documented
-def fill(
-    da: xr.DataArray,
-    *,
-    dims: Dims | None = None,
-    mask: xr.DataArray | None = None,
-    periodic: bool | None = None,
-    nodata: float | None = None,
-    max_distance: float | None = None,
-    bounds: Bounds | None = None,
-    members: int = 16,
-    seed: int = 0,
-    max_gap: float | None = None,
-    along: Hashable | None = None,
-    window: Window = 8,
-    covariates: Covariates | None = None,
-    transform: TransformName | None = None,
-    model: str | None = None,
-    progress: bool | None = None,
-) -> xr.DataArray:
+@verb(FillKeywords, check_value_model)
+def fill(job: Job) -> xr.DataArray:
     """Fill each gap with its likeliest value.
 
     {parameters}
@@ -61,8 +34,8 @@ def fill(
      [1. 2. 3.]
      [1. 2. 3.]]
     """
-    call = Call("fill", **locals())
-    kind = options.value_model(call.field, model, "fill")
-    estimate = value_maps(call, Fill(call.model(kind, None, errors=False)))["estimate"]
-    record = call.metadata(model=model).record(gridded=True)
-    return call.field.like(estimate, call.field.value_attrs() | record, da.name)
+    field = job.field
+    model = model_of(job, job.settings.for_estimates(errors=False))
+    estimate = value_maps(job, Fill(model))["estimate"]
+    attrs = field.value_attrs() | job.metadata().record(gridded=True)
+    return field.like(estimate, attrs, field.array.name)

@@ -2,47 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 import xarray as xr
 
-from xspin.api import options
-from xspin.api.call import Call
-from xspin.api.review import reviewed
-from xspin.keywords import (
-    Bounds,
-    Covariates,
-    Dims,
-    TransformName,
-    Window,
-    documented,
-)
+from xspin.api.pipeline import verb
+from xspin.api.solve import model_of, solve
+from xspin.grid.metadata import RESULTS
+from xspin.job.choice import check_value_model
+from xspin.job.job import Job
+from xspin.job.keywords import PredictKeywords
 from xspin.operations.base import Operation
 from xspin.operations.predict import Predict
 
 
-@reviewed("values")
-@documented
-def predict(
-    da: xr.DataArray,
-    *,
-    dims: Dims | None = None,
-    mask: xr.DataArray | None = None,
-    periodic: bool | None = None,
-    nodata: float | None = None,
-    max_distance: float | None = None,
-    bounds: Bounds | None = None,
-    members: int = 16,
-    seed: int = 0,
-    max_gap: float | None = None,
-    along: Hashable | None = None,
-    window: Window = 8,
-    covariates: Covariates | None = None,
-    transform: TransformName | None = None,
-    interval: float | None = None,
-    model: str | None = None,
-    progress: bool | None = None,
-) -> xr.Dataset:
+def _check(job: Job) -> Job:
+    job.field.reserve(RESULTS["predict"])
+    if job.options.interval:
+        job.field.reserve(["lower", "upper"])
+    return check_value_model(job)
+
+
+@verb(PredictKeywords, _check)
+def predict(job: Job) -> xr.Dataset:
     """Fill each gap with its likeliest value, and say how far off that may be.
 
     {parameters}
@@ -63,18 +43,14 @@ def predict(
     >>> print((result.upper > result.lower).values[1])
     [False  True False]
     """
-    call = Call("predict", **locals())
-    kind = options.value_model(call.field, model, "predict")
-    interval = options.probability("interval", interval)
-    operation = Predict(call.model(kind, None, errors=True), interval)
-    call.field.reserve(operation.outputs(call.field.decoder.dtype))
-    variables = value_maps(call, operation)
-    return call.metadata(interval=interval, model=model).dataset(variables, {})
+    model = model_of(job, job.settings.for_estimates(errors=True))
+    variables = value_maps(job, Predict(model, job.options.interval))
+    return job.metadata().dataset(variables, {})
 
 
-def value_maps(call: Call, operation: Operation) -> dict[str, xr.Variable]:
+def value_maps(job: Job, operation: Operation) -> dict[str, xr.Variable]:
     """The results of an operation on values, on the input's dimensions."""
-    field = call.field
-    solved, _ = call.solve([operation], None)
+    field = job.field
+    solved, _ = solve(job, [operation])
     maps = {name: field.stack.like_input(array) for name, array in solved.maps.items()}
-    return {name: field.map(data) for name, data in call.deliver(maps).items()}
+    return {name: field.map(data) for name, data in job.deliver(maps).items()}

@@ -11,9 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.grid.field import Field
-from xspin.grid.mask import align_mask, mask_or_carried
 from xspin.grid.refinement import Axis, fine_attrs, fine_coordinates, fine_mask
-from xspin.keywords import documented
 
 MAX_FACTOR = 4096
 """The gaps after one old node then fill a chunk of 16 million pixels."""
@@ -24,7 +22,6 @@ MAX_PIXELS = 2**36
 _FLOAT64_BYTES = 8
 
 
-@documented
 def refine(
     da: xr.DataArray,
     factor: int | tuple[int, int],
@@ -41,7 +38,21 @@ def refine(
     may be up to 4096, and a slice may get up to 2**36 pixels. A result that is not
     lazy must also fit in memory.
 
-    {parameters}
+    Parameters
+    ----------
+    da : xarray.DataArray
+        The field. An array that is backed by Dask gives a lazy result.
+    factor : int or (int, int)
+        How many times finer the grid becomes. A pair is for y and x.
+    dims : (hashable, hashable), optional
+        The two spatial dimensions, as for ``fill``.
+    mask : xarray.DataArray, optional
+        True where the field exists. It is refined too, and is returned as the
+        coordinate ``mask``, which the other verbs then use.
+    periodic : bool, optional
+        Whether x wraps round, as for ``fill``.
+    nodata : float, optional
+        A value that marks gaps although no attribute declares it.
 
     Returns
     -------
@@ -67,8 +78,7 @@ def refine(
     y = Axis(field.y, rows, along_y, wraps=False)
     x = Axis(field.x, columns, along_x, wraps=field.periodic and columns > 1)
 
-    mask = mask_or_carried(da, mask)
-    inside = None if mask is None else align_mask(da, mask)
+    inside = field.inside
     _check_size(field, inside, y, x)
 
     coarse = field.decoded()

@@ -2,57 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 import numpy as np
 import xarray as xr
 
-from xspin.api.call import Call
-from xspin.api.review import reviewed
-from xspin.keywords import (
-    Binning,
-    Bounds,
-    Categories,
-    Covariates,
-    Dims,
-    Dynamics,
-    Thresholds,
-    TransformName,
-    Window,
-    documented,
-)
+from xspin.api.pipeline import verb
+from xspin.api.solve import model_of, solve
+from xspin.job.choice import with_class_model, with_classes
+from xspin.job.job import Job
+from xspin.job.keywords import SimulateKeywords
 from xspin.operations.simulate import Simulate
 
 
-@reviewed("classes")
-@documented
-def simulate(
-    da: xr.DataArray,
-    classes: int | None = None,
-    *,
-    thresholds: Thresholds | None = None,
-    categories: Categories | None = None,
-    binning: Binning = "width",
-    model: str | None = None,
-    members: int = 16,
-    dynamics: Dynamics | None = None,
-    max_stencil: int = 7,
-    multiscale: bool = True,
-    k: int = 5,
-    seed: int = 0,
-    dims: Dims | None = None,
-    mask: xr.DataArray | None = None,
-    periodic: bool | None = None,
-    nodata: float | None = None,
-    max_distance: float | None = None,
-    bounds: Bounds | None = None,
-    max_gap: float | None = None,
-    along: Hashable | None = None,
-    window: Window = 8,
-    covariates: Covariates | None = None,
-    transform: TransformName | None = None,
-    progress: bool | None = None,
-) -> xr.DataArray:
+def _check(job: Job) -> Job:
+    job, options = with_class_model(job), job.options
+    job.field.reserve(["realization"])
+    names_classes = (
+        options.classes is not None
+        or options.thresholds is not None
+        or options.binning != "width"
+    )
+    gives_values = job.model_class.reads_values and not names_classes
+    return job if gives_values else with_classes(job)
+
+
+@verb(SimulateKeywords, _check)
+def simulate(job: Job) -> xr.DataArray:
     """Fill the gaps once for each member, with the texture of the observations.
 
     {parameters}
@@ -66,37 +40,31 @@ def simulate(
     Examples
     --------
     >>> da = xr.DataArray([[1, 1, 9], [1, float("nan"), 9]], dims=("y", "x"))
-    >>> fields = simulate(da, 2, members=3)
-    >>> fields.dims
+    >>> members = simulate(da, 2, members=3)
+    >>> members.dims
     ('realization', 'y', 'x')
-    >>> print(fields.values[:, 0])
+    >>> print(members.values[:, 0])
     [[1 1 2]
      [1 1 2]
      [1 1 2]]
     """
-    call = Call("simulate", **locals())
-    model, kind = call.class_model(model)
-    field = call.field
-    field.reserve(["realization"])
-
-    names_classes = classes is not None or thresholds is not None or binning != "width"
-    found = call.classes() if names_classes or not kind.reads_values else None
-    chosen, count = call.model(kind, found), call.settings.members
+    field, classes, count = job.field, job.classes, job.options.members
+    model, group = model_of(job, job.settings), job.model_class.group
     operations = [
-        Simulate(chosen, range(first, min(first + kind.group, count)))
-        for first in range(0, count, kind.group)
+        Simulate(model, range(first, min(first + group, count)))
+        for first in range(0, count, group)
     ]
-    solved, _ = call.solve(operations, found)
-    fields = solved.maps["realizations"]
-    fields = field.stack.like_input(found.coded(fields) if found else fields)
-    variable = field.map(call.deliver({"fields": fields})["fields"], "realization")
+    solved, _ = solve(job, operations)
+    members = solved.maps["realizations"]
+    members = field.stack.like_input(classes.coded(members) if classes else members)
+    variable = field.map(job.deliver({"members": members})["members"], "realization")
 
-    metadata = call.metadata(found, ensemble=True, model=model)
+    metadata = job.metadata()
     record = metadata.record(gridded=True)
-    if found:
-        attrs = metadata.describe("label") | found.attrs() | record
+    if classes:
+        attrs = metadata.describe("label") | classes.attrs() | record
         result = field.like(variable, attrs, "label")
     else:
-        result = field.like(variable, field.value_attrs() | record, da.name)
+        result = field.like(variable, field.value_attrs() | record, field.array.name)
     numbers = np.arange(count, dtype=np.int32)
     return result.assign_coords(realization=metadata.coordinate("realization", numbers))

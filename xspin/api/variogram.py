@@ -4,32 +4,21 @@ from __future__ import annotations
 
 import xarray as xr
 
-from xspin.api import options
-from xspin.api.call import Call
+from xspin.api.pipeline import verb
 from xspin.grid.classes import Classes, holds_categories
-from xspin.grid.meridian import merging_repeated_columns
-from xspin.keywords import (
-    Categories,
-    Dims,
-    documented,
-)
+from xspin.job.job import Job
+from xspin.job.keywords import VariogramKeywords
 from xspin.tiling import variograms
 from xspin.tiling.pixels import Pixels
 
 
-@merging_repeated_columns
-@documented
-def variogram(
-    da: xr.DataArray,
-    max_lag: int = 16,
-    *,
-    categories: Categories | None = None,
-    dims: Dims | None = None,
-    mask: xr.DataArray | None = None,
-    periodic: bool | None = None,
-    nodata: float | None = None,
-    progress: bool | None = None,
-) -> xr.DataArray:
+def _check(job: Job) -> Job:
+    job.field.reserve(["direction", "lag", "pairs"])
+    return job
+
+
+@verb(VariogramKeywords, _check, reviewed=False)
+def variogram(job: Job) -> xr.DataArray:
     """Compute half the mean squared difference of the pixels that are a lag apart.
 
     For categories it is half the share of unlike pairs. Missing and unlabelled pixels
@@ -50,10 +39,8 @@ def variogram(
     >>> print(along_x.values, along_x.pairs.values)
     [0.5 2. ] [3 1]
     """
-    call = Call("variogram", **locals())
-    field, stack = call.field, call.field.stack
-    max_lag = options.whole("max_lag", max_lag, 1, options.MAX_LAG)
-    field.reserve(["direction", "lag", "pairs"])
+    field, stack = job.field, job.field.stack
+    max_lag, categories = job.options.max_lag, job.options.categories
     ordered = categories is None and not holds_categories(field.array)
     if ordered and "flag_values" not in field.array.attrs:
         pixels = Pixels.values(stack)
@@ -63,16 +50,16 @@ def variogram(
     layout = pixels.layout(variograms.halo_depth(stack.raw.shape, max_lag), 0)
     data = pixels.read("variogram", layout)
     values, pairs = variograms.variogram(data, layout, max_lag, ordered)
-    arrays = call.deliver(
+    arrays = job.deliver(
         {"values": stack.like_slices(values), "pairs": stack.like_slices(pairs)}
     )
 
-    metadata = call.metadata(max_lag=max_lag, categories=categories)
+    metadata = job.metadata()
     counts = field.table(arrays["pairs"], "direction", "lag")
     counts.attrs = metadata.describe("pairs")
     slice_coords = {
         name: coord.variable
-        for name, coord in da.coords.items()
+        for name, coord in field.array.coords.items()
         if set(coord.dims) <= set(field.slice_dims)
     }
     coords = slice_coords | metadata.lags(max_lag) | {"pairs": counts}

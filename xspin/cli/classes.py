@@ -1,67 +1,47 @@
-"""Find the classes of a whole stack once, so that all its batches share them."""
+"""Find the thresholds of a whole stack once, so that all its batches share them."""
 
 from __future__ import annotations
 
 import contextlib
-from typing import Any
+from dataclasses import replace
 
-import dask.array
 import numpy as np
 import xarray as xr
 
-from xspin.cli.batches import Batches, selected
+from xspin.cli.batches import Batches
 from xspin.cli.cluster import Scheduler
 from xspin.grid.classes import Classes
 from xspin.grid.field import Field
+from xspin.job.job import Job
 from xspin.models.tile import Array
-from xspin.tiling.progress import Bar, progress_bar
+from xspin.tiling.progress import Bar
 from xspin.tiling.reductions import from_range
 
-_NAMING = "classes", "thresholds", "categories", "binning", "transform"
 
-
-def find_categories(
-    da: xr.DataArray, options: dict[str, Any], progress: bool | None
-) -> Array:
-    with progress_bar(progress, f"Finding the categories of {da.name}"):
-        return _classes(_field(da, options, {}), options).codes
-
-
-def find_thresholds(
-    da: xr.DataArray,
-    options: dict[str, Any],
-    batches: Batches,
-    scheduler: Scheduler,
-    progress: bool | None,
-) -> Array | None:
-    """The thresholds between the classes, or None if they do not depend on the data."""
-    parts = [
-        {batches.dim: np.array(part)} if batches.dim else {} for part in batches.parts
-    ]
-    classes = _classes(_field(da, options, parts[0]), options)
-    if not isinstance(classes.thresholds, dask.array.Array):
-        return None
-    with contextlib.closing(Bar(progress, f"Finding the classes of {da.name}")) as bar:
-        if len(parts) == 1 or options.get("binning") == "quantile":
+def with_thresholds(
+    job: Job, batches: Batches, scheduler: Scheduler, progress: bool | None
+) -> Job:
+    """The job with its thresholds computed, if they depend on the data."""
+    classes, dim, parts = job.classes, batches.dim, batches.parts
+    if classes is None or classes.awaited is None:
+        return job
+    title = f"Finding the classes of {job.field.array.name}"
+    with contextlib.closing(Bar(progress, title)) as bar:
+        if len(parts) == 1 or job.options.binning == "quantile":
             # Quantiles come from a sample that is drawn by position in the whole array.
-            lazy = _classes(_field(da, options, {}), options).thresholds
-            return np.asarray(scheduler.compute([lazy], bar.show)[0])
-        ranges: list[Array] = []
-        for number, part in enumerate(parts):
-            lazy = from_range(_field(da, options, part).stack, np.asarray, 2)
-            ranges += scheduler.compute([lazy], bar.part(number, len(parts)))
+            (thresholds,) = scheduler.compute([classes.awaited], bar.show)
+        else:
+            ranges: list[Array] = []
+            for number, part in enumerate(parts):
+                stack = job.field.for_slices(dim, np.array(part)).stack
+                lazy = from_range(stack, np.asarray, 2)
+                ranges += scheduler.compute([lazy], bar.part(number, len(parts)))
+            thresholds = _equal_widths(ranges, classes.count, job.options.transform)
+    return replace(job, classes=replace(classes, thresholds=np.asarray(thresholds)))
+
+
+def _equal_widths(ranges: list[Array], count: int, transform: str | None) -> Array:
+    """Such thresholds depend on nothing but the lowest and the highest value."""
     lows, highs = np.transpose(ranges)
-    # Equally wide classes depend on nothing but the lowest and the highest value.
-    extremes = xr.DataArray([[lows.min(), highs.max()]], dims=("y", "x"))
-    naming = {"classes": classes.count, "transform": options.get("transform")}
-    return np.asarray(_classes(Field.of(extremes), naming).thresholds)
-
-
-def _field(da: xr.DataArray, options: dict[str, Any], part: dict[Any, Array]) -> Field:
-    keys = "dims", "mask", "periodic", "nodata", "along"
-    given = {key: selected(options.get(key), part) for key in keys}
-    return Field.of(selected(da, part), **given)
-
-
-def _classes(field: Field, options: dict[str, Any]) -> Classes:
-    return Classes.of(field, **{key: options[key] for key in _NAMING if key in options})
+    extremes = Field.of(xr.DataArray([[lows.min(), highs.max()]], dims=("y", "x")))
+    return np.asarray(Classes.of(extremes, count, transform=transform).thresholds)

@@ -171,6 +171,8 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
     options = {key: value for key, value in given.items() if value not in (None, ())}
     if "window" in options and "along" not in options:
         raise click.UsageError("--window has no effect without --along")
+    # HDF5 reads this as it is loaded, and fails where a file system has no locks.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     try:
         with warnings.catch_warnings(), _interrupted_by_sigterm():
             warnings.showwarning = WarningPrinter()

@@ -9,7 +9,7 @@ import shlex
 import sys
 import time
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +17,13 @@ import click
 import numpy as np
 import xarray as xr
 
-import xspin
+from xspin.api.classify import classify as classify_function
+from xspin.api.pipeline import Verb
+from xspin.api.predict import predict
 from xspin.api.review import review_now
 from xspin.cli import outputs
 from xspin.cli.batches import BatchedVerb, Batches
-from xspin.cli.classes import find_categories, find_thresholds
+from xspin.cli.classes import with_thresholds
 from xspin.cli.cluster import Scheduler
 from xspin.cli.source import Source
 from xspin.cli.summary import Summary
@@ -29,8 +31,8 @@ from xspin.cli.writing import Destination, Writing
 from xspin.exceptions import InputWarning
 from xspin.files import reading, resume
 from xspin.files.staging import OutputFile, StagingArea
-from xspin.grid.axes import find_dims
-from xspin.tiling.progress import Bar
+from xspin.job.job import Job
+from xspin.tiling.progress import Bar, progress_bar
 from xspin.version import __version__
 from xspin.warn import quiet
 
@@ -39,18 +41,18 @@ _MAX_OPEN_OUTPUTS = 128
 
 
 def classify(**options: Any) -> None:
-    _Command(xspin.classify, "uncertainty", options).run()
+    _Command(classify_function.verb, "uncertainty", options).run()
 
 
 def fill(**options: Any) -> None:
-    _Command(xspin.predict, "standard_error", options).run()
+    _Command(predict.verb, "standard_error", options).run()
 
 
 class _Command:
     """One run of ``classify`` or ``fill``. Creating it checks the outputs' names."""
 
     def __init__(
-        self, verb: Callable[..., xr.Dataset], measure: str, options: dict[str, Any]
+        self, verb: Verb[xr.Dataset], measure: str, options: dict[str, Any]
     ) -> None:
         self._start, self._verb = time.perf_counter(), verb
         self._output = options.pop("output")
@@ -63,10 +65,10 @@ class _Command:
             options.pop("overwrite", False),
             options.pop("resume", False),
         )
-        self._job = options | {"verb": verb.__name__, "version": __version__}
+        self._job = options | {"verb": verb.name, "version": __version__}
         self._like_input = options.pop("like_input", False)
         self._options, self._summary = options, Summary(measure)
-        self._classifies = verb is xspin.classify
+        self._classifies = verb.name == "classify"
         self._writing = Writing(
             self._like_input,
             self._scheduler,
@@ -139,19 +141,19 @@ class _Command:
         self, source: Source, options: dict[str, Any], files: list[OutputFile]
     ) -> None:
         """Write the outputs that come from one input, or from several joined ones."""
-        first = source.ds[source.names[0]]
-        spatial = find_dims(first, options.get("dims"))
-        batches = self._batches(source, options, spatial, len(files) > 1)
-        verb = self._checked_verb(source, options, batches)
+        verb = self._resolved(source, options)
+        first = verb.jobs[source.names[0]]
+        batches = self._batches(source, first, len(files) > 1)
         # A verb can only look for slips if this process computes its whole array.
         scattered = self._scheduler.distributed or len(batches.parts) > 1
-        for name in source.names if scattered else ():
-            kind: Any = "classes" if self._classifies else "values"
-            review_now(source.ds[name], kind, options)
+        for job in verb.jobs.values() if scattered else ():
+            review_now(job)
         if not self._checked_job and any(file.format == "zarr" for file in files):
             self._check_job(source)
-        if self._classifies:
-            self._find_thresholds(verb, source, options, batches)
+        for name, job in verb.jobs.items():
+            verb.jobs[name] = with_thresholds(
+                job, batches, self._scheduler, self._progress
+            )
 
         doing = "Classifying" if self._classifies else "Filling"
         one_of_many = len(files) < len(self._staging.files)
@@ -162,60 +164,41 @@ class _Command:
         ):
             destinations = list(self._destinations(source, files, batches))
             self._writing.write(verb, batches, destinations, bar)
-        if "along" not in options and options.get("model") != "knn":
-            self._hint = self._hint or _along_hint(first, spatial)
+        self._hint = self._hint or _along_hint(first)
 
-    def _checked_verb(
-        self, source: Source, options: dict[str, Any], batches: Batches
-    ) -> BatchedVerb:
-        """The verb, once it has accepted the arguments."""
-        verb = BatchedVerb(self._verb, source, options, self._like_input)
-        if options.get("categories") == "auto":
-            for name in source.names:
-                codes = find_categories(source.ds[name], options, self._progress)
-                verb.categories[name] = codes
-        lazy = verb.results(batches.dim, batches.parts[0])
-        if self._like_input:
-            _check_fits_input(lazy, source.names)
+    def _resolved(self, source: Source, given: dict[str, Any]) -> BatchedVerb:
+        """The verb with its jobs, once it has accepted the arguments."""
+        options = self._verb.options(**given)
+        # Resolving a job computes nothing, except for `--categories auto`.
+        shown = self._progress if options.categories == "auto" else False
+        with progress_bar(
+            shown, f"Finding the categories of {', '.join(source.names)}"
+        ):
+            verb = BatchedVerb(self._verb, source, options, self._like_input)
+        for name, job in verb.jobs.items():
+            if self._like_input and job.classes and job.classes.ordered:
+                raise ValueError(
+                    "--like-input cannot put the numbers of classes among the values "
+                    f"of {name}; use xspin fill, or add --categories auto if it holds "
+                    "codes"
+                )
         return verb
 
-    def _find_thresholds(
-        self,
-        verb: BatchedVerb,
-        source: Source,
-        options: dict[str, Any],
-        batches: Batches,
-    ) -> None:
-        for name in source.names:
-            if name not in verb.categories:
-                thresholds = find_thresholds(
-                    source.ds[name], options, batches, self._scheduler, self._progress
-                )
-                if thresholds is not None:
-                    verb.thresholds[name] = thresholds
-
-    def _batches(
-        self,
-        source: Source,
-        options: dict[str, Any],
-        spatial: tuple[Hashable, Hashable],
-        file_by_file: bool,
-    ) -> Batches:
-        first, threads = source.ds[source.names[0]], self._scheduler.thread_count
+    def _batches(self, source: Source, first: Job, file_by_file: bool) -> Batches:
+        threads = self._scheduler.thread_count
         if not file_by_file:
             shared = [
                 dim
-                for dim in first.dims
-                if dim not in spatial
-                and all(dim in source.ds[name].dims for name in source.names)
+                for dim in first.field.slice_dims
+                if all(dim in source.ds[name].dims for name in source.names)
             ]
-            return Batches.of(first, shared, options, threads)
+            return Batches.of(first, shared, threads)
         positions = [np.array(file.positions, ndmin=1) for file in source.files]
         if any((np.diff(one) < 0).any() for one in positions):
             # Such a file's part of a batch might not be one region of it.
-            return Batches(source.time_dim, [range(first.sizes[source.time_dim])])
+            return Batches(source.time_dim, [range(source.ds.sizes[source.time_dim])])
         most = _MAX_OPEN_OUTPUTS * min(map(len, positions))
-        return Batches.of(first, [source.time_dim], options, threads, most)
+        return Batches.of(first, [source.time_dim], threads, most)
 
     def _destinations(
         self, source: Source, files: list[OutputFile], batches: Batches
@@ -246,19 +229,11 @@ class _Command:
         self._checked_job = True
 
 
-def _check_fits_input(results: xr.Dataset, names: list[str]) -> None:
-    for name in names:
-        label = results.get(f"{name}_label")
-        if label is not None and label.attrs["xspin_classes"] != "categories":
-            raise ValueError(
-                f"--like-input cannot put the numbers of classes among the values of "
-                f"{name}; use xspin fill, or add --categories auto if it holds codes"
-            )
-
-
-def _along_hint(da: xr.DataArray, spatial: tuple[Hashable, Hashable]) -> str | None:
-    sizes = {dim: n for dim, n in da.sizes.items() if dim not in spatial and n > 1}
-    if not sizes:
+def _along_hint(job: Job) -> str | None:
+    da, kind = job.field.array, job.model_class
+    sizes = {dim: da.sizes[dim] for dim in job.field.slice_dims if da.sizes[dim] > 1}
+    could_use_along = kind.reads_values or kind.takes_external_field
+    if job.field.along or not (sizes and could_use_along):
         return None
     times = [dim for dim in sizes if "since" in str(da[dim].attrs.get("units"))]
     return (

@@ -12,11 +12,12 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xspin.cli.batches import BatchedVerb, Batches, as_slice
+from xspin.cli.batches import BatchedVerb, Batches
 from xspin.cli.cluster import Scheduler
 from xspin.cli.outputs import Bands, Content, LikeInput, Output, WithResults
 from xspin.cli.summary import Summary
 from xspin.files.blocks import FinishedBlocks, Spool, Transfer, Writer, in_order
+from xspin.grid.field import as_slice
 from xspin.models.tile import Array
 from xspin.tiling.progress import Bar
 

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import dask.array
 import numpy as np
 import xarray as xr
 
-from xspin.grid import batch
 from xspin.grid.field import Field
-from xspin.keywords import Binning, Categories, Thresholds
 from xspin.models.binning import MAX_CLASSES, equal_counts, equal_widths
 from xspin.models.tile import Array
 from xspin.models.transforms import Transform
 from xspin.tiling.arrays import DaskArray, map_blocks
 from xspin.tiling.pixels import Pixels
 from xspin.tiling.reductions import distinct, from_range, from_sample
+
+Binning = Literal["width", "quantile"]
+Categories = Sequence[int] | Array | Literal["auto"]
+Thresholds = Sequence[float] | Array | float
 
 DEFAULT_CLASSES = 8
 
@@ -103,8 +105,6 @@ class Classes:
             classes is None and attrs.get(KIND) == "ordered" and "flag_values" in attrs
         ):
             cuts = np.ravel(attrs["flag_values"])[:-1] + 0.5
-        elif batch.THRESHOLDS in field.array.encoding:
-            cuts = field.array.encoding[batch.THRESHOLDS]
         else:
             count = _count(DEFAULT_CLASSES if classes is None else classes)
             reduce, rule = _RULES[binning]

@@ -4,28 +4,36 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xspin.grid import batch
 from xspin.grid.along import Along
 from xspin.grid.axes import find_dims, warn_if_no_map
 from xspin.grid.declared import with_plain_flags
 from xspin.grid.globe import spans_globe
 from xspin.grid.mask import align_mask, mask_or_carried
 from xspin.grid.missing import Decoder, decode, decoded_attrs, has_band_packing
-from xspin.models.tile import is_valid
+from xspin.models.tile import Array, is_valid
 from xspin.tiling.stack import Stack
 
 
 @dataclass(frozen=True)
 class Field:
-    """An input that has been checked, with its spatial dimensions found."""
+    """An input that has been checked, with its spatial dimensions found.
+
+    Attributes
+    ----------
+    array, inside
+        The values as they are stored, and the mask on some of their dimensions.
+    stack
+        The same two as a stack of slices, which are sorted along ``along``.
+    """
 
     array: xr.DataArray
+    inside: xr.Variable | None
     y: Hashable
     x: Hashable
     decoder: Decoder
@@ -63,18 +71,50 @@ class Field:
             warn_if_no_map(da, y, x)
         sorting = None if along is None else Along.of(da, along, (y, x))
         periodic = spans_globe(da, y, x) if periodic is None else bool(periodic)
-        axes = _axes(da, y, x, sorting)
-        raw = _arranged(da.variable, axes, sorting)
-        inside = (
-            None if mask is None else _arranged(align_mask(da, mask), axes, sorting)
+        inside = None if mask is None else align_mask(da, mask)
+        # A file's values are read into a shallow copy, or the input would cache them.
+        da = da.copy(deep=False, data=da.variable.copy(deep=False).data)
+        empty = Stack(None, None, decoder, periodic)
+        return cls(da, None, y, x, decoder, empty, sorting).with_pixels(da, inside)
+
+    def with_pixels(self, array: xr.DataArray, inside: xr.Variable | None) -> Field:
+        """The same slices with other values, stored in the same way, and their mask."""
+        stack = replace(
+            self.stack,
+            raw=self.arranged(array.variable),
+            inside=None if inside is None else self.arranged(inside),
+            buffers={},
         )
-        numbers = None
-        if batch.SLICE_NUMBERS in da.encoding:
-            slice_dims = [dim for dim in da.dims if dim not in (y, x)]
-            given = xr.Variable(slice_dims, da.encoding[batch.SLICE_NUMBERS])
-            numbers = tuple(_arranged(given, axes, sorting).ravel().tolist())
-        stack = Stack(raw, inside, decoder, periodic, numbers)
-        return cls(da, y, x, decoder, stack, sorting)
+        return replace(self, array=array, inside=inside, stack=stack)
+
+    def for_slices(self, dim: Hashable, indices: Array) -> Field:
+        """The slices at the increasing ``indices`` along a dimension.
+
+        They keep their numbers, which choose their random numbers, and their dates.
+        """
+        shape = *self.stack.raw.shape[:-2], 1, 1
+        numbers = self.stack.slice_numbers or np.arange(math.prod(shape))
+        numbers = self.cut(np.reshape(numbers, shape), dim, indices)
+        stack = replace(self.stack, slice_numbers=tuple(numbers.ravel().tolist()))
+        along = self.along
+        if along and along.dim == dim:
+            ranks = np.argsort(along.order)[indices]
+            positions = along.positions[np.sort(ranks)]
+            along = replace(along, order=np.argsort(ranks), positions=positions)
+        part, inside = {dim: as_slice(indices)}, self.inside
+        if inside is not None:
+            inside = inside.isel(part, missing_dims="ignore")
+        field = replace(self, stack=stack, along=along)
+        return field.with_pixels(self.array.isel(part), inside)
+
+    def cut(self, arranged: Any, dim: Hashable, indices: Array) -> Any:
+        """The part of an array on the stack's axes that :meth:`for_slices` keeps."""
+        axis = self.axes.index(dim)
+        if arranged.shape[axis] == 1:
+            return arranged
+        if self.along and self.along.dim == dim:
+            indices = np.sort(np.argsort(self.along.order)[indices])
+        return arranged[(slice(None),) * axis + (as_slice(indices),)]
 
     @property
     def periodic(self) -> bool:
@@ -88,17 +128,19 @@ class Field:
     @property
     def axes(self) -> tuple[Hashable, ...]:
         """The dimensions of the stack, which end with ``along``, y and x."""
-        return _axes(self.array, self.y, self.x, self.along)
-
-    @property
-    def slice_numbers(self) -> xr.Variable:
-        """The number of each slice, which chooses its random numbers."""
-        shape = self.stack.raw.shape[:-2]
-        return self.table(np.arange(math.prod(shape)).reshape(shape))
+        last = (self.along.dim, self.y, self.x) if self.along else (self.y, self.x)
+        return *(dim for dim in self.array.dims if dim not in last), *last
 
     def arranged(self, variable: xr.Variable) -> Any:
         """An aligned variable on the stack's axes, with length 1 on those it lacks."""
-        return _arranged(variable, self.axes, self.along)
+        axes = self.axes
+        # A shallow copy, since reading a file's values would cache them in the input.
+        data = variable.copy(deep=False).transpose(*axes, missing_dims="ignore").data
+        if len(axes) > variable.ndim:
+            data = data[
+                tuple(slice(None) if dim in variable.dims else None for dim in axes)
+            ]
+        return data if self.along is None else self.along.sort(data)
 
     def decoded(self) -> xr.DataArray:
         """The input as floats, with NaN for all that is missing or outside the mask."""
@@ -158,23 +200,10 @@ class Field:
         return result
 
 
-def _axes(
-    da: xr.DataArray, y: Hashable, x: Hashable, along: Along | None
-) -> tuple[Hashable, ...]:
-    last = (y, x) if along is None else (along.dim, y, x)
-    return *(dim for dim in da.dims if dim not in last), *last
-
-
-def _arranged(
-    variable: xr.Variable, axes: tuple[Hashable, ...], along: Along | None
-) -> Any:
-    # A shallow copy, since reading a file's values would cache them in the input.
-    data = variable.copy(deep=False).transpose(*axes, missing_dims="ignore").data
-    if len(axes) > variable.ndim:
-        data = data[
-            tuple(slice(None) if dim in variable.dims else None for dim in axes)
-        ]
-    return data if along is None else along.sort(data)
+def as_slice(indices: Array) -> Array | slice:
+    """A slice for indices that follow each other: it keeps the edges of the chunks."""
+    consecutive = (np.diff(indices) == 1).all()
+    return slice(int(indices[0]), int(indices[-1]) + 1) if consecutive else indices
 
 
 def _blanked(values: Any, inside: Any) -> Any:

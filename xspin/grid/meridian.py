@@ -8,23 +8,21 @@ other, and its results are then copied to the repeated columns.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
 from xspin.exceptions import GeometryWarning
-from xspin.grid.axes import find_dims
+from xspin.grid.field import Field
 from xspin.grid.globe import columns_per_turn
-from xspin.grid.mask import align_along, align_mask, mask_or_carried
-from xspin.grid.missing import decode
-from xspin.models.tile import Array
+from xspin.models.tile import UNWRITTEN, Array
 from xspin.operations.status import FILLED, OBSERVED, OUTSIDE
 from xspin.warn import WarnOnce
 
-Verb = TypeVar("Verb", bound=Callable[..., Any])
+Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
 _VALUES = "estimate", "lower", "upper"
 """The result variables that equal the input wherever that is observed."""
@@ -33,47 +31,27 @@ _ROUNDING = 1e-4
 """Copies of a meridian agree if they differ by this share of their size, or less."""
 
 
-def merging_repeated_columns(verb: Verb) -> Verb:
-    """Let a verb treat a meridian that has two columns as one place."""
-
-    @functools.wraps(verb)
-    def call(da: Any, *args: Any, **options: Any) -> Any:
-        overlap = _Overlap.find(da, options)
-        if overlap is None:
-            return verb(da, *args, **options)
-        result = verb(overlap.merged(), *args, **overlap.cut_options(options))
-        return overlap.restore(result)
-
-    return cast(Verb, call)
-
-
 @dataclass(frozen=True)
-class _Overlap:
-    """An array whose columns from ``period`` on repeat those from 0 on."""
+class RepeatedMeridian:
+    """A field whose columns from ``period`` on repeat those from 0 on."""
 
-    da: xr.DataArray
-    x: Hashable
+    field: Field
     period: int
-    inside: xr.Variable | None
-    nodata: float | None
 
     @classmethod
-    def find(cls, da: Any, options: dict[str, Any]) -> _Overlap | None:
-        usable = isinstance(da, xr.DataArray) and da.size and da.dtype.kind in "biuf"
-        if not usable or options.get("periodic") not in (None, True):
-            return None
-        y, x = find_dims(da, options.get("dims"))
-        period = columns_per_turn(da, y, x)
-        if period is None or period == da.sizes[x]:
-            return None
-        mask = mask_or_carried(da, options.get("mask"))
-        inside = None if mask is None else align_mask(da, mask)
-        return cls(da, x, period, inside, options.get("nodata"))
+    def of(cls, field: Field) -> RepeatedMeridian | None:
+        period = columns_per_turn(field.array, field.y, field.x)
+        repeats = period is not None and period < field.array.sizes[field.x]
+        return cls(field, period) if period and repeats else None
+
+    @property
+    def x(self) -> Hashable:
+        return self.field.x
 
     @property
     def first(self) -> dict[Hashable, slice]:
         """The columns that are repeated."""
-        return {self.x: slice(0, self.da.sizes[self.x] - self.period)}
+        return {self.x: slice(0, self.field.array.sizes[self.x] - self.period)}
 
     @property
     def middle(self) -> dict[Hashable, slice]:
@@ -84,9 +62,10 @@ class _Overlap:
         """The columns that repeat them."""
         return {self.x: slice(self.period, None)}
 
-    def merged(self) -> xr.DataArray:
+    def merged(self) -> Field:
         """One turn, as stored, with the observations of both copies of a column."""
-        stored = self.da.variable.to_base_variable()
+        field, inside = self.field, self.field.inside
+        stored = field.array.variable.to_base_variable()
         only_in_last = xr.apply_ufunc(
             functools.partial(_only_in_last, WarnOnce()),
             self._observations(self.first),
@@ -96,28 +75,19 @@ class _Overlap:
         )
         edge = stored[self.first].where(~only_in_last, stored[self.last])
         data = self._joined(edge, stored[self.middle]).data
-        return self._cut(self.da).copy(deep=False, data=data)  # type: ignore[no-any-return]
+        turn = field.array.isel({self.x: slice(self.period)})
+        if inside is not None and self.x in inside.dims:
+            edge = inside[self.first] | inside[self.last]
+            inside = self._joined(edge, inside[self.middle])
+        wrapping = replace(field, stack=replace(field.stack, periodic=True))
+        return wrapping.with_pixels(turn.copy(deep=False, data=data), inside)
 
-    def cut_options(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The verb's keywords, with the arrays among them cut to one turn."""
-        cut = options | {
-            name: self._cut(self._aligned(name, options[name]))
-            for name in ("covariates", "pattern")
-            if name in options
-        }
-        if self.inside is not None and self.x not in self.inside.dims:
-            cut["mask"] = self.inside
-        elif self.inside is not None:
-            edge = self.inside[self.first] | self.inside[self.last]
-            cut["mask"] = self._joined(edge, self.inside[self.middle])
-        return cut
-
-    def restore(self, result: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
+    def restore(self, result: Result) -> Result:
         """Give the maps of a result all the columns that the input has."""
         if self.x not in result.dims:
             return result
         coords = {name: coord.variable for name, coord in result.coords.items()}
-        for name, coord in self.da.coords.items():
+        for name, coord in self.field.array.coords.items():
             if self.x in coord.dims:
                 coords[name] = coord.variable
         if isinstance(result, xr.Dataset):
@@ -129,42 +99,32 @@ class _Overlap:
         widened.name = result.name  # The constructor would take a Dask array's name.
         return widened
 
-    def _aligned(self, name: str, value: Any) -> Any:
-        """An argument whose columns are in the order of the array's."""
-        if isinstance(value, list | tuple):
-            return [self._aligned(name, one) for one in value]
-        if name == "pattern" and not isinstance(value, str):
-            return align_mask(self.da, value, name)
-        if isinstance(value, xr.DataArray | xr.Dataset) and self.x in value.dims:
-            return align_along(self.da, value, self.x, name)
-        return value
-
-    def _cut(self, value: Any) -> Any:
-        width = self.da.sizes[self.x]
-        if isinstance(value, list | tuple):
-            return type(value)(map(self._cut, value))
-        labelled = isinstance(value, xr.DataArray | xr.Dataset | xr.Variable)
-        if labelled and value.sizes.get(self.x) == width:
-            return value.isel({self.x: slice(0, self.period)})
-        return value
-
     def _joined(self, *parts: xr.Variable) -> xr.Variable:
         """The parts side by side, in the input's chunks along x if they are lazy."""
         joined: xr.Variable = xr.Variable.concat(parts, str(self.x))
         if joined.chunks is not None:
-            sizes = self.da.chunksizes.get(self.x, (self.da.sizes[self.x],))
+            sizes = self.field.array.chunksizes.get(
+                self.x, (self.field.array.sizes[self.x],)
+            )
             ends = np.unique(np.minimum(np.cumsum(sizes), joined.sizes[self.x]))
             joined = joined.chunk({self.x: tuple(np.diff(ends, prepend=0).tolist())})
         return joined
 
     def _inside(self, columns: dict[Hashable, slice]) -> xr.Variable:
-        if self.inside is None:
+        if self.field.inside is None:
             return xr.Variable((), True)
-        return self.inside.isel(columns, missing_dims="ignore")
+        return self.field.inside.isel(columns, missing_dims="ignore")
 
     def _observations(self, columns: dict[Hashable, slice]) -> xr.Variable:
-        values = decode(self.da.isel(columns), self.nodata).variable
-        kept: xr.Variable = values.where(np.isfinite(values) & self._inside(columns))
+        decoder = self.field.decoder
+        values = xr.apply_ufunc(
+            decoder,
+            self.field.array.variable[columns],
+            dask="parallelized",
+            output_dtypes=[decoder.dtype],
+        )
+        valid = np.isfinite(values) & (values != UNWRITTEN)
+        kept: xr.Variable = values.where(valid & self._inside(columns))
         return kept
 
     def _widened(self, name: Hashable, result: xr.Variable) -> xr.Variable:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -15,29 +15,25 @@ from xspin.api.classify import classify
 from xspin.api.discretize import discretize
 from xspin.api.predict import predict
 from xspin.api.variogram import variogram
-from xspin.grid.classes import Classes
 from xspin.grid.field import Field
-from xspin.grid.mask import align
-from xspin.grid.missing import decode
+from xspin.job.covariates import AlignedCovariate
+from xspin.job.job import Job
+from xspin.job.options import Options
 from xspin.models.registry import MODELS
 from xspin.tiling.arrays import DaskArray
 from xspin.validation import scores
 from xspin.validation.blocks import read_again
 from xspin.validation.distances import distance_bins
-from xspin.warn import quiet
-
-_CLASSIFY_ONLY = "dynamics", "max_stencil", "multiscale"
 
 _SHARED_GAPS = 0.95
 """A covariate shares the field's gaps if it is missing in this share of them."""
 
 
 class Candidate(NamedTuple):
-    """A model with the keywords to call it with, and its name in the result."""
+    """A way to fill the gaps, and its name in the result."""
 
     name: str
-    model: str
-    keywords: Mapping[str, Any]
+    options: Options
 
 
 class Run(NamedTuple):
@@ -56,47 +52,50 @@ class Truth:
         Where there is an observation, and where one is missing inside the mask.
     variogram
         That of the labels, over all slices, unless ``max_lag`` is 0.
+    shares_gaps
+        For each covariate, whether it is missing where the field is. Another band of
+        the same scene is. It would be of no help in a real gap, so it must not help
+        under a hidden one.
     """
 
-    def __init__(
-        self, field: Field, classes: Classes, inside: xr.Variable | None, max_lag: int
-    ) -> None:
-        self.field, self.max_lag = field, max_lag
+    def __init__(self, job: Job) -> None:
+        field, inside = job.field, job.field.inside
+        self.job, self.field, self.max_lag = job, field, job.options.max_lag
         self.values = field.decoded().copy(deep=False)
         self.values.attrs = field.value_attrs()
-        self.place: dict[str, Any] = {
-            "dims": (field.y, field.x),
-            "periodic": field.periodic,
-        }
-        self.naming = classes.recorded(classes.thresholds, "width")
         self.observed = self.values.variable.notnull()
         self.gaps = ~self.observed if inside is None else ~self.observed & inside
-        with quiet():
-            self.labels = discretize(self.values, **self.naming, **self.place)
+        decoded = self.job_for(self.values, job.options.without_aids())
+        self.labels = discretize.verb.compute(decoded)
         self.variogram = None
-        if max_lag:
+        if self.max_lag:
             found = self.variogram_of(self.labels).compute()
             self.variogram = scores.pooled_variogram(found)
+        self.shares_gaps = list(map(self._shares_gaps, job.covariates))
+
+    def job_for(self, values: xr.DataArray, options: Options) -> Job:
+        """The job with other options, and with decoded values in place of its own."""
+        field = Field.of(
+            values,
+            dims=(self.field.y, self.field.x),
+            mask=self.field.inside,
+            periodic=self.field.periodic,
+            along=options.along,
+        )
+        return replace(self.job, options=options, field=field, meridian=None)
 
     def variogram_of(self, labels: xr.DataArray) -> xr.DataArray:
-        return variogram(labels, self.max_lag, **self.place)
+        dims = self.field.y, self.field.x
+        return variogram(labels, self.max_lag, dims=dims, periodic=self.field.periodic)
 
-    def with_same_gaps(self, covariate: xr.DataArray) -> xr.DataArray | None:
-        """The decoded covariate on the field's grid, if it shares the field's gaps.
-
-        Another band of the same scene does. It would be of no help in a real gap, so
-        it must not help under a hidden one.
-        """
-        if not set(self.values.dims) <= set(covariate.dims):
-            return None
-        extra = {d: n for d, n in covariate.sizes.items() if d not in self.values.dims}
-        aligned = decode(align(self.values.expand_dims(extra), covariate, "covariates"))
-        missing = aligned.variable.isnull()
-        shared, gaps = dask.compute(
-            (missing & self.gaps).data.sum(), self.gaps.data.sum()
+    def _shares_gaps(self, covariate: AlignedCovariate) -> bool:
+        gaps = self.field.arranged(self.gaps)
+        if covariate.data.shape != gaps.shape:
+            return False
+        shared, total = dask.compute(
+            (np.isnan(covariate.data) & gaps).sum(), gaps.sum()
         )
-        layers = missing.size // self.gaps.size
-        return aligned if gaps and shared >= _SHARED_GAPS * gaps * layers else None
+        return bool(total and shared >= _SHARED_GAPS * total)
 
 
 @dataclass(frozen=True)
@@ -115,60 +114,61 @@ class Trial:
 
     truth: Truth
     sample: xr.DataArray
-    covariates: list[xr.DataArray]
+    covariates: list[AlignedCovariate]
     bins: xr.Variable
     seed: int
 
     @classmethod
-    def of(
-        cls,
-        truth: Truth,
-        hidden: xr.Variable,
-        covariates: list[tuple[xr.DataArray, bool]],
-        seed: int,
-    ) -> Trial:
-        """Hide pixels in the field, and in the covariates that are marked True."""
+    def of(cls, truth: Truth, hidden: xr.Variable, seed: int) -> Trial:
+        """Hide pixels in the field, and in the covariates that share its gaps."""
         field = truth.field
         bins = distance_bins(truth.observed, hidden, (field.y, field.x), field.periodic)
-        seen = [_without(one, hidden) if hide else one for one, hide in covariates]
-        return cls(truth, _without(truth.values, hidden), seen, bins, seed)
+        covariates = [
+            one._replace(data=np.where(field.arranged(hidden), np.nan, one.data))
+            if shares_gaps
+            else one
+            for one, shares_gaps in zip(
+                truth.job.covariates, truth.shares_gaps, strict=True
+            )
+        ]
+        values = truth.values.variable.where(~hidden, np.nan).data
+        sample = truth.values.copy(deep=False, data=values)
+        return cls(truth, sample, covariates, bins, seed)
 
-    def run(self, candidate: Candidate, neighbours: list[int]) -> Run:
-        """Score a candidate. One that has a ``k`` takes the best of ``neighbours``."""
-        kind = MODELS[candidate.model]
-        keywords = {**candidate.keywords, **self.truth.place}
-        keywords |= {"model": candidate.model, "seed": self.seed, "progress": False}
-        if keywords.get("covariates") is not None:
-            keywords["covariates"] = self.covariates
-        best = {"k": self._best_k(keywords, neighbours)} if kind.uses_k else {}
-        found, label = self._score_labels(keywords | best)
+    def run(self, candidate: Candidate) -> Run:
+        """Score a candidate. One that has a ``k`` takes the best of those offered."""
+        offered = candidate.options.k
+        options = replace(
+            candidate.options, k=offered[0], seed=self.seed, progress=False, max_lag=0
+        )
+        kind, best = MODELS[str(options.model)], {}
+        if kind.uses_k:
+            options = replace(options, k=self._best_k(options, offered))
+            best = {"k": options.k}
+        found, label = self._score_labels(options)
         if kind.reads_values:
-            found |= self._score_values(keywords)
+            found |= self._score_values(options)
         return Run(best | found, label)
 
-    def _classify(self, keywords: dict[str, Any]) -> xr.Dataset:
-        ensemble = keywords["members"] > 1
-        return classify(
-            self.sample,
-            **keywords,
-            **self.truth.naming,
-            max_lag=0,
-            probabilities=ensemble,
-        )
+    def _job(self, options: Options) -> Job:
+        covariates = [] if options.covariates is None else self.covariates
+        return self.truth.job_for(self.sample, options).with_covariates(covariates)
 
-    def _best_k(self, keywords: dict[str, Any], neighbours: list[int]) -> int:
+    def _classify(self, options: Options) -> xr.Dataset:
+        job = self._job(replace(options, probabilities=options.members > 1))
+        return classify.verb.run([job])[0]
+
+    def _best_k(self, options: Options, offered: tuple[int, ...]) -> int:
         def wrong(k: int) -> int:
-            result = self._classify(keywords | {"members": 1, "k": k})
+            result = self._classify(replace(options, members=1, k=k))
             tally = self._tally(scores.tally_labels, self.truth.labels, result)
             return int(self._compute(tally)[0]["wrong"].sum())
 
-        return min(neighbours, key=wrong) if len(neighbours) > 1 else neighbours[0]
+        return min(offered, key=wrong) if len(offered) > 1 else offered[0]
 
-    def _score_labels(
-        self, keywords: dict[str, Any]
-    ) -> tuple[dict[str, Any], xr.Variable]:
+    def _score_labels(self, options: Options) -> tuple[dict[str, Any], xr.Variable]:
         truth, start = self.truth, perf_counter()
-        result = self._classify(keywords)
+        result = self._classify(options)
         seconds = perf_counter() - start
 
         tables = result[[name for name in ("sweeps", "cost") if name in result]]
@@ -195,9 +195,9 @@ class Trial:
             found["cost"] = float(tables["cost"].mean())
         return found, result["label"].variable
 
-    def _score_values(self, keywords: dict[str, Any]) -> dict[str, Any]:
-        shared = {key: keywords[key] for key in keywords if key not in _CLASSIFY_ONLY}
-        result = predict(self.sample, **shared, interval=scores.INTERVAL)
+    def _score_values(self, options: Options) -> dict[str, Any]:
+        job = self._job(replace(options, interval=scores.INTERVAL))
+        (result,) = predict.verb.run([replace(job, classes=None)])
         tally = self._tally(scores.tally_values, self.truth.values, result)
         return scores.value_scores(self._compute(tally)[0])
 
@@ -224,7 +224,3 @@ class Trial:
         for name in lazy:
             tables.variables[name].data = arrays[name]
         return arrays["tally"].item(), tables
-
-
-def _without(da: xr.DataArray, hidden: xr.Variable) -> xr.DataArray:
-    return da.copy(deep=False, data=da.variable.where(~hidden, np.nan).data)
