@@ -9,7 +9,7 @@ KERNEL_TESTS = $(addprefix tests/test_, \
 	compiler.py kernels.py spins.py thermal.py external_field.py soft.py soft_kernels.py)
 PROPERTY_TESTS = tests/test_agreement.py tests/test_promises.py
 
-.PHONY: demo test test-bounds test-portable lint docs bench
+.PHONY: demo test test-bounds test-portable test-stock lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/xspin demo
@@ -24,6 +24,10 @@ test-bounds: $(VENV)/.test
 # Code for the architecture's oldest processors: on x86, no AVX2 and no SSSE3.
 test-portable: $(VENV)/.test
 	NUMBA_CPU_NAME=generic $(PYTEST) $(KERNEL_TESTS)
+
+# The fallback for versions of Numba that xspin has not been tested with.
+test-stock: $(VENV)/.test
+	XSPIN_STOCK_NUMBA=1 $(PYTEST) $(KERNEL_TESTS) tests/test_agreement.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

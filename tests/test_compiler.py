@@ -2,14 +2,17 @@
 
 import logging
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from xspin.compiler import cache, jit, pipeline, simd
+from xspin.compiler import identity, jit, simd, stock
 from xspin.compiler.jit import inline, kernel
 from xspin.compiler.simd import dense, load, store, total
 
@@ -46,6 +49,10 @@ def shifted(number):
 
 def call_helper(number):
     return shifted(number)
+
+
+def successor(number):
+    return number + 1
 
 
 @pytest.mark.parametrize("function", [sum_rows, clear_rows, second_of_each_row])
@@ -141,18 +148,28 @@ def test_vectors_compute_as_numpy_does(seed):
 
 
 @pytest.fixture
-def compiled(tmp_path, monkeypatch):
-    """An empty cache in ``tmp_path``; gives the list of what is then compiled."""
-    names, compile_kernel = [], pipeline.compile_kernel
-
-    def record(function, signature):
-        names.append(function.__name__)
-        return compile_kernel(function, signature)
-
+def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(pipeline, "compile_kernel", record)
-    return names
+    monkeypatch.delenv("XSPIN_QUIET")
+    return tmp_path
 
+
+@pytest.fixture
+def compiles(empty_cache, caplog):
+    """Call a kernel as a new process would, and tell whether it had to be compiled."""
+
+    def call(function=call_helper):
+        jit._announce_compiling.cache_clear()
+        caplog.clear()
+        with caplog.at_level(logging.WARNING, "xspin"):
+            assert kernel(function)(1) == kernel(function)(1.0) == 2
+        assert len(caplog.messages) == caplog.text.count("compiling") <= 1
+        return bool(caplog.messages)
+
+    return call
+
+
+own_cache = pytest.mark.skipif(jit.backend is stock, reason="Numba's cache is in use")
 
 DAMAGES = {
     "emptied": lambda content: b"",
@@ -162,40 +179,82 @@ DAMAGES = {
 }
 
 
+def test_compiling_is_announced_once_and_loading_never(compiles):
+    assert [compiles(), compiles()] == [True, False]
+
+
+@own_cache
 @pytest.mark.parametrize("damage", DAMAGES)
-def test_a_damaged_cache_file_is_rebuilt(compiled, tmp_path, damage):
-    assert kernel(call_helper)(1) == kernel(call_helper)(1) == 2
-    assert len(compiled) == 1
-    (path,) = tmp_path.rglob("*.nbc")
+def test_a_damaged_cache_file_is_rebuilt(compiles, empty_cache, damage):
+    compiles()
+    path, _ = empty_cache.rglob("*.nbc")
     path.write_bytes(DAMAGES[damage](path.read_bytes()))
-    assert kernel(call_helper)(1) == kernel(call_helper)(1) == 2
-    assert len(compiled) == 2
+    assert [compiles(), compiles()] == [True, False]
 
 
-def test_a_cache_file_that_cannot_be_replaced_is_no_error(compiled, tmp_path):
-    kernel(call_helper)(1)
-    (path,) = tmp_path.rglob("*.nbc")
-    path.unlink()
-    path.mkdir()
-    assert kernel(call_helper)(1) == 2
-    assert list(path.parent.iterdir()) == [path]
+@own_cache
+def test_a_cache_file_that_cannot_be_replaced_is_no_error(compiles, empty_cache):
+    compiles()
+    paths = set(empty_cache.rglob("*.nbc"))
+    for path in paths:
+        path.unlink()
+        path.mkdir()
+    assert compiles()
+    assert set(path.parent.iterdir()) == paths
+
+
+@own_cache
+def test_a_read_only_cache_is_read_and_the_users_own_takes_the_rest(
+    compiles, empty_cache, monkeypatch
+):
+    compiles()
+    home = empty_cache / "home"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(home))
+    # Permissions would not stop a test that runs as root.
+    monkeypatch.setattr(os, "access", lambda path, _: Path(path).is_relative_to(home))
+    assert not compiles()
+    assert [compiles(successor), compiles(successor)] == [True, False]
+    assert len(list(home.rglob("successor*.nbc"))) == 2
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_stock_numba_gets_over_a_truncated_file(
+    compiles, empty_cache, monkeypatch, suffix
+):
+    monkeypatch.setattr(jit, "backend", stock)
+    assert [compiles(successor), compiles(successor)] == [True, False]
+    for path in empty_cache.rglob(f"*.{suffix}"):
+        path.write_bytes(DAMAGES["truncated"](path.read_bytes()))
+    assert [compiles(successor) for _ in range(3)] == [True, True, False]
 
 
 def test_the_cache_notices_a_constant_in_a_helper(monkeypatch):
-    before = cache._fingerprint(call_helper)
-    monkeypatch.setitem(globals(), "OFFSET", 2)
-    cache._fingerprint.cache_clear()
-    assert cache._fingerprint(call_helper) != before
-    cache._fingerprint.cache_clear()
+    def name():
+        identity._fingerprint.cache_clear()
+        return identity.named_variant(call_helper, (numba.int64,)).__qualname__
+
+    before = name()
+    with monkeypatch.context() as patch:
+        patch.setitem(globals(), "OFFSET", 2)
+        assert name() != before
+    assert name() == before
 
 
-def test_compiling_is_announced_once_and_loading_never(compiled, monkeypatch, caplog):
-    monkeypatch.delenv("XSPIN_QUIET")
-    for expected in 1, 0:
-        jit._announce_compiling.cache_clear()
-        caplog.clear()
-        with caplog.at_level(logging.WARNING, "xspin"):
-            kernel(call_helper)(1)
-            kernel(call_helper)(1.0)
-        assert len(caplog.messages) == caplog.text.count("compiling") == expected
-    assert len(compiled) == 2
+UNTESTED = """
+import sys, numba, numpy as np
+numba.__version__ = "0.999.0"
+from test_compiler import call_helper, kernel, second_of_each_row, sum_rows
+
+assert kernel(call_helper)(1) == 2
+assert kernel(sum_rows)(np.eye(4)) == 4 * kernel(second_of_each_row)(np.eye(4)) == 4
+assert not {"xspin.compiler.pipeline", "xspin.compiler.cache"} & set(sys.modules)
+"""
+
+
+def test_an_untested_numba_is_used_through_its_public_interface():
+    here = Path(__file__).parent
+    subprocess.run([sys.executable, "-c", UNTESTED], cwd=here, check=True)
+    sources = Path(jit.__file__).parent.parent.rglob("*.py")
+    private = re.compile(r"numba\.(core|np|misc|cpython)\b")
+    users = {path.name for path in sources if private.search(path.read_text())}
+    assert users == {"pipeline.py", "cache.py"}

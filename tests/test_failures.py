@@ -132,11 +132,15 @@ def test_four_processes_fill_an_empty_cache_at_once(tmp_path):
         assert len(list(tmp_path.rglob("*.nbc"))) == 2
 
 
-def test_runs_where_nothing_can_be_written():
+def test_runs_where_nothing_can_be_written(tmp_path):
     # Permissions do not stop root, so the attempt itself is made to fail.
     refuse = """
-import tempfile
+import pathlib
 def refuse(*args, **kwargs): raise PermissionError("read-only")
-tempfile.TemporaryFile = refuse
+pathlib.Path.mkdir = pathlib.Path.write_bytes = refuse
 """
-    assert python(refuse + PROBE).wait() == 0
+    empty = {
+        name: str(tmp_path / name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
+    }
+    assert python(refuse + PROBE, **empty).wait() == 0
+    assert not list(tmp_path.iterdir())

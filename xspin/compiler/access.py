@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from numba import types
-from numba.np.numpy_support import as_dtype
 
 from xspin.compiler.lanes import Lanes
-from xspin.compiler.pipeline import CHECK_BOUNDS
+from xspin.compiler.target import CHECK_BOUNDS
 
 
 def is_row(kind: Any) -> bool:
@@ -28,7 +28,7 @@ def require_contiguous(context: Any, builder: Any, kind: Any, row: Any) -> None:
     model = context.data_model_manager[kind]
     stride = builder.extract_value(model.get(builder, row, "strides"), 0)
     length = model.get(builder, row, "nitems")
-    itemsize = as_dtype(kind.dtype).itemsize
+    itemsize = np.dtype(kind.dtype.name).itemsize
     apart = builder.icmp_signed("!=", stride, stride.type(itemsize))
     several = builder.icmp_signed(">", length, length.type(1))
     message = "a kernel got an array whose rows are not contiguous; pass a copy"

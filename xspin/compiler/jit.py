@@ -3,39 +3,55 @@
 ``kernel`` is for a function that Python calls. ``step`` and ``inline`` are for the
 functions that a kernel calls. No compiled function may allocate: its caller passes
 the outputs and any scratch arrays.
+
+Kernels are serial and release the GIL, so that Dask owns all parallelism. There is no
+``fastmath``, which would let results depend on the processor.
 """
 
 from __future__ import annotations
 
 import functools
 import logging
-import os
 import threading
 from collections.abc import Callable
+from importlib import import_module
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-from xspin.compiler import pipeline
-from xspin.compiler.cache import CacheFile
+from xspin.compiler.identity import named_variant
+from xspin.compiler.target import is_switched_on
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
+TESTED_NUMBA = "0.61", "0.62", "0.63", "0.64", "0.65", "0.66", "0.67", "0.68"
+"""The releases of Numba whose private parts ``pipeline`` and ``cache`` may use."""
+
 _LOCK = threading.Lock()
+
+
+def _choose_backend() -> Any:
+    """Import the module that compiles: ``pipeline``, or else ``stock``."""
+    is_tested = ".".join(numba.__version__.split(".")[:2]) in TESTED_NUMBA
+    is_stock = is_switched_on("XSPIN_STOCK_NUMBA") or not is_tested
+    return import_module(f"xspin.compiler.{'stock' if is_stock else 'pipeline'}")
+
+
+backend = _choose_backend()
 
 
 def inline(function: Function) -> Function:
     """Compile a small function into each kernel that calls it."""
-    pipeline.register_helper(function, always_inline=True)
+    backend.register_helper(function, always_inline=True)
     return function
 
 
 def step(function: Function) -> Function:
     """Compile a larger function that only kernels call."""
-    pipeline.register_helper(function, always_inline=False)
+    backend.register_helper(function, always_inline=False)
     return function
 
 
@@ -95,15 +111,9 @@ def _load_or_compile(
     function: FunctionType, args: tuple[Any, ...]
 ) -> Callable[..., Any]:
     signature = tuple(map(_numba_type, args))
-    cache = CacheFile(function, signature)
-    compiled = cache.load()
-    if compiled is None:
-        _announce_compiling()
-        compiled = pipeline.compile_kernel(cache.function, signature)
-        cache.save(compiled)
-    # The dispatcher checks the types of the arguments before it runs the code.
-    dispatcher: Any = numba.njit(cache.function)
-    dispatcher.add_overload(compiled)
+    variant = named_variant(function, signature)
+    dispatcher = backend.load_or_compile(variant, signature, _announce_compiling)
+    # It then refuses arguments of other types, rather than compiling for them.
     dispatcher.disable_compile()
     return cast(Callable[..., Any], dispatcher)
 
@@ -111,8 +121,8 @@ def _load_or_compile(
 @functools.cache
 def _announce_compiling() -> None:
     """Explain the wait, once in each process. By default this goes to stderr."""
-    if os.environ.get("XSPIN_QUIET", "0") in ("", "0"):
+    if not is_switched_on("XSPIN_QUIET"):
         logging.getLogger("xspin").warning(
-            "xspin is compiling its kernels for this machine, which can take half a "
-            "minute; they are cached for later runs."
+            "xspin is compiling its kernels for this machine, so this run takes "
+            "longer; they are cached for later runs."
         )

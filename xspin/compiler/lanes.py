@@ -13,7 +13,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 INT32 = ir.IntType(32)
@@ -75,12 +74,15 @@ def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
     """Call an intrinsic of LLVM that is overloaded on its first argument, a vector."""
     vector = args[0].type
     element = {"float": "f32", "double": "f64"}.get(str(vector.element), vector.element)
-    function = cgutils.get_or_insert_function(
-        builder.module,
-        ir.FunctionType(result, [arg.type for arg in args]),
-        f"llvm.{name}.v{vector.count}{element}",
-    )
-    return builder.call(function, args)
+    return call_by_name(builder, f"llvm.{name}.v{vector.count}{element}", result, *args)
+
+
+def call_by_name(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Call a function that LLVM knows, and declare it if this is its first use."""
+    if name not in builder.module.globals:
+        kind = ir.FunctionType(result, [arg.type for arg in args])
+        ir.Function(builder.module, kind, name)
+    return builder.call(builder.module.globals[name], args)
 
 
 def compare(builder: Any, lanes: Lanes, symbol: str, left: Any, right: Any) -> Any:

@@ -1,25 +1,25 @@
-"""How Numba compiles a kernel: its options, and less work than it does by default.
+"""Compile kernels with less work than Numba does by default.
 
-Kernels are serial and release the GIL, so that Dask owns all parallelism. There is
-no ``fastmath``, which would let results depend on the processor. Kernels allocate
-nothing, so they do without Numba's runtime and its reference counts.
+Numba optimises every function three times and turns it into machine code, and then
+does all that again in each function that calls it. Here a helper is only translated to
+LLVM's language, and a kernel is optimised once, with its helpers. Kernels allocate
+nothing, so they also do without Numba's runtime and its reference counts.
 
-By default Numba optimises every function three times and turns it into machine code,
-and then does all that again in each function that calls it. Here a helper is only
-translated to LLVM's language, and a kernel is optimised once, with its helpers. That
-needs parts of Numba that are not public. Only this module and ``cache`` use them.
+That needs parts of Numba that are not public. Only this module and ``cache`` import
+them, and ``jit`` loads the two only on the versions of Numba in its ``TESTED_NUMBA``.
 """
 
 from __future__ import annotations
 
 import functools
 import gc
-import os
 from collections import Counter
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import llvmlite.binding as llvm
+import numba
 from numba import types
 from numba.core import compiler, ir, lowering
 from numba.core.codegen import JITCodeLibrary
@@ -29,9 +29,8 @@ from numba.core.registry import cpu_target
 from numba.core.typed_passes import NativeLowering
 from numba.extending import lower_builtin, type_callable
 
-CHECK_BOUNDS = os.environ.get("XSPIN_CHECK_BOUNDS", "0") not in ("", "0")
-"""Whether every access to an array, by scalar or by vector, checks its index."""
-
+from xspin.compiler import cache
+from xspin.compiler.target import CHECK_BOUNDS
 
 _WRAPPER = "_ZN7cpython"
 """Starts the name of the code that unpacks Python's arguments for a kernel. That code
@@ -132,7 +131,21 @@ class _HelperLibrary(_KernelLibrary):
         self._finalized = True
 
 
-def compile_kernel(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+def load_or_compile(
+    variant: FunctionType, signature: tuple[Any, ...], announce: Callable[[], None]
+) -> Any:
+    """Return a dispatcher for this signature. ``announce`` precedes any compiling."""
+    compiled = cache.load(variant)
+    if compiled is None:
+        announce()
+        compiled = _compile_kernel(variant, signature)
+        cache.save(variant, compiled)
+    dispatcher: Any = numba.njit(variant)
+    dispatcher.add_overload(compiled)
+    return dispatcher
+
+
+def _compile_kernel(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     """Compile a function that Python can call; return Numba's ``CompileResult``."""
     flags = _flags()
     flags.release_gil = True

@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, imputils
 from numba.extending import intrinsic
 
 from xspin.compiler.access import is_row, require_contiguous, vector_address
@@ -26,12 +25,14 @@ from xspin.compiler.lanes import (
     INT32,
     Lanes,
     broadcast,
+    call_by_name,
     call_llvm,
     common_type,
     compare,
     define_binary,
     shuffle,
 )
+from xspin.compiler.target import features
 
 Vector = Any
 """Annotates a vector, which exists only in compiled code."""
@@ -119,7 +120,9 @@ def dense(typer: Any, row: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         require_contiguous(context, builder, row, args[0])
-        return imputils.impl_ret_borrowed(context, builder, result, args[0])
+        if context.enable_nrt:  # The result is a further reference to the array.
+            context.nrt.incref(builder, result, args[0])
+        return args[0]
 
     return result(row), emit
 
@@ -239,11 +242,9 @@ def lookup(typer: Any, table: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         entries, indices = args
         # For some x86 targets, LLVM does not see that instruction in the loop below.
-        if "+ssse3" in context.codegen().magic_tuple()[2]:
-            kind = ir.FunctionType(entries.type, [entries.type] * 2)
+        if "+ssse3" in features():
             name = "llvm.x86.ssse3.pshuf.b.128"
-            function = cgutils.get_or_insert_function(builder.module, kind, name)
-            return builder.call(function, args)
+            return call_by_name(builder, name, entries.type, entries, indices)
         picked = ir.Constant(entries.type, ir.Undefined)
         for lane in map(INT32, range(table.width)):
             place = builder.zext(builder.extract_element(indices, lane), ir.IntType(64))
@@ -272,7 +273,7 @@ def first_bit(typer: Any, word: Any) -> Any:
     """The position of the lowest set bit; ``word &= word - 1`` then clears it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], cgutils.true_bit)
+        return builder.cttz(args[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), emit
 

@@ -1,0 +1,84 @@
+"""Name each variant of a kernel by a hash of everything that shapes its machine code.
+
+Numba's own cache misses a change in a function from another file, and its index can
+point to the wrong code when several processes add variants at once. With the hash in
+its name, each variant has files of its own, and a changed one never finds old code.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+
+from xspin.compiler import target
+
+
+def named_variant(function: FunctionType, signature: tuple[Any, ...]) -> FunctionType:
+    """A copy of a kernel whose qualified name ends in the hash.
+
+    The name also keeps the symbols of variants apart, if different processes have
+    compiled them.
+    """
+    arguments = [_describe_type(kind) for kind in signature]
+    identity = f"{arguments}{_toolchain()}{_fingerprint(function)}"
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
+    variant = FunctionType(function.__code__, function.__globals__)
+    variant.__qualname__ = f"{function.__name__}_{digest}"
+    return variant
+
+
+@functools.cache
+def _toolchain() -> str:
+    """Identify the processor, the compiler, and the code of this folder."""
+    versions = sys.version_info[:2], numba.__version__, llvmlite.__version__
+    options = target.CHECK_BOUNDS, numba.config.BOUNDSCHECK, int(numba.config.OPT)
+    digest = hashlib.sha256(repr((target.processor(), versions, options)).encode())
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _describe_type(kind: Any) -> str:
+    """Name an argument's type, with the module and the fields of a named tuple."""
+    if not isinstance(kind, numba.types.BaseNamedTuple):
+        return str(kind)
+    members = [_describe_type(member) for member in kind.types]
+    return f"{kind.instance_class}{kind.fields}{members}"
+
+
+@functools.cache
+def _fingerprint(function: FunctionType) -> str:
+    """Identify a function's code, with the functions and constants that it uses."""
+    parts = list(_describe_code(function.__code__, function.__globals__))
+    return hashlib.sha256(repr((function.__module__, parts)).encode()).hexdigest()
+
+
+def _describe_code(code: CodeType, namespace: dict[str, Any]) -> Iterator[object]:
+    yield code.co_code, code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _describe_code(constant, namespace)
+        else:
+            yield constant
+    used = [namespace.get(name) for name in code.co_names]
+    for module in [value for value in used if isinstance(value, ModuleType)]:
+        if module.__name__.startswith("xspin"):
+            used += [getattr(module, name, None) for name in code.co_names]
+    for value in used:
+        if isinstance(value, FunctionType):
+            yield _fingerprint(value)
+        elif isinstance(value, np.ndarray):
+            yield value.dtype, value.shape, value.tobytes()
+        elif isinstance(value, type):
+            yield value, getattr(value, "_fields", None)
+        elif isinstance(value, int | float | str | tuple | np.generic | np.dtype):
+            yield value
