@@ -18,6 +18,7 @@ from xspin.files.blocks import ChunkShapes, Writer, placeholder
 from xspin.files.formats import format_of
 from xspin.files.packing import Packing
 from xspin.files.staging import OutputFile, is_same_file
+from xspin.grid.attributes import GDAL_STATISTICS, without
 from xspin.grid.field import Field
 from xspin.models.tile import TILE
 from xspin.operations.status import FILLED
@@ -89,6 +90,9 @@ class Output(ABC):
     def open(self) -> Writer:
         """Open the draft for writing."""
 
+    def finish(self) -> None:  # noqa: B027
+        """Amend the draft, once all of it is written and closed."""
+
     def _create_once(self, create: Callable[[], None]) -> None:
         """Create a Zarr draft, unless the run that is resumed got that far."""
         mark = self._path.with_name(f"{self._path.name}.created")
@@ -130,6 +134,7 @@ class Output(ABC):
                 defined[name] = placeholder(variable, sizes)
                 shapes[name] = self._chunk_shape(variable)
         ds = xr.Dataset(defined, attrs=attrs)
+        ds.encoding = self.content.stored.encoding
         return ds.set_coords([name for name in coords if name in defined]), shapes
 
     def _chunk_shape(self, variable: xr.Variable) -> tuple[int, ...]:
@@ -300,6 +305,21 @@ class LikeInput(Output):
             )
         return self._converted(packings)
 
+    def finish(self) -> None:
+        content = self.content
+        packings = {
+            name: self._packing(name)
+            for name in content.names
+            if "actual_range" in content.stored[name].attrs
+        }
+        group = content.group if content.original else None
+        if packings and content.file.format == "netcdf":
+            netcdf.widen_ranges(self._path, group, packings)
+        elif packings and content.file.format == "zarr":
+            from xspin.files import zarr_store
+
+            zarr_store.widen_ranges(self._path, group, packings)
+
     def _converted(
         self,
         packings: Mapping[str, Packing],
@@ -314,6 +334,9 @@ class LikeInput(Output):
                 "only in a GeoTIFF of its own; write one, or a folder of them"
             )
         if self.content.file.format != "geotiff":
+            stored = stored.copy()
+            for name in names:
+                stored[name].attrs = without(stored[name].attrs, GDAL_STATISTICS)
             return self._new_file(stored.variables, stored.coords, stored.attrs)
         from xspin.files import geotiff
 

@@ -69,7 +69,7 @@ class Writing:
                 for index, output in list(opened.items()):
                     output.empty_spool()
                     if destinations[index].positions.max() < part.stop:
-                        opened.pop(index).close()
+                        opened.pop(index).finish()
         finally:
             for output in opened.values():
                 # The failure that left it open is the one to report.
@@ -155,6 +155,12 @@ class _OpenOutput:
     def close(self) -> None:
         if self._writer:
             self._writer.close()
+
+    def finish(self) -> None:
+        """Close the file, which is complete."""
+        self.close()
+        if self._output:
+            self._output.finish()
 
     def _open(self, results: xr.Dataset) -> None:
         attrs = _attributes(self._content.stored, results, self._writing.history)

@@ -25,7 +25,8 @@ _RESERVED_IN_NETCDF = {
 def portable(ds: xr.Dataset, convert: Callable[[Attributes], Attributes]) -> xr.Dataset:
     """A copy with converted attributes, and without the input format's encoding."""
     ds = ds.copy()
-    ds.attrs, ds.encoding = dict(convert(ds.attrs)), {}
+    unlimited = [d for d in ds.encoding.get("unlimited_dims") or () if d in ds.dims]
+    ds.attrs, ds.encoding = dict(convert(ds.attrs)), {"unlimited_dims": unlimited}
     for name, variable in ds.variables.items():
         _check_portable(name, variable)
         attrs = _enum_as_flags(variable) | variable.attrs

@@ -10,17 +10,18 @@ import numpy as np
 import xarray as xr
 
 from xspin.files.attributes import as_tags
+from xspin.files.rasters import BANDS
+from xspin.grid import attributes as kinds
+from xspin.grid.attributes import is_of, without
+from xspin.grid.declared import LIMITS, NOT_PACKED, PACKING
+from xspin.grid.georeference import is_grid_mapping, placing_attrs
 from xspin.models.tile import Array
 
-_NOT_TAGS = {
-    # How the input stored its values, which GDAL would apply to the new ones.
-    *("_FillValue", "missing_value", "nodata", "_Unsigned"),
-    *("scale_factor", "add_offset", "scales", "offsets"),
-    # References to variables, and what the georeference or the file's tags hold.
-    *("ancillary_variables", "coordinates", "grid_mapping", "AREA_OR_POINT"),
-    *("xspin_arguments", "xspin_dims", "xspin_verb", "xspin_version"),
-}
-"""Attributes that would be wrong or useless as the tags of a band."""
+_STALE = kinds.STATISTICS, kinds.BAND_ORDER, kinds.REFERENCES, kinds.GAP_MARKERS
+"""What is never true of a new GeoTIFF, which has its own nodata value."""
+
+_OF_THE_FILE = "xspin_(arguments|dims|verb|version)|AREA_OR_POINT"
+"""Attributes of variables that a GeoTIFF holds once, or not at all."""
 
 _OWN_DOMAINS = "IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "RPC"
 """Groups of tags that GDAL derives from the file itself."""
@@ -32,19 +33,26 @@ def describe(
     numbers: Mapping[Hashable, Array],
     dims: tuple[Hashable, Hashable],
     source: Any | None,
+    as_stored: bool,
 ) -> None:
     """Name and tag the bands, whose ``numbers`` are given for each variable's slices.
 
-    ``source`` is the input as rasterio has opened it, if it is a GeoTIFF.
+    ``source`` is the input as rasterio has opened it, if it is one raster. The bands
+    hold the input's own numbers if they are ``as_stored``, and otherwise floats.
     """
-    file.update_tags(**_usable(source.tags() if source else {}) | _usable(ds.attrs))
+    shared = _file_tags(source) | ds.attrs
+    # A file's tags count for all of its bands, but results differ in their meaning.
+    of_input = () if as_stored else (kinds.QUANTITY, kinds.SCALING)
+    file.update_tags(**_usable(without(shared, *_STALE, *of_input)))
     for name, grid in numbers.items():
         variable = ds[name]
+        if "AREA_OR_POINT" in variable.attrs:
+            file.update_tags(AREA_OR_POINT=variable.attrs["AREA_OR_POINT"])
         slice_dims = [dim for dim in variable.dims if dim not in dims]
         labels = _labels(ds, variable, slice_dims)
         for index, number in np.ndenumerate(grid):
             place = dict(zip(slice_dims, index, strict=True))
-            tags = _attributes(variable, place, source)
+            tags = _attributes(variable, place.get("band"), source, as_stored)
             for key, label in labels.items():
                 tags[key] = label.values[tuple(place[dim] for dim in label.dims)]
             words = [f"{dim}={i}" for dim, i in place.items() if ds.sizes[dim] > 1]
@@ -63,7 +71,8 @@ def copy_metadata(source: Any, file: Any) -> None:
     for band in 0, *source.indexes:
         for domain in None, *source.tag_namespaces(band):
             if domain not in _OWN_DOMAINS and not str(domain).startswith("xml:"):
-                file.update_tags(band, domain, **_usable(source.tags(band, domain)))
+                tags = without(source.tags(band, domain), kinds.STATISTICS)
+                file.update_tags(band, domain, **_usable(tags))
 
 
 def _usable(attrs: Mapping[Any, Any]) -> dict[str, str]:
@@ -72,23 +81,45 @@ def _usable(attrs: Mapping[Any, Any]) -> dict[str, str]:
     return {key.upper() if key in ("ns", "bidx") else key: tags[key] for key in tags}
 
 
+def _file_tags(source: Any | None) -> dict[str, str]:
+    """A raster's own tags, without those that GDAL copied from NetCDF's variables."""
+    tags = source.tags() if source else {}
+    named = {key.removeprefix("NC_GLOBAL#"): value for key, value in tags.items()}
+    return {key: value for key, value in named.items() if "#" not in key}
+
+
 def _attributes(
-    variable: xr.DataArray, place: Mapping[Hashable, int], source: Any | None
+    variable: xr.DataArray, band: int | None, source: Any | None, as_stored: bool
 ) -> dict[str, Any]:
-    """The attributes of a variable that hold for one of its slices."""
-    attrs = dict(variable.attrs)
-    if source and "band" in place:
-        band = place["band"] + 1
-        # The attributes list these for all bands, and hold the first band's tags.
-        attrs = {key: one for key, one in attrs.items() if not isinstance(one, tuple)}
-        if "xspin_verb" not in attrs:
-            attrs = source.tags(band)
-        if description := source.descriptions[band - 1]:
-            attrs["band_name"] = description
-        in_input_units = not isinstance(variable.attrs.get("units"), str)
-        if source.units[band - 1] and in_input_units and "flag_values" not in attrs:
-            attrs["units"] = source.units[band - 1]
-    return {key: value for key, value in attrs.items() if key not in _NOT_TAGS}
+    """The attributes of a variable that hold for its slices in the input's ``band``."""
+    # The file itself holds the place and the packing.
+    held = {*placing_attrs(variable), *PACKING, "scales", "offsets"}
+    attrs = {key: value for key, value in variable.attrs.items() if key not in held}
+    if band is not None:
+        # A raster's attributes list the names and units of all its bands.
+        listed = [key for key in ("long_name", "units") if np.ndim(attrs.get(key, ""))]
+        attrs |= {key: np.take(attrs[key], band, mode="clip") for key in listed}
+    # Its other attributes are the tags of its first band.
+    if source and band is not None and "xspin_verb" not in attrs:
+        attrs = _of_kinds(attrs, "units") | _band_tags(source, band + 1, as_stored)
+    elif source and band is not None and str(variable.name).endswith("_estimate"):
+        tags = without(_band_tags(source, band + 1, as_stored), *LIMITS)
+        attrs = tags | _of_kinds(attrs, "long_name", "units")
+    if band is not None and not attrs.get("units"):
+        attrs.pop("units", None)
+    return without(attrs, *_STALE, _OF_THE_FILE)
+
+
+def _band_tags(source: Any, number: int, as_stored: bool) -> dict[str, str]:
+    """The tags that describe the values of one band of a raster."""
+    inherited = _of_kinds(_file_tags(source), kinds.QUANTITY, kinds.SCALING)
+    tags = inherited | source.tags(number)
+    packing = source.scales[number - 1], source.offsets[number - 1]
+    return tags if as_stored or packing == NOT_PACKED else without(tags, kinds.SCALING)
+
+
+def _of_kinds(attrs: Mapping[Any, Any], *wanted: str) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if is_of(key, *wanted)}
 
 
 def _labels(
@@ -96,9 +127,12 @@ def _labels(
 ) -> dict[str, xr.Variable]:
     """The coordinates that tell the slices apart, such as their dates, as text."""
     labels = {}
+    names = np.ravel(ds[BANDS].attrs.get("long_name", []) if BANDS in ds else [])
+    if "band" in slice_dims and len(names):
+        texts = [name or "" for name in np.resize(names, ds.sizes["band"])]
+        labels["band_name"] = xr.Variable("band", texts)
     for name, coord in variable.coords.items():
-        is_mapping = {"crs_wkt", "grid_mapping_name", "GeoTransform"} & set(coord.attrs)
-        if set(coord.dims) <= set(slice_dims) and not is_mapping:
+        if set(coord.dims) <= set(slice_dims) and not is_grid_mapping(coord):
             texts = [_text(value) for value in np.ravel(_decoded(coord))]
             labels[str(name)] = xr.Variable(coord.dims, np.reshape(texts, coord.shape))
     return labels

@@ -13,11 +13,13 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 import xarray as xr
-from rasterio.enums import ColorInterp, MaskFlags, Resampling
+from rasterio.enums import ColorInterp, MaskFlags, OverviewResampling, Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterBlockError
 from rasterio.windows import Window
 
@@ -25,12 +27,14 @@ from xspin.files import bands, georeference
 from xspin.files.blocks import ChunkShapes, Region, Writer
 from xspin.files.packing import Packing
 from xspin.files.staging import sidecar
+from xspin.grid import declared
+from xspin.grid.attributes import STATISTICS, is_of
 from xspin.models.tile import TILE, Array
 
 _MAX_BANDS = 2**16 - 1
 """TIFF counts the bands in 16 bits."""
 
-_CACHE_MEGABYTES = 64
+_CACHE_BYTES = 2**25
 """GDAL's default, a twentieth of the memory, would fill up with finished tiles."""
 
 _MAX_ROW_PIXELS = 2**26
@@ -40,6 +44,7 @@ _TILE_STEP = 16
 """The sides of a TIFF's tiles must be multiples of this."""
 
 _DEFLATED = {"compress": "deflate", "zlevel": 1}
+_UNCOMPRESSED = {"compress": "none", "predictor": 1}
 _LOSSY = "jpeg", "webp", "jxl"
 
 
@@ -75,7 +80,7 @@ def create(
             packing.dtype, "f4" if packing.dtype.kind == "f" else "?"
         )
         profile["dtype"] = np.dtype("u1") if dtype.kind == "b" else dtype
-        profile["nodata"] = float(packing.missing[0]) if packing.missing else None
+        profile["nodata"] = packing.nodata
     else:
         dtypes = [template[name].dtype for name in names]
         profile |= {"dtype": np.result_type(np.float32, *dtypes), "nodata": np.nan}
@@ -85,7 +90,12 @@ def create(
         else:
             profile |= georeference.of_dataset(template, names[-1], y, x)
         file = _opened(path, "w", driver="GTiff", bigtiff="if_safer", **profile)
-        bands.describe(file, template, numbers, dims, source)
+        if packing:
+            template = template.copy()
+            for name in names:
+                attrs = template.variables[name].attrs
+                template.variables[name].attrs = packing.with_own_limits(attrs)
+        bands.describe(file, template, numbers, dims, source, as_stored=bool(packing))
         if packing:
             file.scales, file.offsets = (
                 [packing.scale] * count,
@@ -93,7 +103,7 @@ def create(
             )
         if packing and source and count == 1:
             _copy_colours(source, file)
-    return _MapWriter(file, template, numbers, dims)
+    return _MapWriter(file, template, numbers, dims, packing)
 
 
 def fill_copy(
@@ -140,7 +150,7 @@ def _tiled(height: int, width: int) -> dict[str, Any]:
 
 
 def _settings() -> Any:
-    return rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES, GDAL_TIFF_INTERNAL_MASK=True)
+    return rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_TIFF_INTERNAL_MASK=True)
 
 
 def _check_whole(path: Path) -> None:
@@ -165,8 +175,15 @@ class _MapWriter:
         template: xr.Dataset,
         numbers: Mapping[Hashable, Array],
         dims: tuple[Hashable, Hashable],
+        packing: Packing | None,
     ) -> None:
         self._file, self._numbers, self._lock = file, numbers, threading.Lock()
+        # GDAL knows one nodata value. Flags keep their codes, which the tags explain.
+        self._other_markers = {
+            name: np.setdiff1d(packing.missing[1:], declared.flags(template[name]))
+            for name in numbers
+            if packing
+        }
         self._axes = {name: template[name].get_axis_num(dims) for name in numbers}
         self.chunk_shapes: ChunkShapes = {
             name: tuple(TILE if dim in dims else 1 for dim in template[name].dims)
@@ -178,6 +195,9 @@ class _MapWriter:
         window = Window.from_slices(*(region[axis] for axis in axes))
         slices = tuple(part for axis, part in enumerate(region) if axis not in axes)
         planes = np.moveaxis(block, axes, (-2, -1)).astype(self._file.dtypes[0])
+        if name in self._other_markers and self._file.nodata is not None:
+            gaps = np.isin(planes, self._other_markers[name]) | np.isnan(planes)
+            planes[gaps] = self._file.nodata
         numbers = np.ravel(self._numbers[name][slices]).tolist()
         with self._lock, _settings():
             self._file.write(planes.reshape(-1, *planes.shape[-2:]), numbers, window)
@@ -201,9 +221,13 @@ class _GapWriter:
         categories: bool,
     ) -> None:
         self._paths, self._lock = (source, path), threading.Lock()
-        self._resampling = Resampling.nearest if categories else Resampling.average
         self._source = original = _opened(source)
-        self._file = file = _opened(path, "w", **_profile_like(original))
+        self._resampling = _resampling(original, categories)
+        self._profile = profile = _profile_like(original)
+        if original.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG":
+            # GDAL can only make this layout as a copy of a finished file.
+            path, profile = sidecar(path, ".plain"), profile | _UNCOMPRESSED
+        self._file = file = _opened(path, "w", **profile)
         _copy_colours(original, file)
         bands.copy_metadata(original, file)
         self._packings = [
@@ -244,11 +268,50 @@ class _GapWriter:
         with _settings(), self._source, self._file:
             if factors := self._source.overviews(1):
                 self._file.build_overviews(factors, self._resampling)
-        _check_whole(path)
-        # These may hold the names of categories, which rasterio cannot read.
-        for ending in ".aux.xml", ".vat.dbf":
-            if sidecar(source, ending).is_file():
-                shutil.copyfile(sidecar(source, ending), sidecar(path, ending))
+        written = Path(self._file.name)
+        _check_whole(written)
+        if written.name != path.name:
+            _convert_to_cog(written, path, self._profile)
+            _check_whole(path)
+        _copy_sidecars(source, path)
+
+
+def _resampling(source: Any, categories: bool) -> Resampling:
+    """How to make overviews: as the tags of ``source`` say that its own were made."""
+    tags = source.tags(ns="IMAGE_STRUCTURE") | source.tags(ns="rio_overview")
+    tags |= source.tags()
+    for key in "OVERVIEW_RESAMPLING", "OVR_RESAMPLING_ALG", "resampling":
+        if (name := tags.get(key, "").lower()) in OverviewResampling.__members__:
+            return Resampling[name]
+    return Resampling.nearest if categories else Resampling.average
+
+
+def _convert_to_cog(plain: Path, path: Path, profile: Mapping[str, Any]) -> None:
+    """Turn a GeoTIFF into a cloud-optimised one, with the overviews that it has."""
+    options = {key: profile[key] for key in ("predictor", "nbits") if key in profile}
+    options |= {"compress": profile.get("compress", "none"), "bigtiff": "if_safer"}
+    options["blocksize"] = profile["blockxsize"]
+    with _settings(), _opened(plain) as file:
+        # Asked for the tags of all domains, GDAL leaves out the bands' ordinary ones.
+        options["copy_src_mdd"] = "auto" if any(map(file.tags, file.indexes)) else "yes"
+        options["overviews"] = "force_use_existing" if file.overviews(1) else "none"
+        rasterio.shutil.copy(file, path.absolute(), driver="COG", **options)
+    rasterio.shutil.delete(plain)
+
+
+def _copy_sidecars(source: Path, path: Path) -> None:
+    """These may hold the names of categories, which rasterio cannot read."""
+    if sidecar(source, ".vat.dbf").is_file():
+        shutil.copyfile(sidecar(source, ".vat.dbf"), sidecar(path, ".vat.dbf"))
+    try:
+        notes = ElementTree.parse(sidecar(source, ".aux.xml"))
+    except (OSError, ElementTree.ParseError):
+        return
+    for parent in list(notes.iter()):
+        for child in list(parent):
+            if child.tag == "Histograms" or is_of(child.get("key"), STATISTICS):
+                parent.remove(child)
+    notes.write(sidecar(path, ".aux.xml"), "utf-8")
 
 
 def _profile_like(source: Any) -> dict[str, Any]:

@@ -16,8 +16,10 @@ import xarray as xr
 from xarray.backends import NetCDF4DataStore
 
 from xspin.files import attributes
+from xspin.files.actual_range import widened
 from xspin.files.blocks import ChunkShapes, Region, Writer
 from xspin.files.packing import Packing
+from xspin.grid.georeference import grid_mapping, parse_crs
 from xspin.models.tile import Array
 
 _DEFLATE_LEVEL = 1
@@ -36,7 +38,7 @@ def create(path: Path, template: xr.Dataset, chunk_shapes: ChunkShapes) -> Write
     if not (find_spec("h5py") and find_spec("isal")):
         return file
     file.close()
-    return _ChunkWriter(path, chunk_shapes, file.lock)
+    return _ChunkWriter(path, template, chunk_shapes, file.lock)
 
 
 def extend_copy(
@@ -64,6 +66,17 @@ def fill_copy(
     return _GapWriter(path, group, packings)
 
 
+def widen_ranges(
+    path: Path, group: str | None, packings: Mapping[Any, Packing]
+) -> None:
+    """Let the ``actual_range`` of filled variables hold their new values."""
+    with netCDF4.Dataset(path, "r+") as file:
+        for name, packing in packings.items():
+            variable = file[f"{group or ''}/{name}".strip("/")]
+            variable.set_auto_maskandscale(False)
+            variable.actual_range = widened(variable.actual_range, variable, packing)
+
+
 def is_classic(path: Path) -> bool:
     """Whether the file's data model has neither groups nor unsigned integers."""
     with netCDF4.Dataset(path.resolve()) as file:
@@ -89,7 +102,9 @@ class _Opened:
     def define(self, template: xr.Dataset, chunk_shapes: ChunkShapes) -> None:
         self.chunk_shapes = chunk_shapes
         # This writes what is in memory, and leaves the lazy variables empty.
-        _encoded(template, chunk_shapes).dump_to_store(self._store)
+        encoded = _encoded(template, chunk_shapes)
+        unlimited = encoded.encoding["unlimited_dims"]
+        encoded.dump_to_store(self._store, unlimited_dims=unlimited)
         for name in chunk_shapes:
             # Whole chunks are written once, so a cache would only take memory.
             self._variable(name).set_var_chunk_cache(size=1)
@@ -162,7 +177,9 @@ class _ChunkWriter:
     thread, takes longer than filling the gaps; ISA-L is five times as fast.
     """
 
-    def __init__(self, path: Path, chunk_shapes: ChunkShapes, lock: Any) -> None:
+    def __init__(
+        self, path: Path, template: xr.Dataset, chunk_shapes: ChunkShapes, lock: Any
+    ) -> None:
         import h5py
 
         self.chunk_shapes, self._lock = chunk_shapes, lock
@@ -172,6 +189,9 @@ class _ChunkWriter:
             # NetCDF renames a variable that is named like a dimension but is none.
             renamed = self._file.get(f"_nc4_non_coord_{name}")
             self._arrays[name] = self._file[name] if renamed is None else renamed
+            # Along an unlimited dimension, an array starts with no length.
+            if self._arrays[name].shape != template[name].shape:
+                self._arrays[name].resize(template[name].shape)
         self._dtypes = {name: array.dtype for name, array in self._arrays.items()}
 
     def write(self, name: Hashable, region: Region, block: Array) -> None:
@@ -205,6 +225,7 @@ def _encoded(ds: xr.Dataset, chunk_shapes: ChunkShapes) -> xr.Dataset:
     halves = [name for name, one in ds.variables.items() if one.dtype == np.float16]
     # NetCDF has no such type. Single precision holds its values exactly.
     ds = ds.assign({name: ds.variables[name].astype(np.float32) for name in halves})
+    ds = _with_grid_mapping(ds)
     ds = attributes.portable(ds, attributes.for_netcdf)
     for name, variable in ds.variables.items():
         # From CF 1.12 on, labels along a dimension must be arrays of characters.
@@ -218,4 +239,13 @@ def _encoded(ds: xr.Dataset, chunk_shapes: ChunkShapes) -> xr.Dataset:
                 "complevel": _DEFLATE_LEVEL,
                 "chunksizes": chunk_shapes[name],
             }
+    return ds
+
+
+def _with_grid_mapping(ds: xr.Dataset) -> xr.Dataset:
+    """Put the CRS of GDAL's Zarr arrays where readers of NetCDF look for it."""
+    for name, da in ds.data_vars.items():
+        if "_CRS" in da.attrs and not grid_mapping(da) and (crs := parse_crs(da.attrs)):
+            ds = ds.assign_coords(spatial_ref=((), 0, crs.to_cf()))
+            ds[name] = ds[name].assign_attrs(grid_mapping="spatial_ref")
     return ds

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xspin.grid.attributes import without
+from xspin.grid.declared import LIMITS, NO_LIMITS
 from xspin.grid.missing import Decoder
 from xspin.models.tile import Array
 
@@ -37,6 +40,19 @@ class Packing:
         markers = (*found.sentinels, *found.nodata)
         missing = tuple(dict.fromkeys(markers))
         return cls(found.stored, found.scale, found.offset, missing, found.limits)
+
+    @property
+    def nodata(self) -> float | None:
+        """The one number that marks gaps in a format that has no other way to."""
+        if self.missing:
+            return float(self.missing[0])
+        return math.nan if self.dtype.kind == "f" else None
+
+    def with_own_limits(self, attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+        """The attributes with a valid range in ``dtype``, even under ``_Unsigned``."""
+        if "_Unsigned" not in attrs or self.limits == NO_LIMITS:
+            return dict(attrs)
+        return without(attrs, *LIMITS) | {"valid_range": list(self._range())}
 
     def fill_in(self, stored: Array, filled: Array) -> Array:
         """A copy of ``stored`` that has the values of ``filled``, where not NaN."""

@@ -18,6 +18,7 @@ import zarr
 from zarr.storage import LocalStore
 
 from xspin.files import attributes
+from xspin.files.actual_range import widened
 from xspin.files.blocks import ChunkShapes, Region
 from xspin.files.packing import Packing
 from xspin.models.tile import Array
@@ -46,20 +47,27 @@ def extend(
     """Define more variables in a store, which keeps its format and all else."""
     for name in additions.variables:
         shutil.rmtree(path / _inner_path(group, name), ignore_errors=True)
-    with warnings.catch_warnings():
-        # Zarr warns that consolidated metadata are not yet a part of format 3.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        # The list of arrays must not name those that were removed.
-        zarr.consolidate_metadata(LocalStore(path))
-        before = _open_group(path, group).attrs.get("coordinates")
-        _define(
-            path, additions, chunk_shapes, mode="a", group=group, consolidated=False
+    _consolidate(path)  # The list of arrays must not name those that were removed.
+    before = _open_group(path, group).attrs.get("coordinates")
+    _define(path, additions, chunk_shapes, mode="a", group=group, consolidated=False)
+    if before:
+        attrs = _open_group(path, group).attrs
+        attrs["coordinates"] = attributes.all_words(
+            before, attrs.get("coordinates", "")
         )
-        if before:
-            attrs = _open_group(path, group).attrs
-            now = attrs.get("coordinates", "")
-            attrs["coordinates"] = attributes.all_words(before, now)
-        zarr.consolidate_metadata(LocalStore(path))
+    _consolidate(path)
+
+
+def widen_ranges(
+    path: Path, group: str | None, packings: Mapping[Any, Packing]
+) -> None:
+    """Let the ``actual_range`` of filled arrays hold their new values."""
+    for name, packing in packings.items():
+        array = _open_group(path, group)[name]
+        found = widened(array.attrs["actual_range"], array, packing)
+        array.attrs["actual_range"] = np.asarray(found).tolist()
+    if zarr.open_group(LocalStore(path), mode="r").metadata.consolidated_metadata:
+        _consolidate(path)
 
 
 def has_groups(path: Path) -> bool:
@@ -107,6 +115,13 @@ class ZarrWriter:
         array = zarr.open_array(store, path=_inner_path(self._group, name), mode="r+")
         # Without a fill value, a chunk that is left out is undefined for other readers.
         return array.with_config({"write_empty_chunks": True})
+
+
+def _consolidate(path: Path) -> None:
+    with warnings.catch_warnings():
+        # Zarr warns that consolidated metadata are not yet a part of format 3.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(LocalStore(path))
 
 
 def _open_group(path: Path, group: str | None) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspin.grid.attributes import BAND_ORDER, SCALING, STATISTICS, without
 from xspin.grid.field import Field
 from xspin.grid.georeference import placing_attrs
 from xspin.models.protocol import SUMMARIES
@@ -72,6 +73,9 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "spread": ("standard deviation of the class of {} over the repeats", "1"),
 }
 
+_ON_SCALE = "lower", "upper", "class_lower", "class_upper"
+"""These are values of the field. The others in its units are differences."""
+
 VARIOGRAMS = "variogram", "sample_variogram"
 
 RESULTS = {
@@ -124,7 +128,30 @@ class Metadata:
         standard = str(source.attrs.get("standard_name", ""))
         if len(standard.split()) == 1 and name in ("estimate", "standard_error"):
             attrs["standard_name"] = f"{standard} {name}".removesuffix(" estimate")
-        return attrs
+        return attrs | {
+            key: value
+            for key, value in self._inherited(name).items()
+            if key not in attrs
+        }
+
+    def _inherited(self, name: str) -> dict[str, Any]:
+        """The attributes of the input that are also true of a result."""
+        attrs = self.field.value_attrs()
+        if name == "estimate":
+            # It may lie outside the valid range, and is the input in all else.
+            return without(
+                attrs, SCALING, STATISTICS, BAND_ORDER, "coordinates", "xspin_.*"
+            )
+        inherited = {}
+        if name in ("standard_error", "lower", "upper") and "cell_methods" in attrs:
+            inherited["cell_methods"] = attrs["cell_methods"]
+        if _VARIABLES[name][1] in (_SAME, _SQUARED) and "units_metadata" in attrs:
+            meaning = str(attrs["units_metadata"])
+            # An error of 1 degC is one of 1 K, and must not be converted to 274 K.
+            if meaning.startswith("temperature") and name not in _ON_SCALE:
+                meaning = "temperature: difference"
+            inherited["units_metadata"] = meaning
+        return inherited
 
     def record(self, *, gridded: bool) -> dict[str, Any]:
         """The attributes that say how a variable was made, and where it lies."""
