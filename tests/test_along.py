@@ -9,7 +9,7 @@ import xarray as xr
 from fields import gaps, grid, no_computing, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xspin.models.soft.model import SoftPlan
+import xspin
 from xspin.tiling import layout
 
 CUTS = [-1.5, -0.7, 0, 0.7, 1.5]
@@ -161,14 +161,17 @@ def test_one_slice_reads_only_its_window(name):
     assert read == {4, 5, 6, 7, 8}
 
 
-def test_each_slice_with_gaps_is_solved_twice_however_wide_the_window(monkeypatch):
-    calls, estimate = [], SoftPlan.estimate
-    monkeypatch.setattr(
-        SoftPlan, "estimate", lambda *args: calls.append(1) or estimate(*args)
-    )
-    da = days(10, (20, 20))[1]
-    da.chunk(time=1).spin.fill(along="time").compute()
-    assert len(calls) == 2 * da.isnull().any(["y", "x"]).sum()
+def test_each_slice_is_read_once_however_many_windows_hold_it():
+    read = []
+
+    def note(block, block_id):
+        read.append(block_id[0])
+        return block
+
+    da = days(10, (20, 20))[1].chunk(time=1)
+    da = da.copy(data=da.data.map_blocks(note, meta=da.data._meta))
+    da.spin.fill(along="time").compute()
+    assert sorted(read) == list(range(10))
 
 
 def test_an_empty_slice_is_interpolated_by_its_date():
@@ -236,11 +239,41 @@ def test_every_kind_of_coordinate_gives_the_same_spacing():
     expected = da.assign_coords(time=offsets).spin.fill(along="time").values
     dates = pd.Timestamp("2020-02-26") + pd.to_timedelta(offsets, "D")
     model_dates = cftime.num2date(offsets, "days since 0001-02-26", "360_day")
-    for time in dates, model_dates, pd.to_timedelta(offsets, "h"):
+    texts = dates.strftime("%Y-%m-%d"), dates.strftime("%Y%m%d").values.astype("S")
+    others = dates.to_period("D"), dates.tz_localize("CET"), np.array(offsets, object)
+    for time in dates, model_dates, pd.to_timedelta(offsets, "h"), *texts, *others:
         found = da.assign_coords(time=time).spin.fill(along="time")
         assert_allclose(found, expected, atol=1e-4)
     named = da.rename(time="band").assign_coords(band=list("rgbxyz"))
     assert_array_equal(named.spin.fill(along="band"), da.spin.fill(along="time"))
+
+
+def test_dates_that_cannot_be_read_are_warned_of():
+    da = days(3, (8, 8))[1].assign_coords(time=["02/01/20", "01/01/20", "03/01/20"])
+    with pytest.warns(xspin.InputWarning, match="'02/01/20' that are not ISO dates"):
+        da.spin.fill(along="time")
+
+
+@pytest.mark.parametrize("times", [[0, 1, 3000, 3001, 3002], [0, 3000, 3001]])
+def test_categories_count_by_their_distance_in_time(times):
+    old, new = np.random.default_rng(0).integers(0, 4, (2, 30, 30))
+    da = grid(np.array([old if time < 2 else new for time in times], float))
+    da = da.assign_coords(time=times).where(lambda da: da.time != 3000)
+    label = da.spin.classify(categories=range(4), along="time").label
+    assert (label.sel(time=3000) != new).mean() < 0.02
+
+
+@pytest.mark.parametrize("along", [None, "time"])
+@pytest.mark.parametrize("transform", [None, "log", "sqrt"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_an_interval_holds_the_values_at_a_bound(dtype, transform, along):
+    truth = grid((smooth((3, 40, 40), 3) + 0.01).clip(0.01, 0.7).astype(dtype))
+    da = truth.where(~gaps(truth.shape, share=0.3))
+    options = {"bounds": (0.01, 0.7), "transform": transform, "along": along}
+    result = da.spin.predict(interval=0.95, **options)
+    covered = (result.lower <= truth) & (truth <= result.upper)
+    for bound in options["bounds"]:
+        assert covered.where(da.isnull() & (truth == bound)).mean() > 0.9
 
 
 def test_further_dimensions_are_independent_and_masks_may_change():

@@ -104,6 +104,10 @@ def test_changing_and_lazy_covariates_give_the_bits_of_those_in_memory():
         (lambda height: "height", "ds.spin only"),
         (lambda height: height.astype(str), "convert it to numbers"),
         (lambda height: [height] * 65, "at most 64"),
+        (
+            lambda height: height.chunk().expand_dims(hour=10**6),
+            "1000000 .* at most 64",
+        ),
     ],
 )
 def test_a_bad_covariate_is_refused_before_any_work(change, message):

@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from xspin.grid.classes import as_table
 from xspin.job.job import Job
 from xspin.models.protocol import Model, Settings
 from xspin.models.transforms import Transformed
-from xspin.neighbours.inputs import OtherInputs
+from xspin.neighbours.prior import prepare, prior_bytes, thresholds_for
 from xspin.neighbours.residuals import OnResiduals
-from xspin.neighbours.window import Windows
 from xspin.operations.base import Operation
 from xspin.tiling import solve as passes
 from xspin.tiling.layout import Layout
@@ -33,19 +31,14 @@ def solve(
     job: Job, operations: Sequence[Operation], depth: int = 0
 ) -> tuple[Solved, Layout]:
     """Build the lazy results, in blocks that allow a halo of ``depth``."""
-    model, classes, along = operations[0].model, job.classes, job.field.along
+    model, classes = operations[0].model, job.classes
     if classes and not model.reads_values:
         pixels = classes.pixels(job.field, model.bits)
     else:
         pixels = Pixels.values(job.field.stack)
         pixels = replace(pixels, after=classes.awaited if classes else None)
-    if job.has_neighbours:
-        windows = (
-            Windows(*job.options.window_sides, along.positions) if along else Windows()
-        )
-        others = OtherInputs(windows, list(job.covariates))
-        layout = layout_for(operations[0], pixels, depth, others.extra_bytes(classes))
-        return others.solve(operations, pixels, layout, classes, job.transform), layout
-    layout = layout_for(operations[0], pixels, depth, 0)
-    thresholds = classes.table if classes else as_table(None)
-    return passes.solve(operations, ModelInput.of(pixels, layout), thresholds), layout
+    layout = layout_for(operations[0], pixels, depth, prior_bytes(job))
+    prior = prepare(job, operations[0], pixels, layout)
+    source = ModelInput.of(pixels, layout, prior.data)
+    source = replace(source, layers=prior.layers, priors=prior.slices)
+    return passes.solve(operations, source, thresholds_for(job)), layout

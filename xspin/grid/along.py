@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd  # type: ignore[import-untyped, unused-ignore]
 import xarray as xr
 
+from xspin.exceptions import InputWarning
 from xspin.models.tile import Array
+from xspin.warn import warn
+
+_LIKE_A_DATE = re.compile(r"(\d{1,4}[-/._ ]\w{1,9}[-/._ ]\d{1,4}|\w{1,9}[-/ ]\d{4})\b")
+"""As in 31/01/2020, 31-Jan-20 and Jan 2020."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Along:
                 f"along={dim!r} is one of the spatial dimensions {spatial}; {remedy}, "
                 "or name the spatial ones with dims="
             )
-        positions = _positions(da[dim].values)
+        positions = _positions(_plain_labels(da[dim].to_index(), dim))
         if not np.isfinite(positions).all():
             raise ValueError(
                 f"along={dim!r} has a coordinate with missing values, so its slices "
@@ -67,6 +74,40 @@ def _take(array: Any, order: Array, axis: int = -3) -> Any:
         return array
     index = slice(None, None, -1) if (steps == -1).all() else order
     return array[(slice(None),) * (axis % array.ndim) + (index,)]
+
+
+def _plain_labels(index: pd.Index, dim: Hashable) -> Array:
+    """Turn labels that stand for dates or numbers into those, and keep any others."""
+    if isinstance(index, pd.MultiIndex):
+        return np.arange(len(index))
+    if index.dtype.kind in "OS":
+        index = pd.Index(
+            [
+                one.decode(errors="replace") if isinstance(one, bytes) else one
+                for one in index
+            ],
+            tupleize_cols=False,
+        )
+    if isinstance(index, pd.IntervalIndex):
+        index = index.mid
+    elif isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.inferred_type == "string":
+        dates = pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
+        if not dates.hasnans:
+            index = dates
+        elif dates.notna().mean() > 0.5 or all(
+            map(_LIKE_A_DATE.match, index.fillna(""))
+        ):
+            warn(
+                f"along={dim!r} has labels such as '{index[dates.isna()][0]}' that are "
+                "not ISO dates, so its slices are taken as evenly spaced in their "
+                "order; if they are dates, convert them with pandas.to_datetime",
+                InputWarning,
+            )
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        index = index.tz_convert(None)
+    return np.asarray(index)
 
 
 def _positions(values: Array) -> Array:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xspin.grid.bounds import bounds_names
 from xspin.grid.classes import holds_categories
 from xspin.grid.field import Field
 from xspin.grid.mask import align
@@ -28,27 +30,28 @@ class AlignedCovariate(NamedTuple):
 
 def align_covariates(field: Field, given: Any) -> list[AlignedCovariate]:
     """The covariates one by one. A dimension that the data lack holds several."""
-    aligned = [
-        _align(field, part, name)
-        for name, covariate in _listed(given, field)
-        for part in _parts(field, covariate, name)
-    ]
-    count = sum(1 if one.codes is None else len(one.codes) for one in aligned)
+    listed = list(_listed(given, field))
+    count = sum(_count(field, covariate, name) for name, covariate in listed)
     if count > MAX_COVARIATES:
         raise ValueError(
-            f"covariates holds {count} fields, counting each band and each category; "
+            f"covariates holds {count} grids, counting each band and each category; "
             f"pass at most {MAX_COVARIATES}, or merge some categories"
         )
-    return aligned
+    return [
+        _align(field, part, name)
+        for name, covariate in listed
+        for part in _parts(field, covariate)
+    ]
 
 
 def _listed(given: Any, field: Field) -> Iterator[tuple[str, xr.DataArray]]:
     if isinstance(given, xr.Dataset):
         # A Dataset also carries such things as its grid mapping and bounds.
+        bounds = bounds_names(given)
         grids = [
             one
             for one in given.data_vars.values()
-            if one.ndim and _is_a_field(one, given)
+            if one.ndim and one.name not in bounds
         ]
         given = grids or [given]
     for index, one in enumerate(given if isinstance(given, list | tuple) else [given]):
@@ -61,12 +64,8 @@ def _listed(given: Any, field: Field) -> Iterator[tuple[str, xr.DataArray]]:
         yield f"covariates[{index if one.name is None else one.name!r}]", one
 
 
-def _is_a_field(array: xr.DataArray, ds: xr.Dataset) -> bool:
-    bounds = {one.attrs.get("bounds") for one in ds.variables.values()}
-    return array.name not in bounds
-
-
-def _parts(field: Field, covariate: xr.DataArray, name: str) -> Iterator[xr.DataArray]:
+def _count(field: Field, covariate: xr.DataArray, name: str) -> int:
+    """Check a covariate, and count its bands and categories."""
     if covariate.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} holds {covariate.dtype} values; convert it to numbers, and give "
@@ -78,17 +77,27 @@ def _parts(field: Field, covariate: xr.DataArray, name: str) -> Iterator[xr.Data
             f"{name} has the dimensions {covariate.dims}, so it is not on the array's "
             f"grid {(field.y, field.x)}; rename or regrid it first"
         )
+    codes = _codes(covariate)
+    bands = math.prod(covariate.sizes[dim] for dim in own)
+    return bands * (1 if codes is None else len(codes))
+
+
+def _codes(covariate: xr.DataArray) -> Array | None:
+    if not holds_categories(covariate):
+        return None
+    return np.unique(np.asarray(covariate.attrs["flag_values"], float))
+
+
+def _parts(field: Field, covariate: xr.DataArray) -> Iterator[xr.DataArray]:
+    own = [dim for dim in covariate.dims if dim not in field.array.dims]
     decoded = decode(covariate)
     for indices in itertools.product(*(range(covariate.sizes[dim]) for dim in own)):
         yield decoded.isel(dict(zip(own, indices, strict=True)))
 
 
 def _align(field: Field, covariate: xr.DataArray, name: str) -> AlignedCovariate:
-    codes = None
-    if holds_categories(covariate):
-        codes = np.unique(np.asarray(covariate.attrs["flag_values"], float))
     variable = align(field.array, covariate, name).variable.to_base_variable()
     # One that varies along y alone, such as the latitude, is repeated along x.
     sizes = {dim: field.array.sizes[dim] for dim in (field.y, field.x)}
     variable = variable.set_dims({**variable.sizes, **sizes})
-    return AlignedCovariate(field.arranged(variable), codes)
+    return AlignedCovariate(field.arranged(variable), _codes(covariate))

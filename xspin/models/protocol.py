@@ -108,6 +108,21 @@ class Prediction(NamedTuple):
     lower: Array | None = None
     upper: Array | None = None
 
+    def within(self, bounds: Bounds) -> Prediction:
+        """Cut the interval at the bounds, and let it hold the estimate.
+
+        Unlike in :func:`clip`, a bound is rounded as the observations at it were, so
+        that an interval which reaches the bound holds them.
+        """
+        if self.lower is None or self.upper is None or bounds == UNBOUNDED:
+            return self
+        with np.errstate(over="ignore"):
+            low, high = np.array(bounds).astype(self.estimate.dtype)
+        return self._replace(
+            lower=np.minimum(self.lower.clip(low, high), self.estimate),
+            upper=np.maximum(self.upper.clip(low, high), self.estimate),
+        )
+
 
 class Plan(abc.ABC):
     """A model that has seen the survey of one slice, and can solve its tiles."""
@@ -147,10 +162,8 @@ class ValuePlan(Plan):
         if interval is None:
             return Prediction(estimate, error)
         half_width = error * error_quantile(interval, self.tails)
-        lower = clip(estimate - half_width, self.bounds)
-        return Prediction(
-            estimate, error, lower, clip(estimate + half_width, self.bounds)
-        )
+        limits = estimate - half_width, estimate + half_width
+        return Prediction(estimate, error, *limits).within(self.bounds)
 
 
 def bounds_in_type(bounds: Bounds, dtype: np.dtype[Any]) -> Bounds:

@@ -166,7 +166,9 @@ class _SmallSurvey(Survey):
 def bound_labels(values: Array, bounds: tuple[float, float]) -> Array:
     """Label each observation by whether it lies at a bound, or between the bounds."""
     with np.errstate(over="ignore"):
-        lower, upper = np.array(bounds).astype(values.dtype)
+        # Unpacking or a transform may have moved a value off its bound by rounding.
+        slack = np.array([2, -2]) * np.finfo(values.dtype).eps * np.sign(bounds)
+        lower, upper = (np.array(bounds) * (1 + slack)).astype(values.dtype)
     observed = is_observed(values)
     labels = observed * np.uint8(BETWEEN_BOUNDS)
     np.copyto(labels, AT_LOWER_BOUND, where=observed & (values <= lower))

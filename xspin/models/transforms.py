@@ -17,6 +17,7 @@ from xspin.models.protocol import (
     Prediction,
     Settings,
     ValuePlan,
+    bounds_in_type,
     clip,
 )
 from xspin.models.survey import Survey
@@ -125,8 +126,11 @@ class TransformedPlan(ValuePlan):
         error = inverse(mean + error) / 2 - inverse(mean - error) / 2
         if lower is None or upper is None:
             return Prediction(self._restore(mean), error)
-        limits = self._restore(lower), self._restore(upper)
-        return Prediction(self._restore(mean), error, *limits)
+        # The way there and back must not leave a limit just inside a bound.
+        low, high = bounds_in_type(self._transform.bounds(self.bounds), mean.dtype)
+        lower = np.where(lower <= low, self.bounds[0], inverse(lower))
+        upper = np.where(upper >= high, self.bounds[1], inverse(upper))
+        return Prediction(self._restore(mean), error, lower, upper).within(self.bounds)
 
     def vote(self, tile: Tile, members: range) -> Ballot:
         return self._inner.vote(self._transformed(tile), members)

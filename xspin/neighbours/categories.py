@@ -96,7 +96,9 @@ def _fit(
     classes: int, codes: list[Array | None], window: Window, *covariates: Array
 ) -> Transitions:
     pairs = list(zip(covariates, codes, strict=True))
-    return transitions.fit(window.items, window.target, classes, pairs)
+    return transitions.fit(
+        window.items, window.positions, window.target, classes, pairs
+    )
 
 
 def _slice_prior(fitted: Transitions) -> SlicePrior:
@@ -113,7 +115,9 @@ def _likelihood(
 def _likeliest(block_id: Index, window: Window, *_: Any) -> Array:
     """The slice's own labels, or else those of the nearest slice that is observed."""
     labels = np.array(window.items[window.target])
-    indices = sorted(range(len(window.items)), key=lambda i: abs(i - window.target))
-    for other in (np.asarray(window.items[index]) for index in indices[1:]):
+    indices = np.argsort(
+        np.abs(window.positions - window.positions[window.target]), kind="stable"
+    )
+    for other in (np.asarray(window.items[index]) for index in indices):
         np.copyto(labels, other, where=(labels == 0) & ~is_outside(other))
     return labels

@@ -7,13 +7,15 @@ category: the chance of what it shows, if the pixel had that category.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from xspin.models.tile import Array, is_observed
+from xspin.neighbours.correlations import usual_step
 
 SAMPLE_PIXELS = 2**18
 """Transitions are counted on a regular sample of at most this many pixels."""
@@ -23,6 +25,9 @@ _PRIOR_PIXELS = 10.0
 
 _UNSEEN = 0.02
 """The share of that prior that goes to transitions which nobody has seen."""
+
+_LAG_WIDTH = 0.5
+"""Transitions inform those whose lag differs by about this in its logarithm."""
 
 _COVARIATE_CLASSES = 8
 """A covariate of numbers is cut into this many equally frequent classes."""
@@ -66,6 +71,7 @@ class Transitions:
 
 def fit(
     slices: Sequence[Array],
+    times: Array,
     target: int,
     classes: int,
     covariates: Sequence[tuple[Array, Array | None]],
@@ -75,21 +81,22 @@ def fit(
     Each covariate comes with its codes, if it holds categories.
     """
     labels = [np.where(is_observed(one), one, 0).ravel() for one in slices]
-    seen = [one for one in labels if one.any()]
+    seen = [index for index, one in enumerate(labels) if one.any()]
     # What happens from one slice to the next stands in where the slice shows little.
-    usual = np.eye(classes)
-    for earlier, later in itertools.pairwise(seen):
-        counts = _count(earlier, later, classes, classes)
-        usual += counts + counts.T
-    frequencies = usual.sum(axis=0) / usual.sum()
-    unchanged = np.trace(usual) / usual.sum()
-    usual /= usual.sum(axis=1, keepdims=True)
+    step = usual_step(times)
+    steps = _Steps(
+        [_count(labels[a], labels[b], classes, classes) for a, b in pairwise(seen)],
+        np.maximum(np.diff(times[seen]), step / 10),
+        classes,
+    )
+    lags = np.maximum(np.abs(times - times[target]), step / 10)
     tables = [
-        _table(_count(labels[target], one, classes, classes), usual) for one in labels
+        _table(_count(labels[target], one, classes, classes), steps.over(lag))
+        for one, lag in zip(labels, lags, strict=True)
     ]
 
     # A slice without observations learns its covariates from the nearest that has any.
-    by_distance = sorted(range(len(labels)), key=lambda index: abs(index - target))
+    by_distance = np.argsort(np.abs(times - times[target]), kind="stable")
     own = next((labels[i] for i in by_distance if labels[i].any()), labels[target])
     fitted = []
     for values, codes in covariates:
@@ -100,9 +107,46 @@ def fit(
         # Covariates also repeat each other.
         power = (_COVARIATE_POWER if codes is None else 1) / len(covariates) ** 0.5
         fitted.append((thresholds, _table(counts, overall) ** np.float32(power)))
-    by_chance = frequencies @ frequencies
-    persistence = (unchanged - by_chance) / max(1 - by_chance, 1e-9) if seen[1:] else 0
-    return Transitions(tables, fitted, target, float(np.clip(persistence, 0, 0.9)))
+    persistence = _persistence(steps.near(step)[0]) if steps.counts else 0.0
+    return Transitions(tables, fitted, target, min(persistence, 0.9))
+
+
+class _Steps(NamedTuple):
+    """The transitions between successive slices, and the times between those."""
+
+    counts: list[Array]
+    lags: Array
+    classes: int
+
+    def near(self, lag: float) -> tuple[Array, float]:
+        """The counts of the steps that are about as long as ``lag``, and their lag."""
+        counts = np.eye(self.classes)
+        if not self.counts:
+            return counts, lag
+        distances = np.log(self.lags / lag) ** 2
+        weights = np.exp((distances.min() - distances) / (2 * _LAG_WIDTH**2))
+        for weight, one in zip(weights, self.counts, strict=True):
+            counts += weight * (one + one.T)
+        return counts, float(np.average(self.lags, weights=weights))
+
+    def over(self, lag: float) -> Array:
+        """The chances of the transitions over a time ``lag``, as (from, to)."""
+        counts, measured_lag = self.near(lag)
+        chances, ratio = counts / counts.sum(axis=1, keepdims=True), lag / measured_lag
+        if ratio < 1:
+            return np.asarray(ratio * chances + (1 - ratio) * np.eye(self.classes))
+        # With each further step, the chain forgets more of where it started.
+        kept = _persistence(counts) ** (ratio - 1)
+        return np.asarray(
+            kept * chances + (1 - kept) * counts.sum(axis=0) / counts.sum()
+        )
+
+
+def _persistence(counts: Array) -> float:
+    """The share of the pixels that keep their category, beyond chance."""
+    frequencies = counts.sum(axis=0) / counts.sum()
+    by_chance, unchanged = (frequencies**2).sum(), np.trace(counts) / counts.sum()
+    return float(np.clip((unchanged - by_chance) / max(1 - by_chance, 1e-9), 0, 1))
 
 
 def _count(first: Array, second: Array, rows: int, columns: int) -> Array:

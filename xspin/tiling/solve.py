@@ -70,13 +70,15 @@ class ModelInput:
     priors: DaskArray | None = None
 
     @classmethod
-    def of(cls, pixels: Pixels, layout: Layout) -> ModelInput:
-        """The input of a call in which each slice is filled alone."""
-        if not pixels.stack.lazy:
-            data = pixels.read_first("survey", layout)
-            return cls(layout, data, buffers=pixels.stack.buffers)
-        if not layout.has_large_slices(pixels.dtype.itemsize):
-            return cls(layout, pixels.read_first("survey", layout))
+    def of(
+        cls, pixels: Pixels, layout: Layout, data: DaskArray | None = None
+    ) -> ModelInput:
+        """Read the pixels, unless their ``data`` have been read already."""
+        buffers = None if pixels.stack.lazy else pixels.stack.buffers
+        if data is not None:
+            return cls(layout, data, buffers=buffers)
+        if not (pixels.stack.lazy and layout.has_large_slices(pixels.dtype.itemsize)):
+            return cls(layout, pixels.read_first("survey", layout), buffers=buffers)
 
         def read_again(plans: DaskArray) -> DaskArray:
             # `map_overlap` passes the plans through this same step. If the reading did

@@ -111,10 +111,9 @@ class BoundedPlan(ValuePlan):
         # The interval is that of the distribution before the bounds cut it.
         centre = mean + deviation * _shift_beyond_bounds(shares, self.tails)
         half_width = deviation * np.float32(error_quantile(interval, self.tails))
-        lower = self._values(tile, centre - half_width, self.bounds)
-        upper = self._values(tile, centre + half_width, self.bounds)
-        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-        return Prediction(estimate, error, lower, upper)
+        lower = self._values(tile, centre - half_width, UNBOUNDED)
+        upper = self._values(tile, centre + half_width, UNBOUNDED)
+        return Prediction(estimate, error, lower, upper).within(self.bounds)
 
     def vote(self, tile: Tile, members: range) -> Ballot:
         if self._settings.members == 1:
