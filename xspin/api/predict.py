@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import xarray as xr
 
 from xspin.api.pipeline import verb
@@ -11,7 +13,7 @@ from xspin.job.choice import check_value_model
 from xspin.job.job import Job
 from xspin.job.keywords import PredictKeywords
 from xspin.operations.base import Operation
-from xspin.operations.predict import Predict
+from xspin.operations.predict import Fill, Predict
 
 
 def _check(job: Job) -> Job:
@@ -46,6 +48,15 @@ def predict(job: Job) -> xr.Dataset:
     model = model_of(job, job.settings.for_estimates(errors=True))
     variables = value_maps(job, Predict(model, job.options.interval))
     return job.metadata().dataset(variables, {})
+
+
+def _estimate(job: Job) -> xr.Dataset:
+    model = model_of(job, job.settings.for_estimates(errors=False))
+    return job.metadata().dataset(value_maps(job, Fill(model, with_status=True)), {})
+
+
+PREDICT_WITHOUT_ERRORS = replace(predict.verb, compute=_estimate)
+"""For a caller that needs only ``estimate`` and ``status``, which cost far less."""
 
 
 def value_maps(job: Job, operation: Operation) -> dict[str, xr.Variable]:

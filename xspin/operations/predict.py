@@ -15,14 +15,16 @@ from xspin.operations.status import FILLED, merge_values, write_spread
 
 @dataclass(frozen=True)
 class Fill:
-    """The estimate alone."""
+    """The estimate alone, or ``with_status``."""
 
     model: Model
+    with_status: bool = False
     members = range(0)
     needs_roughness = False
 
     def outputs(self, dtype: np.dtype[Any]) -> dict[str, Output]:
-        return {"estimate": Output(dtype)}
+        status = {"status": STATUS} if self.with_status else {}
+        return {"estimate": Output(dtype)} | status
 
     def run(
         self, plan: Plan | None, tile: Tile, thresholds: Array, out: dict[str, Array]
@@ -31,7 +33,7 @@ class Fill:
         estimate = data
         if plan and has_gap(data):
             estimate = cast(ValuePlan, plan).estimate(tile)
-        status = np.empty(data.shape, np.int8)
+        status = out["status"] if self.with_status else np.empty(data.shape, np.int8)
         merge_values(self.model, tile, estimate, out["estimate"], status)
 
 
