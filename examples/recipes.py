@@ -12,10 +12,13 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import odc.geo.geom
+import pystac
 import rioxarray  # noqa: F401 (It adds the accessor .rio.)
 import xarray as xr
 from matplotlib.colors import LogNorm, Normalize
 from PIL import Image
+from rasterio.enums import Resampling
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
@@ -108,6 +111,37 @@ def write_sentinel2():
     series.assign_coords(time=dates).to_netcdf("sentinel2.nc")
 
 
+def write_stac():
+    """A catalogue of the series' dates. Each has its own extent, and a coarser SCL."""
+    catalogue = pystac.Catalog("scenes", "Synthetic scenes")
+    series = xr.load_dataset("sentinel2.nc", decode_coords="all")
+    Path("stac").mkdir()
+    for day, date in enumerate(series.indexes["time"]):
+        scene = series.isel(time=day, x=slice(2 * day, COLUMNS - 2 * (DAYS - day)))
+        box = scene.rio.transform_bounds("EPSG:4326")
+        outline = odc.geo.geom.box(*box, crs=None).json
+        item = pystac.Item(f"day{day}", outline, list(box), date.to_pydatetime(), {})
+        item.ext.add("proj")
+        item.ext.add("raster")
+        # A coarse pixel is cloudy if any part of it is.
+        coarse = scene.SCL.rio.reproject(
+            scene.rio.crs, resolution=60, resampling=Resampling.max, nodata=0
+        )
+        for name, band in {"red": scene.B04, "scl": coarse}.items():
+            path = Path(f"stac/{item.id}_{name}.tif").absolute()
+            band.rio.write_nodata(0).rio.to_raster(path)
+            fields = {
+                "proj:code": band.rio.crs.to_string(),
+                "proj:shape": band.shape,
+                "proj:transform": band.rio.transform(recalc=True)[:6],
+                "raster:bands": [{"data_type": str(band.dtype), "nodata": 0}],
+            }
+            kind = {"media_type": pystac.MediaType.GEOTIFF, "roles": ["data"]}
+            item.add_asset(name, pystac.Asset(str(path), extra_fields=fields, **kind))
+        catalogue.add_item(item)
+    catalogue.normalize_and_save("stac", pystac.CatalogType.SELF_CONTAINED)
+
+
 def write_radar():
     rain = np.clip(pattern(8, 4) + 0.2 * pattern(1.5, 5) - 0.1, 0, None) ** 1.5 * 3
     rows, columns = np.indices(SHAPE)
@@ -136,6 +170,7 @@ def write_stand_ins():
     write_sea_files()
     write_landsat()
     write_sentinel2()
+    write_stac()
     write_radar()
     write_land_cover()
     write_terrain()
@@ -215,6 +250,7 @@ PICTURES = {
     "sea-temperature": draw_day,
     "landsat": draw_landsat,
     "sentinel-2": draw_day,
+    "stac": draw_day,
     "chlorophyll": draw_chlorophyll,
     "rain": draw_rain,
     "land-cover": draw_land_cover,

@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pytest
+import rioxarray
 import xarray as xr
 from click.testing import CliRunner
 from nbclient import NotebookClient
@@ -54,7 +55,9 @@ def test_a_pages_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page != RECIPES], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if page != RECIPES and code_blocks(page, "python")],
+    ids=lambda page: page.name,
 )
 def test_a_pages_code_runs(page, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: None)
@@ -99,6 +102,13 @@ def test_the_recipes_in_python(tmp_path):
     assert landsat[:, 10:70, 60:120].notnull().all()
     assert landsat[:, :50, :15].isnull().all()
     assert (abs(made["sentinel-2"]["result"].estimate) <= 1).all()
+    cube, estimate = made["stac"]["cube"], made["stac"]["result"].estimate
+    assert estimate.odc.geobox == cube.odc.geobox
+    with rioxarray.open_rasterio("red_first_day.tif") as written:
+        assert written.odc.geobox == cube.odc.geobox
+    # Clouds are 6000, and what a scene does not cover is 0.
+    assert (cube.red == 0).any()
+    assert 300 < estimate.min(skipna=False) < estimate.median() < 1600
     assert made["chlorophyll"]["result"].lower.min() > 0
     assert made["rain"]["filled"].min(skipna=False) == 0
     assert set(np.unique(made["land-cover"]["result"].label)) == {11, 21, 41, 71, 82}

@@ -1,6 +1,7 @@
 """Bad input is refused before any work, with the argument, its value and a remedy."""
 
 import numpy as np
+import pint
 import pytest
 from fields import grid, no_computing, sample
 
@@ -66,8 +67,8 @@ def test_bad_arguments(options, message):
         (DA[:0], "no pixels"),
         (DA.astype(str), "real numbers"),
         (DA.astype(complex), "real numbers"),
+        (DA.copy(data=pint.Quantity(DA.values, "K")), "in kelvin.*dequantify"),
         (DA.values, "pass an xarray.DataArray"),
-        (DA.assign_attrs(valid_range=[1]), "two numbers"),
         (DA.assign_attrs(nodata="none"), "not a number"),
     ],
 )

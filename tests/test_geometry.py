@@ -196,3 +196,34 @@ def test_a_mask_one_pixel_off_is_refused_however_large_its_coordinates():
     da = sample().assign_coords(y=9e6 + 0.5 * np.arange(40))
     with pytest.raises(ValueError, match="does not align"):
         da.spin.fill(mask=da.notnull().assign_coords(y=da.y + 0.5))
+
+
+def on_longitudes(longitudes):
+    """A field that depends on the meridian alone, however that is numbered."""
+    coords = {"lat": [10.0, 0.0, -10.0], "lon": np.array(longitudes, "f4")}
+    values = np.sin(np.radians(np.array(longitudes) % 360 + 10))
+    return xr.DataArray(np.tile(values, (3, 1)), coords)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (np.arange(0, 360, 30), np.arange(-180, 180, 30)),
+        (np.arange(-165, 180, 30), np.arange(345, 0, -30)),
+        (np.arange(0, 361, 30), np.arange(-180, 181, 30)),
+        (np.arange(0, 360, 30), np.arange(-180, 181, 30)),
+        (np.arange(150, 250, 10), [*range(-180, -110, 10), 150, 160, 170]),
+    ],
+)
+def test_masks_and_covariates_may_number_the_meridians_otherwise(ours, theirs):
+    truth, other = on_longitudes(ours), on_longitudes(theirs)
+    da = truth.where((truth.lat != 0) | (truth < truth.max()))
+    expected = da.spin.fill(mask=truth > -0.6, covariates=truth)
+    found = da.spin.fill(mask=other.chunk(lon=5) > -0.6, covariates=other)
+    xr.testing.assert_equal(found, expected)
+
+
+@pytest.mark.parametrize("theirs", [np.arange(-170, 180, 30), np.arange(-180, 180, 10)])
+def test_other_cells_in_other_longitudes_are_refused_with_the_right_advice(theirs):
+    with pytest.raises(ValueError, match="0 to 360, or -180 to 180"):
+        on_longitudes(np.arange(0, 360, 30)).spin.fill(mask=on_longitudes(theirs) > 0)

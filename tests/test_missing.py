@@ -285,9 +285,83 @@ def test_a_range_that_removes_codes_is_quiet():
     assert_array_equal(np.isnan(seen(da)), hidden)
 
 
-def test_a_range_that_runs_backwards_is_refused():
-    with pytest.raises(ValueError, match="from 100 down to 0"):
-        seen(grid([[1.0, 2.0]], attrs={"valid_range": [100, 0]}))
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"valid_range": [100, 0]},
+        {"valid_range": "0 - 1"},
+        {"valid_range": [1]},
+        {"valid_min": "none"},
+        {"valid_min": 5.0, "valid_max": 0.0},
+    ],
+    ids=str,
+)
+def test_an_unreadable_range_is_ignored(attrs, tmp_path):
+    da = grid([[1.0, np.nan, 3.0]], name="v", attrs=attrs)
+    da.to_netcdf(tmp_path / "in.nc")
+    with pytest.warns(MissingValueWarning, match="cannot be read") as caught:
+        filled = da.spin.fill()
+    assert len(caught) == 1
+    assert_allclose(filled, [[1, 2, 3]], atol=0.01)
+    assert not attrs.keys() & filled.attrs.keys()
+    with pytest.warns(MissingValueWarning, match="cannot be read"):
+        assert_array_equal(seen_by_the_command(tmp_path / "in.nc"), da)
+
+
+def test_the_readable_end_of_a_range_still_holds():
+    da = grid([[1.0, -999.0]], attrs={"valid_min": 0.0, "valid_max": "unlimited"})
+    with pytest.warns(MissingValueWarning, match="valid_max='unlimited'"):
+        assert_array_equal(seen(da), [[1, np.nan]])
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+@pytest.mark.parametrize(
+    ("dtype", "scale", "offset", "limits"),
+    [
+        ("u2", 0.02, 0, (7500, 65535)),
+        ("i2", 0.01, 273.15, (-200, 5000)),
+        ("i2", 0.01, 300, (-32767, 32767)),
+        ("i1", 0.25, 300, (-127, 127)),
+    ],
+)
+def test_a_packed_range_removes_nothing_once_its_scale_is_lost(
+    dtype, scale, offset, limits, suffix, tmp_path
+):
+    attrs = {"valid_range": np.array(limits, dtype)}
+    ds = grid(300 + smooth((30, 40)), name="v", attrs=attrs).to_dataset()
+    ds.v.encoding = {"dtype": dtype, "scale_factor": scale, "add_offset": offset}
+    ds.v.encoding["_FillValue"] = np.iinfo(dtype).min
+    if suffix == "zarr":
+        ds.to_zarr(tmp_path / "in", consolidated=False)
+        ds = xr.load_dataset(tmp_path / "in", engine="zarr", consolidated=False)
+    else:
+        ds.to_netcdf(tmp_path / "in")
+        ds = xr.load_dataset(tmp_path / "in", engine="netcdf4")
+    da = ds.v.where(~gaps((30, 40)))
+    expected = da.drop_attrs().spin.fill()
+    for array in da, da.chunk(y=7, x=9):
+        filled = array.spin.fill()
+        assert_array_equal(filled, expected)
+        assert "valid_range" not in filled.attrs
+    da.to_netcdf(tmp_path / "floats.nc")
+    assert_array_equal(seen_by_the_command(tmp_path / "floats.nc"), da)
+
+
+def test_codes_outside_a_range_of_unknown_units_are_removed_or_warned_of():
+    hidden, attrs = gaps((30, 40)), {"valid_range": [0, 2000]}
+    da = grid(np.where(hidden, -9999, 1000 + smooth((30, 40))), attrs=attrs)
+    assert_array_equal(np.isnan(seen(da)), hidden)
+    for doubtful in (
+        da.where(~hidden, -1),
+        (da / 1000).assign_attrs(valid_range=np.array([0, 100], "u1")),
+    ):
+        with pytest.warns(MissingValueWarning, match="units are unknown"):
+            assert_array_equal(seen(doubtful), doubtful)
+
+
+def test_a_narrow_range_in_whole_numbers_holds_for_floats():
+    da = grid([[50.5, 120.0]], attrs={"valid_range": [0, 100]})
+    assert_array_equal(seen(da), [[50.5, np.nan]])
 
 
 def test_nodata_may_be_a_rounded_lowest_float():

@@ -198,3 +198,31 @@ def test_a_result_beyond_memory_is_refused_unless_it_is_lazy(monkeypatch):
     with pytest.raises(ValueError, match=r"limit of 1\.0 GB"):
         field().spin.refine(4000)
     assert field().chunk().spin.refine(4000).data.npartitions == 30
+
+
+@pytest.mark.parametrize("factor", [3, (2, 4)])
+@pytest.mark.parametrize("shear", [0, 3])
+@pytest.mark.parametrize("part", [np.s_[:], np.s_[1:, 2::2]], ids=["whole", "sliced"])
+def test_an_odc_geobox_keeps_each_observation_in_its_place(part, shear, factor):
+    from affine import Affine
+    from odc.geo.geobox import GeoBox
+    from odc.geo.xr import xr_zeros
+
+    box = GeoBox((6, 8), Affine(10, shear, 5e5, shear, -10, 4e6), "EPSG:32633")
+    da = xr_zeros(box)[part]
+    fine, (down, across) = da.spin.refine(factor), np.broadcast_to(factor, 2)
+    rows, columns = np.indices(da.shape)
+    np.testing.assert_allclose(
+        fine.odc.geobox.affine * (across * columns + 0.5, down * rows + 0.5),
+        da.odc.geobox.affine * (columns + 0.5, rows + 0.5),
+        rtol=1e-12,
+    )
+    assert fine.odc.crs == box.crs
+    if not shear:
+        assert (fine.x.resolution, fine.y.resolution) == (10 / across, -10 / down)
+
+
+def test_an_incomplete_transform_is_dropped():
+    crs = {"grid_mapping_name": "latitude_longitude", "GeoTransform": "0 1 0 2 -1"}
+    da = xr.DataArray(np.eye(2), {"crs": ((), 0, crs)}, ("y", "x"))
+    assert list(da.spin.refine(2).crs.attrs) == ["grid_mapping_name"]

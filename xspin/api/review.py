@@ -135,7 +135,7 @@ class Review:
         if may_mix_codes:
             yield slips.declared_categories(da)
         # A stale valid range has its own warning, and explains all that follows.
-        if unmasked is None or self.job.field.decoder.range_check.has_warned:
+        if unmasked is None or self.job.field.decoder.valid_range.has_warned:
             return
 
         inside = np.broadcast_to(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -54,6 +54,14 @@ def numbers(source: Mapping[Any, Any], name: str) -> Array:
     raise ValueError(
         f"the attribute {name}={value!r} is not a number; correct or delete it"
     )
+
+
+def numbers_if_any(source: Mapping[Any, Any], name: str) -> Array:
+    """Like :func:`numbers`, but an attribute in words counts as absent."""
+    try:
+        return numbers(source, name)
+    except ValueError:
+        return np.empty(0)
 
 
 def packing(source: Mapping[Any, Any]) -> tuple[Any, Any]:
@@ -118,35 +126,54 @@ def default_fill(da: xr.DataArray) -> list[int]:
     fill = _DEFAULT_FILLS.get(dtype_on_disk(da).str[1:])
     if fill is None or declared or not from_netcdf or "xspin_verb" in da.attrs:
         return []
-    return [] if fill in _listed_flags(da) else [fill]
+    return [] if fill in numbers_if_any(da.attrs, "flag_values") else [fill]
 
 
-def valid_range(da: xr.DataArray) -> tuple[Array, np.dtype[Any]]:
-    """The lowest and highest valid value as declared, and the type they have."""
-    span = numbers(da.attrs, "valid_range")
-    if len(span) not in (0, 2):
-        raise ValueError(
-            f"the attribute valid_range={span.tolist()} must hold two numbers; "
-            "correct or delete it"
-        )
-    low = span[:1] if span.size else numbers(da.attrs, "valid_min")[:1]
-    high = span[1:] if span.size else numbers(da.attrs, "valid_max")[:1]
+def as_unpacked(da: xr.DataArray, packed: Any) -> Array:
+    """Numbers in packed units, with the very bits that the reader would give them."""
+    scale, offset = packing(da.encoding)
+    with np.errstate(over="ignore"):
+        values = np.array(packed, da.dtype)
+        if "rasterio_dtype" in da.encoding:
+            return np.asarray(values * float(scale) + float(offset), da.dtype)
+        values *= scale
+        values += offset
+    return values
+
+
+class DeclaredRange(NamedTuple):
+    """The lowest and the highest valid value, as the attributes give them."""
+
+    limits: Array
+    dtype: np.dtype[Any]
+    unreadable: str
+    """The attributes that make no sense and were left out, as text for a warning."""
+
+
+def valid_range(da: xr.DataArray) -> DeclaredRange:
+    """Read ``valid_range``, or else ``valid_min`` and ``valid_max``."""
+    given = {name: numbers_if_any(da.attrs, name) for name in LIMITS}
+    sizes = {"valid_range": 2, "valid_min": 1, "valid_max": 1}
+    unreadable = [name for name in LIMITS if given[name].size != sizes[name]]
+    given |= dict.fromkeys(unreadable, np.empty(0))
+    span, low, high = given.values()
+    ends = (span[:1], span[1:]) if span.size else (low, high)
     limits = np.array(NO_LIMITS)
-    for end, given in enumerate([low, high]):
-        if given.size and not np.isnan(given[0]):
-            limits[end] = stored_numbers(da, given)[0]
+    for index, end in enumerate(ends):
+        if end.size and not np.isnan(end[0]):
+            limits[index] = stored_numbers(da, end)[0]
+    types = [end.dtype for end in ends if end.size]
     if limits[0] > limits[1]:
-        raise ValueError(
-            f"the declared valid range runs from {limits[0]:g} down to {limits[1]:g}, "
-            "so no value is valid; correct valid_range, or valid_min and valid_max"
-        )
-    types = [given.dtype for given in (low, high) if given.size]
-    return limits, np.result_type(*types) if types else limits.dtype
+        limits, types, unreadable = np.array(NO_LIMITS), [], list(LIMITS)
+    shown = [f"{k}={da.attrs[k]!r}" for k in unreadable if da.attrs.get(k) is not None]
+    dtype = np.result_type(*types) if types else limits.dtype
+    return DeclaredRange(limits, dtype, ", ".join(shown))
 
 
 def flags(da: xr.DataArray) -> Array:
     """The ``flag_values``, with the same sign as the values."""
-    return stored_numbers(da, _listed_flags(da))
+    # Words are refused later, if they are used as categories.
+    return stored_numbers(da, numbers_if_any(da.attrs, "flag_values"))
 
 
 def flags_mark_gaps(da: xr.DataArray) -> bool:
@@ -174,16 +201,9 @@ def with_plain_flags(da: xr.DataArray) -> xr.DataArray:
     return result
 
 
-def _listed_flags(da: xr.DataArray) -> Array:
-    try:
-        return numbers(da.attrs, "flag_values")
-    except ValueError:  # Words are refused later, if they are used as categories.
-        return np.empty(0)
-
-
 def _is_category(da: xr.DataArray, codes: Array) -> Array:
     """Which of the flags are neither outside the valid range nor a missing value."""
-    (low, high), _ = valid_range(da)
+    low, high = valid_range(da).limits
     missing = [
         stored_numbers(da, numbers(source, name))
         for source in (da.attrs, da.encoding)

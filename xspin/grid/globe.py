@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.grid import declared, georeference
-from xspin.grid.axes import ANGLE_NAMES, is_longitude, text_of
+from xspin.grid.axes import ANGLE_NAMES, find_dims, is_longitude, text_of
 from xspin.models.tile import Array
 
 _TURN = 360.0
@@ -38,6 +38,30 @@ def columns_per_turn(da: xr.DataArray, y: Hashable, x: Hashable) -> int | None:
         if period := _period(longitudes):
             return period
     return _projected_period(da, y, x)
+
+
+def is_eastward(da: xr.DataArray, dim: Hashable) -> bool:
+    """Whether the coordinate of a dimension holds longitudes in degrees."""
+    if dim not in da.coords or da[dim].dtype.kind not in "fiu":
+        return False
+    is_x = da.ndim > 1 and dim == find_dims(da)[1]
+    units = text_of(da[dim], "units")
+    return is_longitude(da[dim]) or (is_x and _x_is_in_degrees(da, units))
+
+
+def nearest_meridians(ours: Array, theirs: Array) -> tuple[Array, Array]:
+    """For each of our longitudes, the index of their nearest and how far east it is.
+
+    >>> nearest_meridians(np.array([0, 120, 240]), np.array([-120, 1, 120]))
+    (array([1, 2, 0]), array([1., 0., 0.]))
+    """
+    ours, theirs = ours.astype(float), theirs.astype(float)
+    order = np.argsort(theirs % _TURN)
+    after = np.searchsorted(theirs[order] % _TURN, ours % _TURN)
+    sides = order.take([after - 1, after], mode="wrap")
+    west, east = abs(_shortest(theirs[sides] - ours))
+    nearest = np.where(west < east, sides[0], sides[1])
+    return nearest, _shortest(theirs[nearest] - ours)
 
 
 def _period(longitudes: Array) -> int | None:

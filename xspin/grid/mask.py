@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xspin.grid import declared, georeference
 from xspin.grid.axes import find_dims
+from xspin.grid.globe import is_eastward, nearest_meridians
 from xspin.grid.missing import Decoder, decode
 from xspin.models.tile import Array
-
-Labelled = TypeVar("Labelled", bound=xr.DataArray | xr.Dataset)
 
 REFINED_MASK = "xspin_refined_mask"
 """The attribute of the coordinate ``mask`` which says that ``refine`` put it there."""
@@ -50,11 +49,11 @@ def align_mask(da: xr.DataArray, mask: Any, name: str = "mask") -> xr.Variable:
 def align(da: xr.DataArray, other: xr.DataArray, name: str) -> xr.DataArray:
     """``other`` with the order and direction of the dimensions of ``da``.
 
-    A single band or time serves all. Any other grid is refused, in an error that calls
-    the array ``name``.
+    A single band or time serves all, and longitudes may count from another meridian.
+    Any other grid is refused, in an error that calls the array ``name``.
     """
     for dim in other.dims:
-        other = align_along(da, other, dim, name)
+        other = _align_along(da, other, dim, name)
     ours, theirs = georeference.crs_attrs(da), georeference.crs_attrs(other)
     if georeference.known_to_differ(ours, theirs):
         raise ValueError(
@@ -103,29 +102,43 @@ def _with_last_dims(da: xr.DataArray, mask: Any, name: str) -> xr.DataArray:
     return xr.DataArray(mask, dims=da.dims[-len(shape) :])
 
 
-def align_along(
-    da: xr.DataArray, other: Labelled, dim: Hashable, name: str
-) -> Labelled:
-    """Like :func:`align`, for one dimension."""
+def _align_along(
+    da: xr.DataArray, other: xr.DataArray, dim: Hashable, name: str
+) -> xr.DataArray:
     if other.sizes[dim] == 1 and (dim not in da.dims or not _is_spatial(da, dim)):
-        return cast(Labelled, other.isel({dim: 0}))
-    if da.sizes.get(dim) != other.sizes[dim]:
+        return other.isel({dim: 0})
+    same_size = da.sizes.get(dim) == other.sizes[dim]
+    remedy = "rename, select or regrid it first"
+    if dim in da.dims and dim in da.coords and dim in other.coords and other.size:
+        ours, theirs = _positions(da[dim], other[dim])
+        if same_positions(ours, theirs):
+            return other
+        if same_positions(ours, theirs[::-1]):
+            return other.isel({dim: slice(None, None, -1)})
+        remedy = "if it covers the array, regrid it: reindex_like(da, method='nearest')"
+        if is_eastward(da, dim) and theirs.dtype.kind in "fiu":
+            if _has_meridians(ours, theirs) and _has_meridians(theirs, ours):
+                return other.isel({dim: nearest_meridians(ours, theirs)[0]})
+            if (ours.max() > 180) != (theirs.max() > 180):
+                remedy = "let both run from 0 to 360, or -180 to 180, and regrid it"
+        if same_size:
+            raise ValueError(
+                f"{name} does not align with the array: its {dim!r} runs from "
+                f"{theirs[0]} to {theirs[-1]}, the array's from {ours[0]} to "
+                f"{ours[-1]}; {remedy}"
+            )
+    if not same_size:
         raise ValueError(
             f"{name} has the sizes {dict(other.sizes)}, which do not align with the "
-            f"array's {dict(da.sizes)} on {dim!r}; rename, select or regrid it first"
+            f"array's {dict(da.sizes)} on {dim!r}; {remedy}"
         )
-    if dim not in da.coords or dim not in other.coords:
-        return other
-    ours, theirs = _positions(da[dim], other[dim])
-    if same_positions(ours, theirs):
-        return other
-    if same_positions(ours, theirs[::-1]):
-        return cast(Labelled, other.isel({dim: slice(None, None, -1)}))
-    raise ValueError(
-        f"{name} does not align with the array: its {dim!r} runs from {theirs[0]} to "
-        f"{theirs[-1]}, the array's from {ours[0]} to {ours[-1]}; regrid it first, for "
-        "example with reindex_like(da, method='nearest')"
-    )
+    return other
+
+
+def _has_meridians(ours: Array, theirs: Array) -> bool:
+    """Whether each of our longitudes is among theirs, apart from whole turns."""
+    unwrapped = np.unwrap(ours.astype(float), period=360)
+    return same_positions(unwrapped, unwrapped + nearest_meridians(ours, theirs)[1])
 
 
 def _is_spatial(da: xr.DataArray, dim: Hashable) -> bool:

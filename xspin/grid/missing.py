@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xspin.exceptions import MissingValueWarning
 from xspin.grid import declared
 from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINELS
 from xspin.grid.sampling import AUXILIARY_BANDS
-from xspin.grid.stale_range import RangeCheck
-from xspin.models.tile import UNWRITTEN, Array, is_valid
-from xspin.warn import shared_with_call
+from xspin.grid.valid_range import ValidRange, has_lost_scale
+from xspin.models.tile import UNWRITTEN, Array
 
 _BAND_PACKING = {"scales": "scale_factor", "offsets": "add_offset"}
 """The attributes in which rioxarray lists the packing of bands that differ."""
@@ -33,24 +31,21 @@ class Decoder:
     ----------
     stored, dtype
         The type that the block's bits stand for, and that of the result.
-    sentinels, limits
+    sentinels, valid_range
         The values that mark a gap, and the valid range, in the units of the block.
     scale, offset
         The packing that is still to be undone.
     nodata
         Further values that mark a gap, which are compared with GDAL's tolerance.
-    range_check
-        What warns if ``limits`` no longer fit the values.
     """
 
     stored: np.dtype[Any]
     dtype: np.dtype[Any]
     sentinels: tuple[Any, ...]
-    limits: tuple[float, float]
+    valid_range: ValidRange
     scale: Any
     offset: Any
     nodata: tuple[Any, ...]
-    range_check: RangeCheck = field(compare=False)
 
     @classmethod
     def of(cls, da: xr.DataArray, nodata: float | None) -> Decoder:
@@ -60,6 +55,7 @@ class Decoder:
                 f"the array holds {da.dtype} values, but real numbers are needed; "
                 "convert it first, for example with astype(float) or abs()"
             )
+        _refuse_quantity(da)
         if nodata is not None and not isinstance(nodata, Real | np.bool_):
             raise TypeError(f"nodata={nodata!r} must be the number that marks a gap")
         stored = declared.with_declared_sign(da.dtype, da.attrs)
@@ -74,12 +70,16 @@ class Decoder:
             stored,
             dtype,
             _representable(sentinels, stored),
-            _limits(da),
+            ValidRange.of(da),
             scale,
             offset,
             _representable(_gdal_nodata(da, nodata), stored),
-            RangeCheck.of(da),
         )
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The valid range in the units of the block, unless its scale is lost."""
+        return NO_LIMITS if self.valid_range.has_lost_scale else self.valid_range.limits
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -91,13 +91,8 @@ class Decoder:
         block = np.asarray(block).astype(self.stored, copy=False)
         marked = [block == sentinel for sentinel in self.sentinels]
         marked += [_equal_for_gdal(block, nodata) for nodata in self.nodata]
-        if self.limits != NO_LIMITS:
-            low, high = self.limits
-            with np.errstate(over="ignore"):  # A limit may be too large for float32.
-                outside = (block < low) | (block > high)
-            if not self.range_check.has_warned and outside.any():
-                self._check_range(block, outside, marked)
-            marked.append(outside)
+        if self.valid_range.limits != NO_LIMITS:
+            marked.append(self.valid_range.excluded(block, marked))
         values = self.unpack(block)
         for missing in marked:
             if missing.any():
@@ -114,14 +109,6 @@ class Decoder:
             values *= self.scale
             values += self.offset
         return values
-
-    def _check_range(self, block: Array, outside: Array, marked: list[Array]) -> None:
-        """Show the range check the values that are gaps for no other reason."""
-        present = is_valid(block) if block.dtype.kind == "f" else np.ones_like(outside)
-        for missing in marked:
-            present = present & ~missing
-        removed, kept = block[present & outside], block[present & ~outside]
-        self.range_check(removed, kept, self.bounds)
 
 
 def decode(da: xr.DataArray, nodata: float | None = None) -> xr.DataArray:
@@ -176,9 +163,22 @@ def decode_bands(
 def decoded_attrs(da: xr.DataArray) -> dict[Any, Any]:
     """The attributes that still hold once the values are decoded."""
     stale: tuple[str, ...] = SENTINELS + PACKING
-    if declared.is_packed(da) or da.dtype.kind != "f":
+    is_unusable = has_lost_scale(da) or declared.valid_range(da).unreadable
+    if declared.is_packed(da) or da.dtype.kind != "f" or is_unusable:
         stale += LIMITS
     return _without(da.attrs, stale)
+
+
+def _refuse_quantity(da: xr.DataArray) -> None:
+    """Refuse the arrays of pint, whose units NumPy would drop."""
+    # The public `data` would read a whole file. Without this one, pint itself warns.
+    data: Any = getattr(da.variable, "_data", None)
+    if hasattr(data, "magnitude"):
+        raise TypeError(
+            f"the array {da.name!r} is a pint Quantity in {data.units}, and the result "
+            "would lose its units; pass da.pint.dequantify() from pint-xarray, which "
+            "moves them to an attribute, and call pint.quantify() on the result"
+        )
 
 
 def _without(attrs: dict[Any, Any], names: Any) -> dict[Any, Any]:
@@ -240,19 +240,7 @@ def _sentinels(da: xr.DataArray) -> list[Any]:
         found.append(UNWRITTEN)  # Once it is scaled, nothing else recognises it.
     if declared.flags_mark_gaps(da):
         found.extend(declared.flags(da))
-    return list(_as_unpacked(da, found)) if unpacked else found
-
-
-def _as_unpacked(da: xr.DataArray, packed: Any) -> Array:
-    """Numbers in packed units, with the very bits that the reader would give them."""
-    scale, offset = declared.packing(da.encoding)
-    with np.errstate(over="ignore"):
-        values = np.array(packed, da.dtype)
-        if "rasterio_dtype" in da.encoding:
-            return np.asarray(values * float(scale) + float(offset), da.dtype)
-        values *= scale
-        values += offset
-    return values
+    return list(declared.as_unpacked(da, found)) if unpacked else found
 
 
 def _gdal_nodata(da: xr.DataArray, nodata: float | None) -> list[Any]:
@@ -287,63 +275,3 @@ def _representable(numbers: list[Any], stored: np.dtype[Any]) -> tuple[Any, ...]
         if np.isfinite(cast) and (stored.kind == "f" or cast == number):
             kept.append(cast)
     return tuple(dict.fromkeys(kept))
-
-
-def _limits(da: xr.DataArray) -> tuple[float, float]:
-    """The valid range in the units that ``da`` has now."""
-    limits, kind = declared.valid_range(da)
-    if tuple(limits) == NO_LIMITS:
-        return NO_LIMITS
-    if declared.was_unpacked(da):
-        scale, offset = declared.packing(da.encoding)
-        packed = _in_packed_units(da, limits, kind, scale, offset)
-        if packed and declared.dtype_on_disk(da).kind == "f":
-            limits = np.sort(_as_unpacked(da, limits))
-        elif packed:
-            # Half a step of room keeps values at the limits, however they were rounded.
-            limits = np.sort((limits + np.array([-0.5, 0.5])) * scale + offset)
-    elif (packing := declared.packing(da.attrs)) != NOT_PACKED:
-        scale, offset = packing
-        if not _in_packed_units(da, limits, kind, scale, offset):
-            limits = np.sort((limits - offset) / scale).round()
-    elif _has_lost_packing(da, kind):
-        if _allows_all(limits, kind):
-            return NO_LIMITS
-        shared_with_call("lost packing")(
-            f"the valid range of {da.name!r} is in {kind} but its values are floats, "
-            "and their encoding is gone, so its units are unknown and it is ignored; "
-            "pass the array as opened (with mask= instead of where), or delete "
-            "valid_range, valid_min and valid_max from its attrs",
-            MissingValueWarning,
-        )
-        return NO_LIMITS
-    return float(limits[0]), float(limits[1])
-
-
-def _in_packed_units(
-    da: xr.DataArray, limits: Array, kind: np.dtype[Any], scale: Any, offset: Any
-) -> bool:
-    """Whether the valid range of packed values is itself packed, as CF asks.
-
-    Many files give it as floats in physical units instead. Floats are read that way,
-    unless they are whole and would lie far beyond what the integers can hold.
-    """
-    on_disk = declared.dtype_on_disk(da)
-    if kind.kind != "f" or on_disk.kind not in "iu":
-        return True
-    given = limits[np.isfinite(limits)]
-    info = np.iinfo(declared.with_declared_sign(on_disk, da.encoding | da.attrs))
-    fit = (given == given.round()) & (info.min <= given) & (given <= info.max)
-    return bool(fit.all() and (abs((given - offset) / scale) > 2.0 * info.max).any())
-
-
-def _has_lost_packing(da: xr.DataArray, kind: np.dtype[Any]) -> bool:
-    """Whether limits come from a packed file whose scale an operation has dropped."""
-    short = kind.kind in "iu" and kind.itemsize <= 2
-    return short and da.dtype.kind == "f" and not declared.is_as_opened(da)
-
-
-def _allows_all(limits: Array, kind: np.dtype[Any]) -> bool:
-    """Whether limits exclude no integer of their type but its ends, the usual fills."""
-    info = np.iinfo(kind)
-    return bool(limits[0] <= info.min + 1 and limits[1] >= info.max - 1)

@@ -11,8 +11,9 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xspin.grid import declared
-from xspin.grid.axes import is_latitude, is_longitude
+from xspin.grid import declared, georeference
+from xspin.grid.axes import is_latitude, is_longitude, text_of
+from xspin.grid.bounds import BOUNDS_ATTRS
 from xspin.grid.mask import REFINED_MASK
 from xspin.models.tile import Array
 
@@ -22,7 +23,10 @@ _POLAR_LATITUDE = 80.0
 _MIN_CHUNK = 1024
 """Fine chunks get about this side at least, so that large factors make few tasks."""
 
-_STALE_ATTRS = "actual_range", "bounds", "proj:shape", "proj:bbox"
+_STALE_ATTRS = (
+    *("actual_range", *BOUNDS_ATTRS),
+    *("proj:shape", "proj:bbox", "spatial:shape", "spatial:bbox"),
+)
 """Attributes that describe the old extent, and are not worth rewriting."""
 
 
@@ -98,9 +102,15 @@ def fine_coordinates(da: xr.DataArray, y: Axis, x: Axis) -> dict[Hashable, xr.Va
     for name, coord in da.coords.items():
         coords[name] = _fine_coordinate(coord, y, x)
         if not coord.ndim or {y.dim, x.dim} & set(coord.dims):
-            coords[name].attrs = fine_attrs(coord.attrs, da, y, x)
-        if not coord.ndim and "bounds" in coord.attrs:  # such as those of one date
-            coords[name].attrs["bounds"] = coord.attrs["bounds"]
+            coords[name].attrs = fine_attrs(coord.attrs, da, y, x, coord.dims)
+        if not coord.ndim:  # The bounds of a single date still hold.
+            kept = coord.attrs.keys() & BOUNDS_ATTRS
+            coords[name].attrs |= {key: coord.attrs[key] for key in kept}
+    for axis in y, x:
+        if axis.dim in coords and _counts_pixels(da, axis):
+            # They count from the corner of the first pixel, whose centre stays put.
+            fine = coords[axis.dim]
+            coords[axis.dim] = fine.copy(data=(fine.data - 0.5) * axis.factor + 0.5)
     maps = [coord for coord in da.coords.values() if {y.dim, x.dim} <= set(coord.dims)]
     latitudes, longitudes = filter(is_latitude, maps), filter(is_longitude, maps)
     for lat, lon in zip(latitudes, longitudes, strict=False):
@@ -120,24 +130,33 @@ def fine_mask(mask: xr.Variable, y: Axis, x: Axis) -> xr.Variable:
 
 
 def fine_attrs(
-    attrs: dict[Any, Any], da: xr.DataArray, y: Axis, x: Axis
+    attrs: dict[Any, Any],
+    da: xr.DataArray,
+    y: Axis,
+    x: Axis,
+    dims: tuple[Hashable, ...] = (),
 ) -> dict[Any, Any]:
-    """Attributes of ``da`` or of a coordinate, rewritten for the fine grid."""
+    """Attributes of ``da`` or of a coordinate on ``dims``, for the fine grid."""
     fine = {name: value for name, value in attrs.items() if name not in _STALE_ATTRS}
-    if "GeoTransform" in fine:
-        # GDAL lists each corner before its steps, and rasterio's Affine after them.
-        old = declared.numbers(fine, "GeoTransform").reshape(2, 3)
-        new = np.roll(_fine_transform(np.roll(old, -1, axis=1), da, y, x), 1, axis=1)
-        fine["GeoTransform"] = " ".join(map(str, new.ravel().tolist()))
-    for name in "transform", "proj:transform":
-        if (given := _numbers_or_none(fine, name)) is not None and given.size in (6, 9):
-            new = _fine_transform(given[:6].reshape(2, 3), da, y, x)
-            fine[name] = (*new.ravel().tolist(), *given[6:].tolist())
+    for name in "GeoTransform", "transform", "proj:transform", "spatial:transform":
+        old = georeference.declared_transform({name: fine.get(name)})
+        if old is None:
+            if name == "GeoTransform":  # The other names may have other meanings.
+                fine.pop(name, None)
+            continue
+        new = _fine_transform(old, da, y, x)
+        if name == "GeoTransform":
+            fine[name] = " ".join(map(str, np.roll(new, 1, axis=1).ravel().tolist()))
+        else:
+            last_row = declared.numbers(fine, name)[6:]
+            fine[name] = (*new.ravel().tolist(), *last_row.tolist())
+    factors = [axis.factor for axis in (x, y) if dims == (axis.dim,)]
     for name in "res", "resolution":
-        if (given := _numbers_or_none(fine, name)) is not None and given.size in (1, 2):
-            across, down = (given / [x.factor, y.factor]).tolist()
-            single = given.size == 1 and across == down
-            fine[name] = across if single else (across, down)
+        given = declared.numbers_if_any(fine, name)  # It may be words, such as "1 km".
+        if given.size in (1, 2):
+            steps = (given / (factors or [x.factor, y.factor])).tolist()
+            single = given.size == 1 and steps[0] == steps[-1]
+            fine[name] = steps[0] if single else tuple(steps)
     if "gcps" in fine:
         fine["gcps"] = _fine_control_points(fine["gcps"], y, x)
     if isinstance(fine.get("rpcs"), str):
@@ -212,11 +231,13 @@ def _mend_near_poles(
     )
 
 
-def _numbers_or_none(attrs: dict[Any, Any], name: str) -> Array | None:
-    try:
-        return declared.numbers(attrs, name)
-    except ValueError:  # A description in words, such as "1 km".
-        return None
+def _counts_pixels(da: xr.DataArray, axis: Axis) -> bool:
+    """Whether a coordinate holds the pixel numbers that the georeferencing starts from.
+
+    That is how odc-geo labels a grid that is rotated, or placed by control points.
+    """
+    placing = georeference.crs_attrs(da).keys() & {"GeoTransform", "gcps"}
+    return bool(placing) and text_of(da[axis.dim], "units") == "pixel"
 
 
 def _fine_transform(old: Array, da: xr.DataArray, y: Axis, x: Axis) -> Array:
@@ -229,7 +250,7 @@ def _fine_transform(old: Array, da: xr.DataArray, y: Axis, x: Axis) -> Array:
     if steps[0, 1] == steps[1, 0] == 0:
         # Slicing leaves the attribute behind, so the coordinates know better.
         for row, axis in enumerate((x, y)):
-            if axis.dim in da.coords and axis.size > 1:
+            if axis.dim in da.coords and axis.size > 1 and not _counts_pixels(da, axis):
                 first, last = da[axis.dim].values[[0, -1]].astype(float)
                 step = (last - first) / (axis.size - 1)
                 # Some readers give corners as coordinates. Their transform is right.
