@@ -19,6 +19,7 @@ from rasterio.rpc import RPC
 
 from xspin.files import netcdf
 from xspin.models.registry import MODELS
+from xspin.operations import predict as predict_operations
 
 pytestmark = pytest.mark.usefixtures("here")
 SUFFIXES = ["nc", "zarr", "tif"]
@@ -112,6 +113,21 @@ def test_each_slice_is_solved_once_for_all_variables(suffix, monkeypatch):
     save(stack(7), "in.nc")
     succeed(f"classify in.nc out.{suffix} --model knn --probabilities")
     assert planned == Counter(range(7))
+
+
+@pytest.mark.parametrize("flags", ["", "--like-input"])
+def test_each_file_of_a_folder_is_solved_once(flags, monkeypatch):
+    merge, solved = predict_operations.merge_values, Counter()
+
+    def counted(model, tile, *args):
+        solved[tile.slice.number] += 1
+        merge(model, tile, *args)
+
+    monkeypatch.setattr(predict_operations, "merge_values", counted)
+    for day in range(3):
+        save(stack(3)[[day]], f"day{day}.nc")
+    succeed(f"fill day*.nc out/ {flags}")
+    assert solved == Counter(range(3))
 
 
 @pytest.mark.parametrize("dtype", ["f4", ">f8", "i2"])

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.system import CPU_COUNT
 
 from xspin.files.formats import require
@@ -82,7 +83,9 @@ class Scheduler:
             with self._connected():
                 yield
         else:
-            with dask.config.set(scheduler="threads", num_workers=self._local_threads):
+            # Given a scheduler's name, Dask would import distributed, which is slow.
+            get = dask.threaded.get
+            with dask.config.set(scheduler=get, num_workers=self._local_threads):
                 yield
 
     def compute(
@@ -94,7 +97,7 @@ class Scheduler:
             # Leaving the pool waits for its threads, which may be writing to a file.
             with ThreadPoolExecutor(self._local_threads) as pool, ShareDone(report):
                 done = dask.persist(*collections, pool=pool)
-            return tuple(dask.compute(*done, scheduler="synchronous"))
+            return tuple(dask.compute(*done, scheduler=dask.get))
         from distributed import as_completed, futures_of
 
         running = dask.persist(*collections)

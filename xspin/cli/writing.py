@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -56,8 +55,6 @@ class Writing:
         try:
             for number, part in enumerate(batches.parts):
                 results = verb.results(batches.dim, part)
-                if len(destinations) > 1:
-                    results = _optimized(results)
                 transfers = []
                 for index, destination in enumerate(destinations):
                     if _overlaps(destination.positions, part):
@@ -187,20 +184,6 @@ class _OpenOutput:
         edges = [int((self._positions < start).sum()) for start in starts]
         inner = [edge for edge in edges if edge < len(self._positions)]
         return {dim: math.gcd(chunks[0], *inner)}
-
-
-def _optimized(results: xr.Dataset) -> xr.Dataset:
-    """The same results from a graph of one layer.
-
-    The joined stack has layers for each input file, and Dask would copy the list of
-    them all in every step for every output.
-    """
-    results = results.copy()
-    lazy = [one for one in results.variables.values() if one.chunks is not None]
-    arrays = dask.optimize(*(variable.data for variable in lazy))
-    for variable, array in zip(lazy, arrays, strict=True):
-        variable.data = array
-    return results
 
 
 def _overlaps(positions: Array, part: range) -> bool:
