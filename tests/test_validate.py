@@ -305,3 +305,16 @@ def test_compare_shows_what_neighbours_and_covariates_gain():
     covariates = ds[["texture"]].assign(crs=0)
     same = da.spin.validate(covariates=covariates, models="soft", **options).rmse
     assert_array_equal(same, rmse)
+
+
+@pytest.mark.parametrize("pattern", ["random", "gaps"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_bands_that_share_their_gaps_are_hidden_together(pattern, lazy):
+    scenes = grid(smooth((2, 40, 40), 2))
+    gains = xr.DataArray([1.0, 2.0, 3.0], dims="band")
+    bands = (gains * scenes).where(~grid(gaps(scenes.shape, "clouds")))
+    bands = bands.chunk(time=1) if lazy else bands
+    options = {"models": "soft", "repeats": 1, "max_lag": 0, "members": 1}
+    scores = bands.spin.validate(along="band", pattern=pattern, compare=True, **options)
+    # Any other band would give a hidden pixel away, if it were still there.
+    assert scores.rmse.sel(model="soft") > 0.7 * scores.rmse.sel(model="soft plain")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial, reduce
 from operator import xor
 
@@ -35,6 +35,24 @@ _ENOUGH = 0.5
 
 _MIN_LEFT = 0.01
 """A slice must keep this share of its observations to take part."""
+
+_SHARED_GAPS = 0.8
+"""Bands share their gaps if this part of them is missing in all bands at once. The
+stripes of a scanner lie a little apart from band to band."""
+
+
+def dims_sharing_gaps(
+    gaps: xr.Variable, candidates: Sequence[Hashable]
+) -> list[Hashable]:
+    """The dimensions along which the gaps are the same, as they are along bands."""
+    total, *in_all = dask.compute(
+        gaps.data.sum(), *(gaps.all([dim]).data.sum() for dim in candidates)
+    )
+    return [
+        dim
+        for dim, count in zip(candidates, in_all, strict=True)
+        if total and count * gaps.sizes[dim] >= _SHARED_GAPS * total
+    ]
 
 
 def at_random(

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from xspin.api.pipeline import verb
 from xspin.exceptions import ValidationWarning
+from xspin.grid.axes import is_time
 from xspin.grid.mask import align_mask
 from xspin.grid.metadata import RESULTS
 from xspin.job import choice
@@ -22,10 +23,13 @@ from xspin.job.checks import one_of
 from xspin.job.job import Job
 from xspin.job.keywords import ValidateKeywords
 from xspin.tiling.progress import QUIET_SECONDS, is_shown
-from xspin.validation.holdout import RealGaps, at_random
+from xspin.validation.holdout import RealGaps, at_random, dims_sharing_gaps
 from xspin.validation.report import DIMS, Spread, report
 from xspin.validation.trial import Candidate, Trial, Truth
 from xspin.warn import quiet, warn
+
+Hider = Callable[[np.random.Generator], xr.Variable]
+"""A function that chooses the pixels to hide in one repeat."""
 
 _FEW_PIXELS = 30
 """A share that is measured on fewer pixels is uncertain by a tenth or more."""
@@ -151,16 +155,25 @@ def _pattern(job: Job) -> Any:
     return aligned.isel(columns, missing_dims="ignore")
 
 
-def _hider(
-    truth: Truth, pattern: Any, share: float
-) -> Callable[[np.random.Generator], xr.Variable]:
-    """A function that chooses the pixels to hide in one repeat."""
+def _hider(truth: Truth, pattern: Any, share: float) -> Hider:
     if isinstance(pattern, xr.Variable):
         return lambda _: truth.observed & pattern
+    field, observed, gaps = truth.field, truth.observed, truth.gaps
+    # A cloud hides all bands, so a pixel that was hidden in one only would be too easy.
+    # Along time, gaps that never move are more likely land that has no mask.
+    candidates = [
+        dim
+        for dim in field.slice_dims
+        if gaps.sizes[dim] > 1 and not is_time(field.array, dim)
+    ]
+    if together := candidates and dims_sharing_gaps(gaps, candidates):
+        observed, gaps = observed.any(together), gaps.all(together)
+    choose: Hider
     if pattern == "random":
-        return partial(at_random, truth.observed, share)
-    dims = truth.field.y, truth.field.x
-    return RealGaps(truth.observed, truth.gaps, dims, share).hide
+        choose = partial(at_random, observed, share)
+    else:
+        choose = RealGaps(observed, gaps, (field.y, field.x), share).hide
+    return (lambda rng: truth.observed & choose(rng)) if together else choose
 
 
 def _count_hidden(truth: Truth, hidden: xr.Variable) -> int:
