@@ -70,6 +70,7 @@ def classify(**given: Any) -> None:
 @flags.neighbours
 @flags.transform
 @flags.limits
+@flags.no_ensemble
 @flags.cluster
 def fill(**given: Any) -> None:
     """Give every gap a value, with its standard error.

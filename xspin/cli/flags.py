@@ -139,8 +139,11 @@ limits = group(
     flag(
         "--bounds", CommaList(_bound), "Limits of values, such as 0,none.", "LOW,HIGH"
     ),
-    flag("--members", int, "The size of the ensemble. [16]"),
-    flag("--seed", int, "The same seed gives the same bits. [0]"),
+)
+
+no_ensemble = group(
+    flag("--members", int, "Accepted, but without effect: fill draws nothing."),
+    flag("--seed", int, "Accepted, but without effect, like --members."),
 )
 
 classes = group(
@@ -148,6 +151,8 @@ classes = group(
     flag("--binning", str, "width or quantile. [width]"),
     flag("--thresholds", CommaList(float), "Inner thresholds instead.", "T1,T2,..."),
     categories,
+    flag("--members", int, "The size of the ensemble. [16]"),
+    flag("--seed", int, "The same seed gives the same bits. [0]"),
     flag("--dynamics", str, "greedy, cost or thermal. [thermal in an ensemble]"),
     flag("--max-stencil", int, "The largest stencil's side. [7]"),
     flag(
