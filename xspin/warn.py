@@ -1,4 +1,4 @@
-"""Give warnings about the input once, and at the line of the user's call."""
+"""The one route for xspin's warnings: at the line of the user's call, and only once."""
 
 from __future__ import annotations
 
@@ -31,9 +31,9 @@ def is_quiet() -> bool:
     return _QUIET.get()
 
 
-def warn(message: str, category: type[InputWarning]) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that points at the first caller outside this package."""
-    if is_quiet():
+    if is_quiet() and issubclass(category, InputWarning):
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "xspin":

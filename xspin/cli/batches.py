@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xspin.api.dataset import added, check_unused
 from xspin.api.pipeline import Verb
+from xspin.api.review import review_now
 from xspin.cli.source import Source
 from xspin.grid.field import as_slice
 from xspin.job.job import Job
@@ -80,6 +81,12 @@ class BatchedVerb:
         self._verb, self._ds, self._as_read = verb, ds, source.unconditional
         self.along = options.along
         self.jobs = {name: verb.resolve(ds[name], options) for name in source.names}
+
+    def review_now(self) -> None:
+        """Look for slips in a sample of the whole input, and not in each batch."""
+        for job in self.jobs.values():
+            review_now(job)
+        self._verb = replace(self._verb, reviewed=False)
 
     def results(self, dim: Hashable | None, part: range) -> xr.Dataset:
         """The new variables for these slices, and the fields before ``--where``."""

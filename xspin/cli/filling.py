@@ -20,7 +20,6 @@ import xarray as xr
 from xspin.api.classify import classify as classify_function
 from xspin.api.pipeline import Verb
 from xspin.api.predict import predict
-from xspin.api.review import review_now
 from xspin.cli import outputs
 from xspin.cli.batches import BatchedVerb, Batches
 from xspin.cli.classes import with_thresholds
@@ -34,7 +33,7 @@ from xspin.files.staging import OutputFile, StagingArea
 from xspin.job.job import Job
 from xspin.tiling.progress import Bar, progress_bar
 from xspin.version import __version__
-from xspin.warn import quiet
+from xspin.warn import warn
 
 _MAX_OPEN_OUTPUTS = 128
 """Of a folder. Some systems let a process open only 256 files."""
@@ -126,11 +125,10 @@ class _Command:
             with Source(self._options | {"inputs": [str(path)]}):
                 pass
         if self._classifies and not ({"thresholds", "categories"} & set(self._options)):
-            warnings.warn(
+            warn(
                 "the inputs cannot be joined, so each gets classes of its own; pass "
                 "--thresholds to give them the same",
                 InputWarning,
-                stacklevel=1,
             )
         for path, file in zip(self._inputs, self._staging.files, strict=True):
             options = self._options | {"inputs": [str(path)]}
@@ -145,9 +143,8 @@ class _Command:
         first = verb.jobs[source.names[0]]
         batches = self._batches(source, first, len(files) > 1)
         # A verb can only look for slips if this process computes its whole array.
-        scattered = self._scheduler.distributed or len(batches.parts) > 1
-        for job in verb.jobs.values() if scattered else ():
-            review_now(job)
+        if self._scheduler.distributed or len(batches.parts) > 1:
+            verb.review_now()
         if not self._checked_job and any(file.format == "zarr" for file in files):
             self._check_job(source)
         for name, job in verb.jobs.items():
@@ -158,10 +155,7 @@ class _Command:
         doing = "Classifying" if self._classifies else "Filling"
         one_of_many = len(files) < len(self._staging.files)
         what = files[0].path.name if one_of_many else ", ".join(source.names)
-        with (
-            contextlib.closing(Bar(self._progress, f"{doing} {what}")) as bar,
-            quiet() if scattered else contextlib.nullcontext(),
-        ):
+        with contextlib.closing(Bar(self._progress, f"{doing} {what}")) as bar:
             destinations = list(self._destinations(source, files, batches))
             self._writing.write(verb, batches, destinations, bar)
         self._hint = self._hint or _along_hint(first)

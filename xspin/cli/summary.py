@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 
@@ -13,6 +12,7 @@ from xspin.cli.messages import NothingFilledWarning
 from xspin.files.blocks import Counts
 from xspin.models.tile import Array
 from xspin.operations.status import FILLED, UNFILLED
+from xspin.warn import warn
 
 
 class Summary:
@@ -48,7 +48,7 @@ class Summary:
                 if totals["unfilled"]:
                     remedy = "check --mask, --where, --max-gap and --max-distance"
                 message = f"nothing was filled in {name}; {remedy}"
-                warnings.warn(message, NothingFilledWarning, stacklevel=1)
+                warn(message, NothingFilledWarning)
 
     def lines(self) -> list[str]:
         lines = []

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -20,6 +19,7 @@ from xspin.exceptions import InputWarning
 from xspin.grid.axes import is_latitude, is_longitude
 from xspin.grid.georeference import declared_transform, is_grid_mapping, parse_crs
 from xspin.models.tile import Array
+from xspin.warn import warn
 
 _REMEDY = "write .zarr or .nc"
 
@@ -121,11 +121,10 @@ def _grid_mapping(
     if chosen in ds.variables:
         return dict(ds.variables[chosen].attrs)
     if chosen:
-        warnings.warn(
+        warn(
             f"the grid mapping {chosen!r} of {name!r} is not in the input, so the "
             "GeoTIFF may have no CRS; add that variable",
             InputWarning,
-            stacklevel=2,
         )
     found = [v for v in ds.variables.values() if v.size == 1 and is_grid_mapping(v)]
     return dict(found[0].attrs) if len(found) == 1 and not text else {}

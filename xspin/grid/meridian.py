@@ -20,7 +20,7 @@ from xspin.grid.field import Field
 from xspin.grid.globe import columns_per_turn
 from xspin.models.tile import UNWRITTEN, Array
 from xspin.operations.status import FILLED, OBSERVED, OUTSIDE
-from xspin.warn import WarnOnce
+from xspin.warn import WarnOnce, shared_with_call
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
@@ -67,7 +67,7 @@ class RepeatedMeridian:
         field, inside = self.field, self.field.inside
         stored = field.array.variable.to_base_variable()
         only_in_last = xr.apply_ufunc(
-            functools.partial(_only_in_last, WarnOnce()),
+            functools.partial(_only_in_last, shared_with_call("meridian")),
             self._observations(self.first),
             self._observations(self.last),
             dask="parallelized",

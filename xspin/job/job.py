@@ -20,7 +20,7 @@ from xspin.models.tile import Array
 from xspin.models.transforms import Transform
 from xspin.tiling.arrays import DaskArray
 from xspin.tiling.progress import progress_bar
-from xspin.warn import Topics
+from xspin.warn import Topics, one_call
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ class Job:
             one._replace(data=one.data[..., : meridian.period])
             for one in self.covariates
         ]
-        field = meridian.merged()
+        with one_call(self.warned):
+            field = meridian.merged()
         return replace(self, field=field, covariates=covariates, meridian=meridian)
 
     @property

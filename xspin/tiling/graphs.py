@@ -29,7 +29,6 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -45,6 +44,7 @@ from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.utils import format_bytes, key_split
 
 from xspin.exceptions import MemoryWarning
+from xspin.warn import warn
 
 if TYPE_CHECKING:
     from xspin.tiling.arrays import Chunks, DaskArray, Index
@@ -402,12 +402,11 @@ def _splits(array: DaskArray, blocks: list[Index]) -> dict[Key, set[Key]]:
 
 def _warn(held: float, cause: str) -> None:
     if held > HELD_BYTES:
-        warnings.warn(
+        warn(
             f"the input cannot be read again block by block, because {cause}, so "
             f"{format_bytes(int(held))} or more of it may be held in memory; write it "
             "to a file with one slice in each chunk, and open that",
             MemoryWarning,
-            stacklevel=2,
         )
 
 

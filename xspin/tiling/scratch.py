@@ -16,7 +16,6 @@ import math
 import os
 import shutil
 import threading
-import warnings
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -34,6 +33,7 @@ from dask.utils import format_bytes
 from xspin.exceptions import MemoryWarning
 from xspin.models.tile import Array
 from xspin.tiling.arrays import DaskArray, Index, map_blocks
+from xspin.warn import warn
 
 _FILE_BYTES = 2**29
 """A file is removed once none of its blocks is needed, so it must not grow for ever."""
@@ -70,11 +70,10 @@ def warn_of_room(size: int) -> None:
     folder = _folder()
     existing = next(one for one in (folder, *folder.parents) if one.exists())
     if size > (free := shutil.disk_usage(existing).free):
-        warnings.warn(
+        warn(
             f"the slices of a window need about {format_bytes(size)} on disk over all "
             f"workers, but {folder} has {format_bytes(free)} free; {_REMEDY}",
             MemoryWarning,
-            stacklevel=2,
         )
 
 

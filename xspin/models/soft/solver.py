@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from xspin.models.pyramid.levels import (
 from xspin.models.pyramid.pull_push import PullPush
 from xspin.models.soft.multigrid import Grids, cycle, free_vectors, levels_of, residual
 from xspin.models.tile import Array
+from xspin.warn import warn
 
 TOLERANCE = 3e-3
 """The solver stops after a step that gains less energy for each gap than this. A
@@ -88,12 +88,11 @@ def relax(
     stop = strictness * TOLERANCE, strictness * REDUCTION, limit
     excess = _solve(system, couplings, field, forces, *work, *stop)
     if not (steps or excess <= 1):
-        warnings.warn(
+        warn(
             f"the soft-spin solver stopped {excess:.2g} times above its tolerance, so "
             "some filled values may be rough; look for outliers or an undeclared "
             "fill value, and pass that as nodata=",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return pyramid.view(field)
 
