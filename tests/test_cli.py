@@ -201,13 +201,6 @@ def test_the_demo(tmp_path):
     assert together < 0.8 * alone
 
 
-def test_compile_calls_the_library(monkeypatch):
-    calls = []
-    monkeypatch.setattr("xspin.precompile", lambda: calls.append(1), raising=False)
-    assert "compiled" in succeed("compile")
-    assert calls == [1]
-
-
 def test_the_new_keywords_reach_the_library(source):
     source.assign(
         height=source.v[0].fillna(0) ** 2, quality=source.x * source.sea

@@ -12,7 +12,6 @@ import dask.array
 import pytest
 import xarray as xr
 from commands import fail, load, save, stack, succeed
-from dask.utils import key_split
 from distributed import Client, LocalCluster, SchedulerPlugin
 from fields import MODELS, grid, sample
 
@@ -58,14 +57,14 @@ def test_values_from_persisted_input(client):
     xr.testing.assert_identical(members, da.spin.simulate(model="soft", members=5))
 
 
-class SolvedBlocks(SchedulerPlugin):
-    """Notes how many solved blocks the workers hold at most."""
+class HeldBlocks(SchedulerPlugin):
+    """Notes how many blocks of pixels the workers hold at most."""
 
     def __init__(self):
         self.held, self.most = set(), 0
 
     def transition(self, key, start, finish, *args, **kwargs):
-        if finish == "memory" and key_split(key) == "solve":
+        if finish == "memory" and kwargs.get("nbytes", 0) >= 512**2:
             self.held.add(key)
         else:
             self.held.discard(key)
@@ -80,12 +79,13 @@ def test_blocks_are_written_while_others_are_solved(
     rng = dask.array.random.default_rng(0)
     da = grid(rng.random(shape, dtype="f4", chunks=(1, 512, 512)))
     result = da.where(da > 0.01).spin.classify(members=1)
-    solved, scheduler = SolvedBlocks(), client.cluster.scheduler
-    scheduler.add_plugin(solved, name="solved")
+    held, scheduler = HeldBlocks(), client.cluster.scheduler
+    scheduler.add_plugin(held, name="held")
     with client.as_current():
         result.to_zarr(tmp_path / "out.zarr", consolidated=False)
-    scheduler.remove_plugin("solved")
-    assert 0 < solved.most < 24  # of 80
+    scheduler.remove_plugin("held")
+    # There are 80 blocks each of input, of labels with their halos, and of results.
+    assert 0 < held.most < 40
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])

@@ -3,7 +3,9 @@
 import itertools
 import pickle
 import re
+import sys
 import threading
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask.array
@@ -20,7 +22,8 @@ from numpy.testing import assert_array_equal
 
 import xspin
 from xspin.tiling import graphs, layout
-from xspin.tiling.graphs import fused, rechunk, reread
+from xspin.tiling.graphs import rechunk, reread
+from xspin.tiling.tasks import fused
 
 
 @given(st.lists(st.integers(1, 9), min_size=4, max_size=4))
@@ -77,24 +80,90 @@ def test_a_global_scene_takes_at_most_30_tasks_for_each_chunk(dtype):
     assert 10 < caught.value.args[0] / da.data.npartitions <= 30
 
 
-def test_map_overlap_maps_the_function_that_solves_a_block(monkeypatch):
-    mapped, map_overlap = [], dask.array.map_overlap
-
-    def spy(function, *arrays, **options):
-        mapped.append((options["name"].split("-")[0], options["depth"][0]))
-        return map_overlap(function, *arrays, **options)
-
-    monkeypatch.setattr(dask.array, "map_overlap", spy)
-    grid(dask.array.zeros((4096, 4096), chunks=2048)).spin.fill()
-    assert mapped == [("solve", (64, 64))]
-
-
-def test_only_one_module_touches_the_classes_of_dask_graphs():
+def test_only_one_module_touches_the_classes_of_dask_tasks():
     sources = Path(xspin.__file__).parent.rglob("*.py")
-    private = re.compile(r"dask\.(highlevelgraph|task_spec|core|blockwise|layers)\b")
-    assert [path.name for path in sources if private.search(path.read_text())] == [
-        "graphs.py"
-    ]
+    private = re.compile(r"(from|import) dask\.(_\w+|task_spec|blockwise|layers)\b")
+    users = [path.name for path in sources if private.search(path.read_text())]
+    assert users == ["tasks.py"]
+
+
+@pytest.fixture(params=["no module", "no method"])
+def other_dask(request, monkeypatch):
+    """A Dask whose task objects have changed, as far as xspin sees them."""
+    if request.param == "no module":
+        monkeypatch.setitem(sys.modules, "xspin.tiling.tasks", None)
+    else:
+        monkeypatch.setattr("xspin.tiling.tasks.Task", object)
+    graphs._task_editor.cache_clear()
+    yield
+    graphs._task_editor.cache_clear()
+
+
+def test_another_dask_gives_the_same_bits_and_warns_of_memory(other_dask, monkeypatch):
+    da = sample((3, 40, 600))
+    monkeypatch.setattr(graphs, "_MANY_BLOCKS", 0)
+    found = da.chunk(time=1, x=250).spin.classify(members=1)
+    xr.testing.assert_equal(found, da.spin.classify(members=1))
+    with pytest.warns(xspin.MemoryWarning, match="tasks of Dask"):
+        noise((8192, 8192), 2048).spin.fill()
+
+
+def annotated(value, **annotations):
+    with dask.annotate(**annotations):
+        return dask.array.full((8192, 8192), value, chunks=2048)
+
+
+def test_rereading_keeps_the_annotations():
+    again = reread(
+        annotated(1.0, workers=["a"]) + annotated(2.0, retries=2)[::-1], "again"
+    )
+    assert again.dask.layers[again.name].annotations == {"workers": ["a"], "retries": 2}
+
+
+def test_annotations_that_differ_stay_on_their_own_tasks():
+    with dask.annotate(workers=["b"]):
+        array = annotated(1.0, workers=["a"]) + 1
+    with pytest.warns(xspin.MemoryWarning, match="annotations"):
+        assert reread(array, "again") is array
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"scheduler": "processes"},
+        {"scheduler": "threads", "num_workers": 3},
+        {"optimization.fuse.active": False},
+        {"array.chunk-size": "1KiB"},
+        {"array.rechunk.method": "p2p"},
+        {"tokenize.ensure-deterministic": True},
+    ],
+    ids=str,
+)
+def test_no_setting_of_dask_changes_a_call_in_memory(setting):
+    da = sample((2, 30, 600))
+
+    def calls():
+        return da.spin.classify(members=1), da.spin.predict(along="time")
+
+    with dask.config.set(setting):
+        found = calls()
+    for one, expected in zip(found, calls(), strict=True):
+        xr.testing.assert_identical(one, expected)
+
+
+def test_a_call_in_memory_uses_no_pool_of_processes():
+    da = sample()
+    with ProcessPoolExecutor(1) as pool, dask.config.set(pool=pool, num_workers=2):
+        found = da.spin.fill()
+    xr.testing.assert_identical(found, da.spin.fill())
+
+
+def test_query_planning_is_refused_by_name():
+    with (
+        dask.config.set({"array.query-planning": True}),
+        pytest.raises(RuntimeError, match=r"array\.query-planning"),
+    ):
+        sample().spin.fill()
 
 
 def test_slices_that_share_their_reads_are_warned_of():
@@ -229,12 +298,14 @@ def test_many_files_are_written_one_after_the_other(monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_BYTES", 2**20)
     da, days = xr.concat([from_a_file(1, 4, 1) for _ in range(12)], "time"), []
 
-    def note(key, result, graph, state, worker):
-        if "solve" in key[0]:
-            days.append(key[1])
+    def write(block, block_id):
+        days.append(block_id[0])
+        return block
 
-    with Callback(posttask=note):
-        da.spin.classify(members=1).compute(scheduler="synchronous")
+    result = da.spin.classify(members=1)
+    labels = result.label.data
+    result.label.data = labels.map_blocks(write, meta=np.empty((0, 0, 0), labels.dtype))
+    result.compute(scheduler="synchronous")
     assert len(set(days)) == len(list(itertools.groupby(days))) == 12
 
 
@@ -244,7 +315,10 @@ def test_validate_holds_few_probabilities(pattern, monkeypatch):
     da, held = grid(np.tile(sample((512, 64)), (16, 1))).chunk(y=512), []
 
     def count(key, result, graph, state, worker):
-        held.append(sum("probability" in key[0] for key in state["cache"]))
+        blocks = [one for one in state["cache"].values() if type(one) is np.ndarray]
+        held.append(
+            sum(one.shape == (2, 512, 64) for one in blocks if one.dtype == "f4")
+        )
 
     with Callback(posttask=count), dask.config.set(scheduler="synchronous"):
         da.spin.validate(2, models="ising", members=2, repeats=1, pattern=pattern)

@@ -1,4 +1,4 @@
-"""After ``precompile``, no verb has anything left to compile."""
+"""After ``xspin compile``, no verb has anything left to compile."""
 
 import subprocess
 import sys
@@ -9,9 +9,10 @@ import warnings
 import numpy as np
 import xspin
 from fields import MODELS, gaps, sample
+from xspin.cli import main
 from xspin.compiler import jit
 
-xspin.precompile()
+main(["compile"], standalone_mode=False)
 
 def refuse(function, args):
     raise AssertionError(f"{function.__qualname__} was left: {args}")

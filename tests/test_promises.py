@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xspin.operations.classify import Classify
+from xspin.models import registry
 from xspin.tiling import layout
 
 VERBS = "classify", "discretize", "simulate", "fill", "predict", "variogram"
@@ -155,18 +155,24 @@ def test_one_slice_reads_only_that_slice(verb):
 
 
 @pytest.mark.parametrize("write", ["compute", "to_netcdf", "to_zarr"])
-def test_the_kernel_runs_once_for_all_variables(write, monkeypatch, tmp_path):
-    calls, run = [], Classify.run
-    monkeypatch.setattr(Classify, "run", lambda *args: calls.append(1) or run(*args))
-    result = (
-        sample((3, 40, 600)).chunk(time=1).spin.classify(members=2, probabilities=True)
-    )
+def test_each_tile_is_solved_once_for_all_variables(write, monkeypatch, tmp_path):
+    solved, plan = [], registry.MODELS["knn"].plan
+
+    def watched_plan(*args):
+        made = plan(*args)
+        vote = made.vote
+        made.vote = lambda tile, members: solved.append(tile) or vote(tile, members)
+        return made
+
+    monkeypatch.setattr(registry.MODELS["knn"], "plan", watched_plan)
+    da = sample((3, 40, 600)).chunk(time=1)
+    result = da.spin.classify(model="knn", probabilities=True)
     options = {
         "to_netcdf": {"path": tmp_path / "a.nc"},
         "to_zarr": {"store": tmp_path / "a.zarr", "consolidated": False},
     }
     getattr(result, write)(**options.get(write, {}))
-    assert len(calls) == 3 * 2
+    assert sum(np.prod(tile.core.shape) for tile in solved) == da.size
 
 
 def noise(slices, chunk=64, side=256):

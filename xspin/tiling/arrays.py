@@ -19,11 +19,8 @@ from dask.base import tokenize
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import Array
+from xspin.tiling.chunks import Chunks, DaskArray, Index
 from xspin.tiling.graphs import postponed, rechunk
-
-DaskArray = dask.array.Array
-Index = tuple[int, ...]
-Chunks = tuple[tuple[int, ...], ...]
 
 SPATIAL_AXES = -2, -1
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -70,8 +71,15 @@ def compute_locally(
             writes.append(_store(lazy, Buffer(results[name], lazy.chunks)))
     # `dask.compute` would join the blocks of each array, which copies them.
     blocks = [list(lazy.to_delayed(optimize_graph=False).flat) for lazy in writes]
-    scheduler = "synchronous" if local_threads() == 1 else "threads"
-    dask.compute(blocks, scheduler=scheduler, optimize_graph=False)
+    compute = partial(dask.compute, blocks, optimize_graph=False)
+    if local_threads() == 1:
+        compute(scheduler="synchronous")
+    elif isinstance(dask.config.get("pool", None), ThreadPoolExecutor | None):
+        compute(scheduler="threads")
+    else:
+        # Dask would use the configured pool, whose processes would write to copies.
+        with ThreadPoolExecutor(local_threads()) as pool:
+            compute(scheduler="threads", pool=pool)
     return results
 
 

@@ -12,7 +12,8 @@ from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
 from xspin.tiling.arrays import Chunks, DaskArray, map_blocks
-from xspin.tiling.graphs import Order, rechunk, reread, warn_of_shuffle
+from xspin.tiling.graphs import Order, rechunk, reread
+from xspin.tiling.held import warn_of_shuffle
 from xspin.tiling.layout import Layout
 from xspin.tiling.memory import Buffer, compute_locally, from_memory, local_threads
 
@@ -53,6 +54,14 @@ class Stack:
     slice_numbers: tuple[int, ...] | None = None
     other_lazy_inputs: bool = False
     buffers: dict[str, Buffer] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if dask.config.get("array.query-planning", None):
+            raise RuntimeError(
+                "xspin does not work with Dask's experimental setting "
+                "array.query-planning; switch it off before dask.array is imported, "
+                "for example with DASK_ARRAY__QUERY_PLANNING=False"
+            )
 
     @property
     def lazy(self) -> bool:
