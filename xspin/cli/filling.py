@@ -19,7 +19,7 @@ import xarray as xr
 
 from xspin.api.classify import classify as classify_function
 from xspin.api.pipeline import Verb
-from xspin.api.predict import predict
+from xspin.api.predict import PREDICT_WITHOUT_ERRORS, predict
 from xspin.cli import outputs
 from xspin.cli.batches import BatchedVerb, Batches
 from xspin.cli.classes import with_thresholds
@@ -44,7 +44,8 @@ def classify(**options: Any) -> None:
 
 
 def fill(**options: Any) -> None:
-    _Command(predict.verb, "standard_error", options).run()
+    verb = PREDICT_WITHOUT_ERRORS if options.get("like_input") else predict.verb
+    _Command(verb, "standard_error", options).run()
 
 
 class _Command:

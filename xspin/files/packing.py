@@ -18,6 +18,9 @@ from xspin.models.tile import Array
 _NODATA_MARGIN = 2e-6
 """GDAL takes floats within a relative 5e-7 of the nodata value for gaps too."""
 
+_PIECE = 2**17
+"""So many values are packed at a time, since the steps are far faster in the cache."""
+
 
 @dataclass(frozen=True)
 class Packing:
@@ -56,9 +59,13 @@ class Packing:
 
     def fill_in(self, stored: Array, filled: Array) -> Array:
         """A copy of ``stored`` that has the values of ``filled``, where not NaN."""
-        result, where = np.array(stored), ~np.isnan(filled)
-        # With _Unsigned, this cast between integers of one size keeps the bits.
-        result[where] = self.pack(filled[where]).astype(result.dtype)
+        result = np.array(stored, order="C")
+        numbers, values = result.reshape(-1), filled.reshape(-1)
+        for start in range(0, len(values), _PIECE):
+            piece = slice(start, start + _PIECE)
+            where = np.flatnonzero(~np.isnan(values[piece]))
+            # With _Unsigned, this cast between integers of one size keeps the bits.
+            numbers[piece][where] = self.pack(values[piece][where]).astype(result.dtype)
         return result
 
     def pack(self, values: Array) -> Array:

@@ -96,7 +96,8 @@ class Decoder:
         values = self.unpack(block)
         for missing in marked:
             if missing.any():
-                values = np.where(missing, np.nan, values)
+                values = values.copy() if values is block else values
+                np.copyto(values, np.nan, where=missing)
         return values
 
     def unpack(self, block: Array) -> Array:
