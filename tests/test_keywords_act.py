@@ -41,6 +41,8 @@ CASES = {
     "transform": ("log", {}),
     "along": ("time", ALONE),
     "window": (1, {"along": "time"}),
+    "period": (2, {"along": "time", "variable": "cycle"}),
+    "motion": (True, {"along": "time", "variable": "drift", "holdout": 0.05}),
     "covariates": ("guide", {}),
     "bounds": ((4.9, 5.1), {"model": "soft"}),
     "max_distance": (0, {}),
@@ -86,10 +88,14 @@ def dataset():
     values[:, ::3, ::3] = NODATA
     values[:, 10:15, 10:15] = np.nan  # No date can bring it within a limit's reach.
     values = grid(values).where(~gaps(SHAPE, "clouds", 0.3))
+    fine = 20 * abs(np.random.default_rng(0).normal(size=SHAPE[1:]))
+    drift = [np.roll(fine, 3 * step, axis=1) for step in range(SHAPE[0])]
     return xr.Dataset(
         {
             "values": values,
             "codes": 3 * values.round(),
+            "cycle": values + grid(np.array([fine, 0 * fine] * 2)),
+            "drift": grid(np.array(drift) + 1).where(~gaps(SHAPE, share=0.05)),
             "guide": grid(texture),
             "sea": grid(np.indices(SHAPE[1:]).sum(0) > 12),
         },

@@ -18,6 +18,7 @@ import xarray as xr
 from xspin.api.review import Review
 from xspin.grid.field import Field
 from xspin.grid.meridian import Result
+from xspin.job.choice import check_along
 from xspin.job.covariates import align_covariates
 from xspin.job.job import Job
 from xspin.job.options import Options
@@ -75,6 +76,7 @@ class Verb(Generic[Result]):
                 along=options.along,
             )
             job = Job(self.name, self.keywords, options, field, warned=warned)
+            check_along(job)
             if options.covariates is not None:
                 job = job.with_covariates(align_covariates(field, options.covariates))
             return self.check(job.with_meridian_merged())

@@ -45,6 +45,7 @@ def precompile() -> None:
         for dtype in np.float32, np.float64:
             for field, options in _cases(dtype):
                 _run_verbs(field, options)
+            fill(_moving_cycle(dtype), along="time", period=3, motion=True)
 
 
 def _cases(dtype: type[np.floating]) -> Iterator[tuple[xr.DataArray, dict[str, Any]]]:
@@ -63,6 +64,13 @@ def _cases(dtype: type[np.floating]) -> Iterator[tuple[xr.DataArray, dict[str, A
     read_only.values.flags.writeable = False
     yield read_only, {"mask": sea[:, :70], "max_distance": 5, "max_gap": 30}
     yield small, {"along": "time", "covariates": (small[0] * 2).fillna(1)}
+
+
+def _moving_cycle(dtype: type[np.floating]) -> xr.DataArray:
+    noise = np.random.default_rng(0).random((64, 64)).astype(dtype)
+    scans = np.stack([np.roll(noise, 4 * scan, axis=1) for scan in range(7)])
+    scans[3] = np.nan
+    return xr.DataArray(scans, dims=("time", "y", "x"))
 
 
 def _run_verbs(field: xr.DataArray, options: dict[str, Any]) -> None:

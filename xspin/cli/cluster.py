@@ -92,12 +92,20 @@ class Scheduler:
         self, collections: Sequence[Any], report: Callable[[float], None]
     ) -> Sequence[Any]:
         """Compute Dask collections together, and ``report`` the share that is done."""
+        # Unlike compute, persist adds no last tasks that would change the order.
+        done = self.persist(collections, report)
         if self._client is None:
-            # Unlike compute, persist adds no last tasks that would change the order.
+            return tuple(dask.compute(*done, scheduler=dask.get))
+        return tuple(dask.compute(*done))
+
+    def persist(
+        self, collections: Sequence[Any], report: Callable[[float], None]
+    ) -> Sequence[Any]:
+        """The same, but leave the blocks where they were computed."""
+        if self._client is None:
             # Leaving the pool waits for its threads, which may be writing to a file.
             with ThreadPoolExecutor(self._local_threads) as pool, ShareDone(report):
-                done = dask.persist(*collections, pool=pool)
-            return tuple(dask.compute(*done, scheduler=dask.get))
+                return tuple(dask.persist(*collections, pool=pool))
         from distributed import as_completed, futures_of
 
         running = dask.persist(*collections)
@@ -107,7 +115,7 @@ class Scheduler:
                 if future.status == "error":
                     future.result()
                 report(count / len(futures))
-            return tuple(dask.compute(*running))
+            return tuple(running)
         except BaseException:
             # Client.cancel trips the scheduler if futures depend on each other.
             for future in futures:

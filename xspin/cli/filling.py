@@ -24,6 +24,7 @@ from xspin.cli import outputs
 from xspin.cli.batches import BatchedVerb, Batches
 from xspin.cli.classes import with_thresholds
 from xspin.cli.cluster import Scheduler
+from xspin.cli.seasons import with_seasons
 from xspin.cli.source import Source
 from xspin.cli.summary import Summary
 from xspin.cli.writing import Destination, Writing
@@ -149,9 +150,8 @@ class _Command:
         if not self._checked_job and any(file.format == "zarr" for file in files):
             self._check_job(source)
         for name, job in verb.jobs.items():
-            verb.jobs[name] = with_thresholds(
-                job, batches, self._scheduler, self._progress
-            )
+            how = batches, self._scheduler, self._progress
+            verb.jobs[name] = with_seasons(with_thresholds(job, *how), *how)
 
         doing = "Classifying" if self._classifies else "Filling"
         one_of_many = len(files) < len(self._staging.files)

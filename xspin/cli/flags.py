@@ -94,6 +94,13 @@ neighbours = group(
         metavar="N|BEFORE,AFTER",
         help="How many slices on each side --along uses. [8]",
     ),
+    flag(
+        "--period",
+        str,
+        "Let the same season of other cycles inform a slice.",
+        "year|day|12h|NUMBER",
+    ),
+    flag("--motion", bool, "Follow the motion of the field between slices."),
     repeatable(
         "--covariate",
         "A field that guides the filling, named like a mask. Repeatable.",

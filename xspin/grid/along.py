@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,9 @@ from xspin.warn import warn
 _LIKE_A_DATE = re.compile(r"(\d{1,4}[-/._ ]\w{1,9}[-/._ ]\d{1,4}|\w{1,9}[-/ ]\d{4})\b")
 """As in 31/01/2020, 31-Jan-20 and Jan 2020."""
 
+_DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+"""In the calendars of cftime that are not Gregorian."""
+
 
 @dataclass(frozen=True)
 class Along:
@@ -29,11 +33,17 @@ class Along:
         The indices that sort the slices. Equal dates keep their order.
     positions
         The sorted coordinate, as floats of which only the differences matter.
+    year
+        If the positions are seconds, the length of a year in their calendar.
+    unit
+        If the coordinate holds numbers, what 1 of them is in positions.
     """
 
     dim: Hashable
     order: Array
     positions: Array
+    year: float | None = None
+    unit: float | None = None
 
     @classmethod
     def of(
@@ -50,14 +60,18 @@ class Along:
                 f"along={dim!r} is one of the spatial dimensions {spatial}; {remedy}, "
                 "or name the spatial ones with dims="
             )
-        positions = _positions(_plain_labels(da[dim].to_index(), dim))
+        positions, year = _positions(_plain_labels(da[dim].to_index(), dim))
+        unit = None if year else 1.0
         if not np.isfinite(positions).all():
             raise ValueError(
                 f"along={dim!r} has a coordinate with missing values, so its slices "
                 f"have no order; correct it, or remove it with drop_vars({dim!r})"
             )
+        if unit and (dates := _decoded(da[dim].variable)) is not None:
+            seconds, year = _positions(dates)
+            positions, unit = seconds[:-1], float(seconds[-1] - seconds[0])
         order = np.argsort(positions, kind="stable")
-        return cls(dim, order, positions[order])
+        return cls(dim, order, positions[order], year, unit)
 
     def sort(self, array: Any) -> Any:
         """Sort the third axis from the end, unless the array is repeated along it."""
@@ -74,6 +88,20 @@ def _take(array: Any, order: Array, axis: int = -3) -> Any:
         return array
     index = slice(None, None, -1) if (steps == -1).all() else order
     return array[(slice(None),) * (axis % array.ndim) + (index,)]
+
+
+def _decoded(coordinate: xr.Variable) -> Array | None:
+    """Numbers in CF's units as dates, and last the date one unit after the first."""
+    attrs = {key: coordinate.attrs.get(key) for key in ("units", "calendar")}
+    if coordinate.dtype.kind not in "fiu" or " since " not in str(attrs["units"]):
+        return None
+    numbers = np.append(coordinate.values, coordinate.values[0].item() + 1)
+    given = {key: value for key, value in attrs.items() if value}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return xr.decode_cf(xr.Dataset({"t": ("n", numbers, given)}))["t"].values
+    except (ValueError, OverflowError):  # Such as "months since", which have no length.
+        return None
 
 
 def _plain_labels(index: pd.Index, dim: Hashable) -> Array:
@@ -110,18 +138,20 @@ def _plain_labels(index: pd.Index, dim: Hashable) -> Array:
     return np.asarray(index)
 
 
-def _positions(values: Array) -> Array:
-    """A coordinate as floats. Names, such as those of bands, are simply counted."""
+def _positions(values: Array) -> tuple[Array, float | None]:
+    """A coordinate as floats, and its year. Names, as of bands, are simply counted."""
+    days = _DAYS_IN_YEAR.get(getattr(values[0], "calendar", ""), 365.2425)
+    year = days * 86400.0
     if values.dtype.kind in "fiu":
-        return values.astype(float)
+        return values.astype(float), None
     if values.dtype.kind in "Mm":
         origin = np.zeros((), values.dtype)
-        return np.asarray((values - origin) / np.timedelta64(1, "s"), float)
+        return np.asarray((values - origin) / np.timedelta64(1, "s"), float), year
     if all(hasattr(value, "timetuple") for value in values):
         # Dates of cftime or datetime. A fixed origin gives each part of a stack the
         # same numbers as the whole.
         origin = values[0].replace(year=1970, month=1, day=1)
         if hasattr(origin, "hour"):
             origin = origin.replace(hour=0, minute=0, second=0, microsecond=0)
-        return np.array([(value - origin).total_seconds() for value in values])
-    return np.arange(len(values), dtype=float)
+        return np.array([(value - origin).total_seconds() for value in values]), year
+    return np.arange(len(values), dtype=float), None

@@ -7,6 +7,7 @@ from dataclasses import replace
 from xspin.grid.classes import Classes, are_categories, holds_categories
 from xspin.job.checks import one_of
 from xspin.job.job import Job
+from xspin.job.period import period_length
 from xspin.models import registry
 from xspin.models.protocol import Model
 
@@ -24,6 +25,19 @@ def check_value_model(job: Job) -> Job:
         names = [name for name, kind in registry.MODELS.items() if kind.reads_values]
         one_of(*names)("model", job.options.model)
     return job
+
+
+def check_along(job: Job) -> None:
+    """Check the keywords that only work together with ``along``."""
+    options = job.options
+    for name in "period", "motion":
+        if (value := getattr(options, name)) and job.field.along is None:
+            raise ValueError(
+                f"{name}={value!r} needs a stack of dates; name their dimension, as in "
+                "along='time', or leave it out"
+            )
+    if options.period and job.field.along:
+        period_length(options.period, job.field.along)
 
 
 def with_class_model(job: Job) -> Job:
@@ -75,6 +89,12 @@ def is_ordered(job: Job) -> bool:
             f"transform={options.transform!r} changes the scale of values, but "
             "categories have none; leave it out"
         )
+    for name in "period", "motion":
+        if unordered and (value := getattr(options, name)):
+            raise ValueError(
+                f"{name}={value!r} works on values and ordered classes, but not on "
+                "categories; leave it out"
+            )
     return not unordered
 
 

@@ -14,6 +14,7 @@ from xspin.grid.meridian import RepeatedMeridian, Result
 from xspin.grid.metadata import Metadata
 from xspin.job.covariates import AlignedCovariate
 from xspin.job.options import Options
+from xspin.job.period import Seasons
 from xspin.models import registry
 from xspin.models.protocol import Bounds, Model, Settings
 from xspin.models.tile import Array
@@ -37,6 +38,8 @@ class Job:
         The classes of the result, or None if it holds values.
     meridian
         The columns that were taken out of ``field`` because they repeat others.
+    seasons
+        The fit of the whole record for ``period``, if it has been made beforehand.
     warned
         What the user has been warned of, which all parts of a job share.
     """
@@ -48,6 +51,7 @@ class Job:
     covariates: Sequence[AlignedCovariate] = ()
     classes: Classes | None = None
     meridian: RepeatedMeridian | None = None
+    seasons: Seasons | None = None
     warned: Topics = dataclasses.field(default_factory=dict)
 
     def with_covariates(self, covariates: Sequence[AlignedCovariate]) -> Job:
@@ -95,7 +99,11 @@ class Job:
         if meridian:
             meridian = replace(meridian, field=meridian.field.for_slices(dim, indices))
         field = self.field.for_slices(dim, indices)
-        return replace(self, field=field, covariates=covariates, meridian=meridian)
+        # Other stacks than the whole job's bring their own record.
+        seasons = self.seasons if dim == self.options.along else None
+        return replace(
+            self, field=field, covariates=covariates, meridian=meridian, seasons=seasons
+        )
 
     @property
     def has_neighbours(self) -> bool:
@@ -175,6 +183,7 @@ class Job:
             "periodic": field.periodic,
             "along": field.along and str(field.along.dim),
             "window": field.along and options.window_sides,
+            "motion": options.motion or None,
             "covariates": len(self.covariates) or None,
             "dynamics": self._dynamics,
             "binning": None,

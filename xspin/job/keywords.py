@@ -17,6 +17,7 @@ import xarray as xr
 from xspin.grid.classes import Binning, Categories, Thresholds
 from xspin.job import checks
 from xspin.job.checks import Check, one_of, optional, true_or_false, whole
+from xspin.job.period import Period, check_period
 from xspin.models.knn import MAX_NEIGHBOURS
 from xspin.models.protocol import MAX_MEMBERS
 from xspin.models.spins.lattice import MAX_STENCIL
@@ -121,6 +122,21 @@ class Aids(Transformation):
         before and after. ``(8, 0)`` uses nothing from the future, provided that any
         classes are named by ``thresholds``.""",
         checks.window,
+    )
+    period: Period | None = keyword(
+        None,
+        """{"year", "day"}, timedelta or float, optional
+        With ``along``, the length of a cycle; a number is in the coordinate's units.
+        The same season of all other cycles then informs a slice, whatever the
+        ``window``, so the whole record is read.""",
+        optional(check_period),
+    )
+    motion: bool = keyword(
+        False,
+        """bool
+        With ``along``, whether to follow the motion of the field between slices, as
+        suits rain. It may be up to 24 pixels a step.""",
+        true_or_false,
     )
     covariates: xr.DataArray | Sequence[xr.DataArray] | xr.Dataset | None = keyword(
         None,

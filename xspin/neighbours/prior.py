@@ -18,6 +18,8 @@ from xspin.models.protocol import UNBOUNDED, Settings
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, is_outside, outside_code
 from xspin.neighbours.categories import category_prior, observed_in_window
+from xspin.neighbours.harmonics import PLANES
+from xspin.neighbours.record import seasons_of, when_fitted
 from xspin.neighbours.residuals import OnResiduals
 from xspin.neighbours.surroundings import Covariate, LabelPrior, Prior, Surroundings
 from xspin.neighbours.values import no_thresholds, value_prior
@@ -38,6 +40,9 @@ MAX_HELD_BYTES = 2**28
 _HELD_BYTES = 12
 """What is held of each pixel of a window: its value, its scales and their weights."""
 
+_AID_BYTES = 8
+"""What ``period`` and ``motion`` each add to that."""
+
 
 def prepare(job: Job, operation: Operation, pixels: Pixels, layout: Layout) -> Prior:
     """What other slices and the covariates say about each slice of ``pixels``."""
@@ -45,6 +50,9 @@ def prepare(job: Job, operation: Operation, pixels: Pixels, layout: Layout) -> P
         return Prior()
     around, model = _surroundings(job, layout), operation.model
     classes, transform, hold = job.classes, job.transform, around.scratch.hold
+    if around.seasons:
+        # A slice that was read before the record is fitted would wait in memory.
+        pixels = replace(pixels, after=when_fitted(around.seasons, pixels.after))
     data = values = hold("input", pixels.read_first("survey", layout))
     if classes and not classes.ordered:
         found = category_prior(data, classes.count, around)
@@ -76,7 +84,8 @@ def prior_bytes(job: Job) -> int:
         return 0
     classes = job.classes
     likelihood = 4 * classes.count if classes and not classes.ordered else 0
-    return _HELD_BYTES + 4 * len(job.covariates) + likelihood
+    cycle = 4 * PLANES if job.options.period else 0
+    return _held_bytes(job) + 4 * len(job.covariates) + likelihood + cycle
 
 
 def thresholds_for(job: Job) -> DaskArray:
@@ -90,13 +99,20 @@ def thresholds_for(job: Job) -> DaskArray:
     return map_blocks("thresholds", job.transform.limits, thresholds, dtype=float)
 
 
+def _held_bytes(job: Job) -> int:
+    options = job.options
+    return _HELD_BYTES + _AID_BYTES * (bool(options.period) + options.motion)
+
+
 def _surroundings(job: Job, layout: Layout) -> Surroundings:
     stack, along = job.field.stack, job.field.along
     windows = (
         Windows(*job.options.window_sides, along.positions) if along else Windows()
     )
     count = min(windows.before + windows.after + 1, layout.shape[-3]) if along else 1
-    held = _HELD_BYTES * (count + len(job.covariates)) * math.prod(layout.shape[-2:])
+    held = (
+        _held_bytes(job) * (count + len(job.covariates)) * math.prod(layout.shape[-2:])
+    )
     has_several_blocks = any(len(sizes) > 1 for sizes in layout.chunks[-2:])
     on_disk = stack.lazy and has_several_blocks and held > MAX_HELD_BYTES
     if on_disk:
@@ -104,7 +120,9 @@ def _surroundings(job: Job, layout: Layout) -> Surroundings:
     scratch = Scratch(on_disk)
     covariates = [_in_blocks(one, stack, layout, scratch) for one in job.covariates]
     kind = registry.MODELS[registry.FOR_VALUES]
-    return Surroundings(layout, windows, covariates, kind, scratch)
+    return Surroundings(
+        layout, windows, covariates, kind, scratch, seasons_of(job), job.options.motion
+    )
 
 
 def _in_blocks(

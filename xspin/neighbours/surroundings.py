@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from xspin.job.period import Seasons
 from xspin.models.protocol import Model
 from xspin.models.tile import Array
 from xspin.neighbours.scales import Levels
@@ -33,6 +34,8 @@ class Surroundings:
     value_model: type[Model]
     """The model that fills each slice alone, and the residuals for Ising and Potts."""
     scratch: Scratch
+    seasons: Seasons | None = None
+    motion: bool = False
 
     @property
     def levels(self) -> Levels:

@@ -21,8 +21,10 @@ from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
 from xspin.neighbours import regression, scales
 from xspin.neighbours.fitted import FittedPrior
+from xspin.neighbours.motion import move_neighbours, with_motion
 from xspin.neighbours.residuals import PRIOR, PRIOR_ERROR, OnResiduals
 from xspin.neighbours.scales import Levels, Units
+from xspin.neighbours.seasons import usual_values, where_useful, with_seasons
 from xspin.neighbours.surroundings import Covariate, Prior, Surroundings
 from xspin.neighbours.trend import trend_slopes, trend_values
 from xspin.neighbours.window import (
@@ -60,14 +62,28 @@ def value_prior(
         trend = hold("trend", trend_values(slopes, filled, layout, values.dtype))
     alone = fill_alone(values, surroundings, trend, bounds)
     own = split(alone, surroundings)
-    # Any other source of predictors that has no gaps can be added to these.
-    regressors = [split(one, surroundings) for one in covariates]
+    guesses = []
+    if seasons := surroundings.seasons:
+        assert windows.positions is not None
+        usual = hold("usual", usual_values(seasons, values, windows.positions))
+        useful = hold("usual", where_useful(seasons, usual))
+        guesses.append(fill_alone(useful, surroundings))
+    if surroundings.motion:
+        moved = move_neighbours(values, alone.filled, own.summaries, surroundings)
+        surveys = _survey(moved.values, surroundings)
+        guesses.append(FilledAlone(moved.values, moved.known, surveys))
+    if guesses:
+        extend = partial(_with_guesses, len(guesses))
+        given = [] if slopes is None else [slopes]
+        slopes = map_slices("plan-trend", extend, own.summaries, *given)
+    regressors = [split(one, surroundings) for one in covariates + guesses]
+    summaries = windows.gather(own.summaries)
 
     levels = surroundings.levels
     fits = map_slices(
         "plan-prior",
         partial(_fit, levels, errors),
-        windows.gather(own.summaries),
+        summaries,
         *([] if slopes is None else [slopes]),
         *(one.summaries for one in regressors),
     )
@@ -83,10 +99,17 @@ def value_prior(
         )
     planes = hold("prior", planes)
     bounded = [] if bounds == UNBOUNDED else [alone.surveys]
-    return Prior(
+    prior = Prior(
         layers={name: planes[n] for n, name in enumerate(names)},
         slices=map_slices("slice-prior", _slice_prior, fits, *bounded),
     )
+    if seasons:
+        prior = with_seasons(
+            prior, seasons, usual, alone.filled, summaries, surroundings
+        )
+    if surroundings.motion:
+        prior = with_motion(prior, moved, surroundings.scratch)
+    return prior
 
 
 def no_thresholds() -> DaskArray:
@@ -118,7 +141,7 @@ def fill_alone(
         surroundings.scratch.hold,
     )
     source, kind = ModelInput(layout, values), surroundings.value_model
-    surveys = survey_slices(Fill(kind(Settings(bounds=bounds))), source)
+    surveys = _survey(values, surroundings, bounds)
     if trend is None:
         solved = solve([Fill(kind(Settings()))], source, no_thresholds(), surveys)
     else:
@@ -127,6 +150,15 @@ def fill_alone(
     observed = map_blocks("observed", np.isfinite, values, dtype=bool)
     filled = hold("filled", solved.maps["estimate"])
     return FilledAlone(filled, hold("observed", observed), surveys)
+
+
+def _survey(
+    values: DaskArray, surroundings: Surroundings, bounds: Bounds = UNBOUNDED
+) -> DaskArray:
+    source = ModelInput(Layout(values.chunks, surroundings.layout.periodic), values)
+    return survey_slices(
+        Fill(surroundings.value_model(Settings(bounds=bounds))), source
+    )
 
 
 class Split(NamedTuple):
@@ -233,6 +265,11 @@ def _fit(
     return regression.fit(
         regression.Sources(*window, covariates, slopes), levels, errors
     )
+
+
+def _with_guesses(count: int, summary: Any, slopes: Array | None = None) -> Array:
+    """Add the slopes of first guesses, which are in the slice's own units already."""
+    return np.append([] if slopes is None else slopes, np.full(count, 1 / count))
 
 
 def _without_window(task: Any, block_id: Index, fitted: FittedPrior | None) -> Any:

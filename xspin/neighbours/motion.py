@@ -1,0 +1,272 @@
+"""The passes that move the neighbours of a slice along the flow, for ``motion``.
+
+1. Each tile finds the equations of the flow from the slices nearest in time.
+2. Those of all tiles are solved together, which gives one smooth flow for the slice.
+3. Each pixel is interpolated in time along its own track, from the other slices.
+
+The result is one more predictor beside the unmoved neighbours. A slice without
+observations takes it as its first guess, as far as the flow has explained the changes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xspin.models.prior import SlicePrior
+from xspin.models.tile import HALO, Array, Box, is_outside
+from xspin.neighbours import flow, pyramid
+from xspin.neighbours.correlations import usual_step
+from xspin.neighbours.flow import NODE_LEVEL, Frame
+from xspin.neighbours.guess import Trust, with_guess
+from xspin.neighbours.sampling import Piece, assemble
+from xspin.neighbours.scales import SliceSummary, Units, cells_under
+from xspin.neighbours.surroundings import Prior, Surroundings
+from xspin.neighbours.window import Window, join_lists, once_per_slice
+from xspin.tiling.arrays import DaskArray, Index, map_blocks, map_slices, merge_blocks
+from xspin.tiling.halos import Block, map_with_halos
+from xspin.tiling.layout import Layout
+from xspin.tiling.scratch import Scratch
+
+_FLOW_SLICES = 4
+"""The flow comes from this many other slices, the nearest that have observations."""
+
+_MOVED_SLICES = 3
+"""This many are moved from each side."""
+
+_REACH = HALO - 8
+"""No pixel is compared or moved further, so that all it rests on is within the halo."""
+
+_LEAST_SHARE = 0.02
+"""Where no moved slice is observed, their own fills still count for this much."""
+
+_GAINS = 0.05, 0.15
+"""A flow is used if it surely raises the correlation of successive slices by the first
+of these, and is trusted in full from the second."""
+
+
+class Moved(NamedTuple):
+    """The neighbours of each slice, moved to its time and blended."""
+
+    values: DaskArray
+    """It is infinite for a slice that has no gap, or round which nothing moves."""
+    known: DaskArray
+    """Which of its pixels rest on observations."""
+    flows: DaskArray
+
+
+def move_neighbours(
+    values: DaskArray, filled: DaskArray, summaries: DaskArray, around: Surroundings
+) -> Moved:
+    """Move the slices, given as they are observed, ``filled`` alone, and summarized."""
+    layout, windows, scratch = around.layout, around.windows, around.scratch
+    frames = map_with_halos(
+        "frames",
+        partial(_block_frames, scratch),
+        filled,
+        summaries,
+        layout=layout,
+        depth=HALO,
+        layers={"values": values},
+    )
+    task, chunks = partial(_block_equations, layout), layout.per_slice_chunks
+    parts = windows.map("flow", task, frames, chunks=chunks, dtype=object)
+    tiles = merge_blocks(
+        "flow", map_slices("flow-tiles", attrgetter("tiles"), parts), join_lists
+    )
+    flows = once_per_slice(map_slices("plan-flow", partial(_solve, layout), tiles))
+    task, chunks = partial(_move_block, layout), ((2,), *layout.chunks)
+    planes = windows.map("move", task, frames, flows, chunks=chunks, dtype=values.dtype)
+    moved = map_blocks("moved", _within_mask, planes[0], values, dtype=values.dtype)
+    known = map_blocks("moved-known", _is_known, planes[1], moved, dtype=bool)
+    return Moved(scratch.hold("moved", moved), scratch.hold("observed", known), flows)
+
+
+def with_motion(prior: Prior, moved: Moved, scratch: Scratch) -> Prior:
+    """Give the slices with too few observations the moved neighbours as first guess."""
+    assert prior.slices is not None
+    trusts = map_slices("motion-trust", _trust, prior.slices, moved.flows)
+    return with_guess(prior, moved.values, trusts, scratch, moved.known)
+
+
+class _BlockFrame(NamedTuple):
+    """One slice of one block with its halo, as it waits for its neighbours."""
+
+    values: Array
+    """In the slice's ``units``."""
+    known: Array
+    """From 0 to 255."""
+    units: Units
+    has_gaps: bool
+
+    def read(self, lag: float, region: Any = ...) -> Frame:
+        known = np.asarray(self.known)[region] * np.float32(1 / 255)
+        return Frame(np.asarray(self.values)[region], known, lag)
+
+
+class _Flow(NamedTuple):
+    velocity: Array
+    gain: float
+    """By how much it raises the correlation of successive slices."""
+    left: float
+    """The share of their squared differences that it leaves."""
+
+
+class _TileFlow(NamedTuple):
+    equations: Piece
+    evidence: Array
+    is_held_out: bool
+
+
+@dataclass(frozen=True)
+class _BlockFlow:
+    """NumPy would take a bare list for an array."""
+
+    tiles: list[_TileFlow]
+
+
+def _block_frames(scratch: Scratch, block: Block, summaries: Array) -> Array:
+    frames = block.per_slice()
+    for index in np.ndindex(frames.shape[:-2]):
+        summary: SliceSummary | None = summaries[*index, 0, 0]
+        if summary:
+            centre, scale = summary.units
+            values = ((block.data[index] - centre) / (scale or 1)).astype(np.float32)
+            # A fill is still good just inside a gap, so the edges are blurred.
+            observed = np.isfinite(block.layers["values"][index])[None]
+            blurred = pyramid.reduce(observed.astype(np.float32), wrap=False)
+            known = np.rint(255 * flow.expanded(blurred, values.shape, 1)[0])
+            hold = partial(scratch.hold_block, "frames")
+            frames[*index, 0, 0] = _BlockFrame(
+                hold(values),
+                hold(known.astype(np.uint8)),
+                summary.units,
+                summary.gaps > 0,
+            )
+    return frames
+
+
+def _lags(window: Window) -> dict[int, float]:
+    """The steps of time to each slice that has observations, nearest first."""
+    step = usual_step(window.positions)
+    lags = (window.positions - window.positions[window.target]) / step
+    order = np.argsort(np.abs(lags), kind="stable").tolist()
+    return {n: float(lags[n]) for n in order if window.items[n]}
+
+
+def _block_equations(layout: Layout, block_id: Index, window: Window) -> Any:
+    own, lags = window.items[window.target], _lags(window)
+    others = [n for n in lags if n != window.target]
+    # A flow that was fitted to the slice itself would seem better than it is.
+    fitted, held_out = others[:_FLOW_SLICES], others[_FLOW_SLICES:][:1]
+    if own:
+        (held_out if len(fitted) > 1 else fitted).append(window.target)
+    if (own and not own.has_gaps) or len({lags[n] for n in fitted}) < 2:
+        return _BlockFlow([])
+    extent, tiles = layout.clip(layout.box(block_id).grow(HALO)), []
+    for core in layout.tiles(block_id):
+        tile = layout.clip(core.grow(_REACH))
+        equations, evidence = flow.equations(
+            *(
+                [window.items[n].read(lags[n], tile.within(extent)) for n in indices]
+                for indices in (fitted, held_out)
+            )
+        )
+        nodes = cells_under(core, NODE_LEVEL)
+        on_core = equations[:, *nodes.within(cells_under(tile, NODE_LEVEL))].copy()
+        piece = Piece(nodes.top, nodes.left, on_core)
+        tiles.append(_TileFlow(piece, evidence, bool(held_out)))
+    return _BlockFlow(tiles)
+
+
+def _solve(layout: Layout, tiles: list[_TileFlow]) -> _Flow | None:
+    if not tiles:
+        return None
+    tiles = sorted(tiles, key=lambda tile: tile.equations[:2])
+    evidence = np.sum([tile.evidence for tile in tiles], axis=0)
+    gain, left = flow.judge(evidence, tiles[0].is_held_out)
+    if not gain > _GAINS[0]:
+        return None
+    equations = assemble([tile.equations for tile in tiles])
+    return _Flow(flow.solve(equations, layout.periodic), gain, left)
+
+
+def _velocity_on(box: Box, velocity: Array, periodic: bool) -> Array:
+    """Interpolate the nodes to the pixels of a box, in the same way for any box."""
+    nodes = cells_under(box, NODE_LEVEL).grow(2)
+    near = velocity.take(range(nodes.top, nodes.bottom), axis=1, mode="clip")
+    mode: Any = "wrap" if periodic else "clip"
+    near = near.take(range(nodes.left, nodes.right), axis=2, mode=mode)
+    extent = Box(*(edge << NODE_LEVEL for edge in nodes))
+    return flow.expanded(near, extent.shape, NODE_LEVEL)[:, *box.within(extent)]
+
+
+def _move_block(
+    layout: Layout, block_id: Index, window: Window, found: _Flow | None
+) -> Array | float:
+    """The blend of the moved slices, and how far it rests on observations."""
+    if found is None:
+        return np.nan
+    box, lags = layout.box(block_id), _lags(window)
+    extent = layout.clip(box.grow(HALO))
+    velocity = _velocity_on(box, found.velocity, layout.periodic)
+    speed = np.maximum(np.abs(velocity[0]), np.abs(velocity[1]))
+    others = [n for n in lags if n != window.target]
+    centre, scale = window.items[others[0]].units
+    scale = max(window.items[n].units.half_range for n in others) or 1.0
+
+    def moved(index: int, lag: float) -> tuple[Array, Array]:
+        """The values in common units, and how far each of them can be trusted."""
+        held = window.items[index]
+        corner = box.top - extent.top, box.left - extent.left
+        values, known, _ = flow.follow(held.read(lag), velocity, *corner)
+        values *= np.float32(held.units.half_range / scale)
+        values += np.float32((held.units.centre - centre) / scale)
+        missing = np.isnan(values) | (speed * np.float32(abs(lag)) > _REACH)
+        share = np.maximum(known * known, np.float32(_LEAST_SHARE))
+        values[missing] = share[missing] = 0
+        return values, share
+
+    # Where every track leaves the grid, the nearest slice stays where it is.
+    total, weights = moved(others[0], 0.0)
+    weights *= np.float32(1e-6)
+    total *= weights
+    unknown = np.ones_like(total)
+    for is_later in False, True:
+        # A slice counts where the nearer ones on its side were not observed.
+        left = np.ones_like(total)
+        for index in [n for n in others if (n > window.target) == is_later][
+            :_MOVED_SLICES
+        ]:
+            values, share = moved(index, lags[index])
+            share *= left
+            left -= share
+            share *= np.float32(1 / max(abs(lags[index]), 0.1))
+            total += share * values
+            weights += share
+        unknown *= left
+    total /= np.where(weights > 0, weights, np.float32(np.nan))
+    return np.stack([total * np.float64(scale) + centre, 1 - unknown])
+
+
+def _within_mask(moved: Array, values: Array) -> Array:
+    """Mark what has no value as outside, where no later pass looks for one."""
+    return np.where(is_outside(np.asarray(values)) | np.isnan(moved), np.inf, moved)
+
+
+def _is_known(share: Array, moved: Array) -> Array:
+    return np.asarray((share > 0.5) & np.isfinite(moved))
+
+
+def _trust(prior: SlicePrior | None, found: _Flow | None) -> Trust:
+    if prior is None or found is None:
+        return Trust(0.0, prior)
+    share = float(np.interp(found.gain, _GAINS, (0, 1)))
+    error = prior.error * math.sqrt(1 - share * (1 - found.left))
+    lost = math.sqrt((1 - prior.own_share) * max(prior.error**2 - error**2, 0))
+    return Trust(share * (1 - prior.own_share), prior._replace(error=error), lost)
