@@ -192,6 +192,21 @@ def test_records_can_be_appended_along_an_unlimited_dimension(fast, monkeypatch)
     assert (found[3] == 7).all()
 
 
+@pytest.mark.parametrize("fast", [True, False])
+@pytest.mark.parametrize("filters", [{}, {"shuffle": False}, {"fletcher32": True}])
+def test_a_deflated_copy_keeps_its_filters_and_observations(filters, fast, monkeypatch):
+    monkeypatch.setattr("xspin.files.netcdf.find_spec", lambda _: fast)
+    da, chunks = stack(3).astype("f4"), {"zlib": True, "chunksizes": (2, 16, 16)}
+    options = {"group": "day", "unlimited_dims": ["time"]}
+    save(da.to_dataset(), "in.nc", encoding={"v": chunks | filters}, **options)
+    succeed("fill in.nc out.nc --like-input --group day")
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("out.nc", "r+") as after:
+        assert after["day/v"].filters() == before["day/v"].filters()
+        assert_array_equal(after["day/v"][:], da.spin.fill())
+        after["day/v"][4] = 0
+        assert after["day/v"][3].mask.all()
+
+
 def test_every_marker_of_a_gap_becomes_a_geotiffs_nodata():
     da = (100 * stack(1)).fillna(-9999).astype("i2")
     da[0, :9, :9] = -8888

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -10,6 +12,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import click
@@ -179,7 +182,7 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
             warnings.showwarning = WarningPrinter()
             # xarray says so whenever it copies such a variable, and no more is done.
             warnings.filterwarnings("ignore", "Duplicate dimension names")
-            getattr(import_module(f"xspin.cli.{module}"), name)(**options)
+            getattr(_imported(module), name)(**options)
     except (Exception, KeyboardInterrupt) as error:
         if os.environ.get("XSPIN_DEBUG"):
             raise
@@ -187,6 +190,23 @@ def _run(module: str, name: str, given: dict[str, Any]) -> None:
         sys.unraisablehook = lambda _: None
         click.echo(f"Error: {one_line(error)}", err=True)
         sys.exit(130 if isinstance(error, KeyboardInterrupt) else 1)
+
+
+def _imported(module: str) -> ModuleType:
+    """Import a command's module, and hide all that it loads from the collector.
+
+    Python would look through those objects many times, for most of a second in all.
+    """
+    name = f"xspin.cli.{module}"
+    if name not in sys.modules:
+        gc.disable()
+        try:
+            import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+        atexit.register(gc.freeze)
+    return sys.modules[name]
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ from rasterio.windows import Window
 
 from xspin.files import bands, georeference
 from xspin.files.blocks import ChunkShapes, Region, Writer
-from xspin.files.packing import Packing
+from xspin.files.packing import FAST_LEVEL, Packing, is_noisy
 from xspin.files.staging import sidecar
 from xspin.grid import declared
 from xspin.grid.attributes import STATISTICS, is_of
@@ -43,7 +43,7 @@ _MAX_ROW_PIXELS = 2**26
 _TILE_STEP = 16
 """The sides of a TIFF's tiles must be multiples of this."""
 
-_DEFLATED = {"compress": "deflate", "zlevel": 1}
+_DEFLATED = {"compress": "deflate", "zlevel": FAST_LEVEL}
 _UNCOMPRESSED = {"compress": "none", "predictor": 1}
 _LOSSY = "jpeg", "webp", "jxl"
 
@@ -290,6 +290,8 @@ def _convert_to_cog(plain: Path, path: Path, profile: Mapping[str, Any]) -> None
     """Turn a GeoTIFF into a cloud-optimised one, with the overviews that it has."""
     options = {key: profile[key] for key in ("predictor", "nbits") if key in profile}
     options |= {"compress": profile.get("compress", "none"), "bigtiff": "if_safer"}
+    if "zlevel" in profile:
+        options["level"] = profile["zlevel"]
     options["blocksize"] = profile["blockxsize"]
     with _settings(), _opened(plain) as file:
         # Asked for the tags of all domains, GDAL leaves out the bands' ordinary ones.
@@ -321,6 +323,13 @@ def _profile_like(source: Any) -> dict[str, Any]:
     for key in "PREDICTOR", "NBITS":
         if key in structure:
             profile[key.lower()] = structure[key]
+    plain_bytes = (
+        source.count * math.prod(source.shape) * np.dtype(source.dtypes[0]).itemsize
+    )
+    if profile.get("compress") == "deflate" and is_noisy(
+        Path(source.name).stat().st_size, plain_bytes
+    ):
+        profile |= _DEFLATED
     if profile.get("compress") in _LOSSY:
         # Compressing again with such a method would change the observations.
         profile |= _DEFLATED

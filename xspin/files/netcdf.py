@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-import math
+import contextlib
 import shutil
 from collections.abc import Hashable, Mapping
 from importlib.util import find_spec
@@ -18,12 +17,9 @@ from xarray.backends import NetCDF4DataStore
 from xspin.files import attributes
 from xspin.files.actual_range import widened
 from xspin.files.blocks import ChunkShapes, Region, Writer
-from xspin.files.packing import Packing
+from xspin.files.packing import FAST_LEVEL, Packing
 from xspin.grid.georeference import grid_mapping, parse_crs
 from xspin.models.tile import Array
-
-_DEFLATE_LEVEL = 1
-"""Higher levels take several times as long, and gain little on noisy values."""
 
 
 def save(ds: xr.Dataset, path: Path) -> None:
@@ -35,10 +31,13 @@ def create(path: Path, template: xr.Dataset, chunk_shapes: ChunkShapes) -> Write
     """Start a new file. The variables in ``chunk_shapes`` are only defined so far."""
     file = _Opened(path, "w")
     file.define(template, chunk_shapes)
-    if not (find_spec("h5py") and find_spec("isal")):
+    if not _has_fast_compression():
         return file
+    from xspin.files import hdf5
+
     file.close()
-    return _ChunkWriter(path, template, chunk_shapes, file.lock)
+    shapes = {name: template[name].shape for name in chunk_shapes}
+    return hdf5.ChunkWriter(path, shapes, file.lock)
 
 
 def extend_copy(
@@ -63,6 +62,13 @@ def fill_copy(
 ) -> Writer:
     """Put values into the gaps of a copy of ``source``. Blocks are NaN elsewhere."""
     shutil.copyfile(source, path)
+    if _has_fast_compression():
+        from xspin.files import hdf5
+
+        if hdf5.suits(path, group, packings):
+            with contextlib.closing(_Opened(path, "r", group)) as file:
+                shapes = {name: file.group[name].shape for name in packings}
+            return hdf5.ChunkWriter(path, shapes, file.lock, group, packings)
     return _GapWriter(path, group, packings)
 
 
@@ -88,6 +94,10 @@ def has_groups(path: Path) -> bool:
         return bool(file.groups)
 
 
+def _has_fast_compression() -> bool:
+    return bool(find_spec("h5py") and find_spec("isal"))
+
+
 class _Opened:
     """Writes through netCDF4, which compresses on one thread at a time."""
 
@@ -105,9 +115,7 @@ class _Opened:
         encoded = _encoded(template, chunk_shapes)
         unlimited = encoded.encoding["unlimited_dims"]
         encoded.dump_to_store(self._store, unlimited_dims=unlimited)
-        for name in chunk_shapes:
-            # Whole chunks are written once, so a cache would only take memory.
-            self._variable(name).set_var_chunk_cache(size=1)
+        self._turn_off_caches()
 
     def write(self, name: Hashable, region: Region, block: Array) -> None:
         with self.lock:
@@ -118,6 +126,12 @@ class _Opened:
         with self.lock:
             if self._file.isopen():
                 self._file.close()
+
+    def _turn_off_caches(self) -> None:
+        """A cache would take memory, and put off all compression until the end."""
+        if self._file.data_model.startswith("NETCDF4"):
+            for name in self.chunk_shapes:
+                self._variable(name).set_var_chunk_cache(size=1)
 
     def _variable(self, name: Hashable) -> Any:
         variable = self.group.variables[str(name)]
@@ -144,6 +158,7 @@ class _GapWriter(_Opened):
             super().close()
             super().__init__(path, "r+", group)
         self.chunk_shapes = {name: self._chunk_shape(name) for name in packings}
+        self._turn_off_caches()
 
     def write(self, name: Hashable, region: Region, block: Array) -> None:
         if np.isnan(block).all():
@@ -170,57 +185,6 @@ def _disguised(attribute: str) -> str:
     return "X" + attribute[1:]
 
 
-class _ChunkWriter:
-    """Compresses chunks on the calling threads, and hands them to HDF5 ready-made.
-
-    The file is the same ordinary deflated NetCDF-4. But HDF5's own zlib, on its one
-    thread, takes longer than filling the gaps; ISA-L is five times as fast.
-    """
-
-    def __init__(
-        self, path: Path, template: xr.Dataset, chunk_shapes: ChunkShapes, lock: Any
-    ) -> None:
-        import h5py
-
-        self.chunk_shapes, self._lock = chunk_shapes, lock
-        self._file = h5py.File(path, "r+")
-        self._arrays = {}
-        for name in chunk_shapes:
-            # NetCDF renames a variable that is named like a dimension but is none.
-            renamed = self._file.get(f"_nc4_non_coord_{name}")
-            self._arrays[name] = self._file[name] if renamed is None else renamed
-            # Along an unlimited dimension, an array starts with no length.
-            if self._arrays[name].shape != template[name].shape:
-                self._arrays[name].resize(template[name].shape)
-        self._dtypes = {name: array.dtype for name, array in self._arrays.items()}
-
-    def write(self, name: Hashable, region: Region, block: Array) -> None:
-        block = block.astype(self._dtypes[name], copy=False)
-        shape = self.chunk_shapes[name]
-        starts = [range(0, *pair) for pair in zip(block.shape, shape, strict=True)]
-        for corner in itertools.product(*starts):
-            part = tuple(slice(i, i + n) for i, n in zip(corner, shape, strict=True))
-            compressed = _deflated(block[part], shape)
-            offset = [span.start + i for span, i in zip(region, corner, strict=True)]
-            with self._lock:
-                self._arrays[name].id.write_direct_chunk(offset, compressed)
-
-    def close(self) -> None:
-        with self._lock:
-            self._file.close()
-
-
-def _deflated(values: Array, shape: tuple[int, ...]) -> bytes:
-    """Apply HDF5's shuffle and deflate filters to a chunk, padded to its shape."""
-    from isal import isal_zlib
-
-    if values.shape != shape:
-        padding = [(0, n - size) for n, size in zip(shape, values.shape, strict=True)]
-        values = np.pad(values, padding)
-    by_value = np.ascontiguousarray(values).view(np.uint8).reshape(math.prod(shape), -1)
-    return isal_zlib.compress(np.ascontiguousarray(by_value.T).data, _DEFLATE_LEVEL)
-
-
 def _encoded(ds: xr.Dataset, chunk_shapes: ChunkShapes) -> xr.Dataset:
     halves = [name for name, one in ds.variables.items() if one.dtype == np.float16]
     # NetCDF has no such type. Single precision holds its values exactly.
@@ -236,7 +200,7 @@ def _encoded(ds: xr.Dataset, chunk_shapes: ChunkShapes) -> xr.Dataset:
             variable.encoding |= {
                 "zlib": True,
                 "shuffle": True,
-                "complevel": _DEFLATE_LEVEL,
+                "complevel": FAST_LEVEL,
                 "chunksizes": chunk_shapes[name],
             }
     return ds

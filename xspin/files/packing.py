@@ -18,8 +18,19 @@ from xspin.models.tile import Array
 _NODATA_MARGIN = 2e-6
 """GDAL takes floats within a relative 5e-7 of the nodata value for gaps too."""
 
+FAST_LEVEL = 1
+"""Higher levels of deflate take several times as long, and gain little on noise."""
+
+_NOISY_SHARE = 0.4
+"""Values that deflate to more than this share grow by a few percent at that level."""
+
 _PIECE = 2**17
 """So many values are packed at a time, since the steps are far faster in the cache."""
+
+
+def is_noisy(compressed_bytes: int, plain_bytes: int) -> bool:
+    """Whether a copy of such data is as well compressed at the ``FAST_LEVEL``."""
+    return compressed_bytes > _NOISY_SHARE * plain_bytes
 
 
 @dataclass(frozen=True)
