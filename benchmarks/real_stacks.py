@@ -8,6 +8,7 @@ CONTINUOUS = (
     *("sst_alboran", "sst_hatteras", "chl_oahu", "lst_madrid", "lst_stpetersburg"),
     *("ndvi_slovenia", "ndvi_alaska", "t2m_era5_uk", "rain_radar_melbourne"),
 )
+SERIES = "radar_finland", "ssh_mediterranean", "ndvi_mohinora", "landsat_stfit"
 
 
 class Stack:
@@ -17,7 +18,8 @@ class Stack:
     """
 
     def __init__(self, name, only_tested=False):
-        ds = xr.load_dataset(path(f"stacks/{name}.nc"))
+        folder = "series" if name in SERIES else "stacks"
+        ds = xr.load_dataset(path(f"{folder}/{name}.nc"))
         if only_tested:
             ds = ds.isel(time=(ds.hidden > 0).values.any(axis=(1, 2)))
         self.ds = ds
