@@ -87,7 +87,8 @@ def _divide_votes(
     chosen: Array,
     votes: Array,
 ) -> None:
-    label = 0
+    # Unsigned indices spare the checks for negative ones.
+    label, one, last = np.uint64(0), np.uint64(1), np.uint64(len(thresholds))
     for row in range(mean.shape[0]):
         for column in range(mean.shape[1]):
             if not chosen[row, column]:
@@ -95,20 +96,21 @@ def _divide_votes(
             centre, reach = mean[row, column], _TAIL * deviation[row, column]
             low, high = centre - reach, centre + reach
             # The search starts from the last pixel's class, which is seldom far off.
-            while label and thresholds[label - 1] >= low:
-                label -= 1
-            while label < len(thresholds) and thresholds[label] < low:
-                label += 1
-            given, pixel = 0, row * mean.shape[1] + column
-            while label < len(thresholds) and thresholds[label] < high:
-                at = (thresholds[label] - low) * (_STEPS / (high - low))
+            while label and thresholds[label - one] >= low:
+                label -= one
+            while label < last and thresholds[label] < low:
+                label += one
+            given, pixel = 0, np.uint64(row * mean.shape[1] + column)
+            index, steps = label, _STEPS / (high - low)
+            while index < last and thresholds[index] < high:
+                at = (thresholds[index] - low) * steps
                 at = at if at < _STEPS else _STEPS  # NaN, from an infinite deviation
-                node = int(at)
-                rise = curve[node + 1] - curve[node]
+                node = np.uint32(at)
+                rise = curve[node + one] - curve[node]
                 below = int(curve[node] + (at - node) * rise + 0.5)
-                votes[label, pixel] = below - given
-                label, given = label + 1, below
-            votes[label, pixel] = QUORUM - given
+                votes[index, pixel] = below - given
+                index, given = index + one, below
+            votes[index, pixel] = QUORUM - given
 
 
 def count_votes(

@@ -189,6 +189,7 @@ def _add_steps(
 ) -> None:
     low, high, last = valid_range[0], valid_range[1], (1 << level) - 1
     (height, width), zero = data.shape, totals[0]
+    total_type = totals.dtype.type
     for row in range(height):
         ends_cell = row & last == last or row == height - 1
         for down in range(1 if ends_cell else 2):
@@ -196,8 +197,8 @@ def _add_steps(
             for column in range(len(neighbours)):
                 a, b = line[column], neighbours[column]
                 observed = (a > low) & (a < high) & (b > low) & (b < high)
-                observed &= (down == 1) | (column & last != last)
-                size = abs((zero + a) - b)  # In the type of the totals.
+                observed &= (down == 1) | (np.int32(column) & last != last)
+                size = total_type(abs(total_type(total_type(a) - total_type(b))))
                 counts[column] += observed
                 totals[column] += size if observed else zero
         if not ends_cell:
@@ -205,10 +206,11 @@ def _add_steps(
         for cell in range(sums.shape[2]):
             pairs = sizes = zero
             for column in range(cell << level, min((cell + 1) << level, width)):
-                pairs += counts[column]
-                sizes += totals[column]
-                counts[column] = totals[column] = 0
+                pairs += counts[np.uint32(column)]
+                sizes += totals[np.uint32(column)]
             sums[0, row >> level, cell], sums[1, row >> level, cell] = pairs, sizes
+        for column in range(width):
+            counts[column] = totals[column] = 0
 
 
 @kernel

@@ -193,17 +193,39 @@ def laplacian(x: Array, links: Array, i: int, stride: int, j: Weights) -> Vector
     Differences come first, which keeps single precision accurate on smooth fields.
     """
     bonds, here = load(links, i, WIDTH), load(x, i, WIDTH)
-    a, b = here - load(x, i + 1, WIDTH), here - load(x, i - 1, WIDTH)
-    c, d = here - load(x, i + stride, WIDTH), here - load(x, i - stride, WIDTH)
-    e, f = here - load(x, i + stride + 1, WIDTH), here - load(x, i - stride - 1, WIDTH)
-    g, h = here - load(x, i + stride - 1, WIDTH), here - load(x, i - stride + 1, WIDTH)
     if count(bonds != 255):
-        bits = convert(bonds, np.int32)
-        a, b = where(bits & EAST != 0, a, 0), where(bits & WEST != 0, b, 0)
-        c, d = where(bits & SOUTH != 0, c, 0), where(bits & NORTH != 0, d, 0)
-        e, f = where(bits & SOUTHEAST != 0, e, 0), where(bits & NORTHWEST != 0, f, 0)
-        g, h = where(bits & SOUTHWEST != 0, g, 0), where(bits & NORTHEAST != 0, h, 0)
-    return (j[0] * (a + b) + j[1] * (c + d)) + (j[2] * (e + f) + j[3] * (g + h))
+        return _masked_laplacian(x, convert(bonds, np.int32), i, stride, j)
+    # With a path of its own, the usual case keeps all its numbers in registers.
+    a = j[0] * _differences(x, here, i, 1)
+    b = j[1] * _differences(x, here, i, stride)
+    c = j[2] * _differences(x, here, i, stride + 1)
+    return (a + b) + (c + j[3] * _differences(x, here, i, stride - 1))
+
+
+@inline
+def _differences(x: Array, here: Vector, i: int, offset: int) -> Vector:
+    """Sum the differences from the neighbours on two opposite sides."""
+    return (here - load(x, i + offset, WIDTH)) + (here - load(x, i - offset, WIDTH))
+
+
+@inline
+def _masked_laplacian(
+    x: Array, bits: Vector, i: int, stride: int, j: Weights
+) -> Vector:
+    a = j[0] * _linked_differences(x, bits, i, 1, EAST)
+    b = j[1] * _linked_differences(x, bits, i, stride, SOUTH)
+    c = j[2] * _linked_differences(x, bits, i, stride + 1, SOUTHEAST)
+    return (a + b) + (c + j[3] * _linked_differences(x, bits, i, stride - 1, SOUTHWEST))
+
+
+@inline
+def _linked_differences(
+    x: Array, bits: Vector, i: int, offset: int, link: int
+) -> Vector:
+    """The same over the links that exist. The opposite link is the next higher bit."""
+    here = load(x, i, WIDTH)
+    ahead = where(bits & link != 0, here - load(x, i + offset, WIDTH), 0)
+    return ahead + where(bits & (2 * link) != 0, here - load(x, i - offset, WIDTH), 0)
 
 
 @inline

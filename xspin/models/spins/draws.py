@@ -13,6 +13,7 @@ from xspin.compiler.jit import inline, kernel, step
 from xspin.compiler.simd import (
     bits,
     convert,
+    dense,
     first_bit,
     full,
     load,
@@ -158,21 +159,21 @@ def _draw_classes(
         if not length:
             return
         _clear(noise, run)
+        gains, units = dense(gain[row, left:]), dense(unit[row, left:])
         used = np.float32(0)
         for octave in range(len(capacities)):
-            needed = False
+            needed, capacity = False, capacities[octave]
             for pixel in range(length):
-                wanted = gain[row, left + pixel]
-                share = capacities[octave] if capacities[octave] < wanted else wanted
-                variances[pixel] = (share - used) * (wanted > used)
-                variances[pixel] *= unit[row, left + pixel]
+                wanted = gains[pixel]
+                share = capacity if capacity < wanted else wanted
+                variances[pixel] = (share - used) * (wanted > used) * units[pixel]
                 needed |= wanted > used
             if not needed:
                 break
             add_octave(
                 noise, load(keys, 0, GROUP), NO_HISTORY, run, 2 << octave, variances
             )
-            used = capacities[octave]
+            used = capacity
         for pixel in range(length):
             value = load(noise, pixel * GROUP, GROUP) + mean[row, left + pixel]
             label = convert(minimum(maximum(value, 1), classes), np.int32)
