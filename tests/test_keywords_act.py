@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 from commands import load, save, succeed
 from fields import gaps, grid, smooth
+from scipy.ndimage import binary_dilation
 
 import xspin
 from xspin.cli import main
@@ -21,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::xspin.InputWarning")
 VERBS = "fill", "predict", "classify", "simulate", "validate", "discretize", "variogram"
 SHAPE = 4, 28, 32
 NODATA = 5.0
+FLAT = np.ones((1, 3, 3))
 
 QUICK = {"members": 2, "repeats": 1, "models": "soft", "max_lag": 2}
 """What every call gets, if its verb takes it."""
@@ -43,6 +45,7 @@ CASES = {
     "window": (1, {"along": "time"}),
     "period": (2, {"along": "time", "variable": "cycle"}),
     "motion": (True, {"along": "time", "variable": "drift", "holdout": 0.05}),
+    "screen": (True, {"variable": "fringed", "holdout": 0.05}),
     "covariates": ("guide", {}),
     "bounds": ((4.9, 5.1), {"model": "soft"}),
     "max_distance": (0, {}),
@@ -96,6 +99,7 @@ def dataset():
             "codes": 3 * values.round(),
             "cycle": values + grid(np.array([fine, 0 * fine] * 2)),
             "drift": grid(np.array(drift) + 1).where(~gaps(SHAPE, share=0.05)),
+            "fringed": values + 9 * grid(binary_dilation(values.isnull(), FLAT, 2)),
             "guide": grid(texture),
             "sea": grid(np.indices(SHAPE[1:]).sum(0) > 12),
         },

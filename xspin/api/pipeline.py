@@ -22,6 +22,7 @@ from xspin.job.choice import check_along
 from xspin.job.covariates import align_covariates
 from xspin.job.job import Job
 from xspin.job.options import Options
+from xspin.screening import screen as screening
 from xspin.warn import Topics, is_quiet, one_call
 
 Keywords = ParamSpec("Keywords")
@@ -44,7 +45,7 @@ class Verb(Generic[Result]):
         Gives the result of a checked job, lazily if the input is lazy.
     reviewed, fills
         Whether the verb warns of slips in its input, and whether it is meant to fill
-        gaps, so that having none is a slip.
+        gaps, so that having none is a slip. Only such a verb screens its input.
     """
 
     name: str
@@ -79,7 +80,9 @@ class Verb(Generic[Result]):
             check_along(job)
             if options.covariates is not None:
                 job = job.with_covariates(align_covariates(field, options.covariates))
-            return self.check(job.with_meridian_merged())
+            job = self.check(job.with_meridian_merged())
+        screening.check(job)
+        return job
 
     def run(self, jobs: Sequence[Job]) -> list[Result]:
         """The results of the jobs of one call, which has one for each variable."""
@@ -87,6 +90,8 @@ class Verb(Generic[Result]):
         if self.reviewed and not is_quiet():
             reviews = [Review(job, self.fills) for job in jobs]
             jobs = [review.job for review in reviews]
+        if self.fills:
+            jobs = screening.screen(jobs)
         results = []
         for job in jobs:
             with one_call(job.warned):

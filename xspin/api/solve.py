@@ -41,4 +41,7 @@ def solve(
     prior = prepare(job, operations[0], pixels, layout)
     source = ModelInput.of(pixels, layout, prior.data)
     source = replace(source, layers=prior.layers, priors=prior.slices)
-    return passes.solve(operations, source, thresholds_for(job)), layout
+    solved = passes.solve(operations, source, thresholds_for(job))
+    if (rejected := job.field.stack.rejected) and "status" in solved.maps:
+        solved.maps["status"] = rejected.mark(solved.maps["status"])
+    return solved, layout

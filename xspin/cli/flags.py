@@ -100,6 +100,21 @@ neighbours = group(
         "Let the same season of other cycles inform a slice.",
         "year|day|12h|NUMBER",
     ),
+    click.option(
+        "--screen",
+        flag_value=True,
+        type=click.UNPROCESSED,
+        default=None,
+        help="Reject and fill the cloud, haze and shadow that the mask has missed.",
+    ),
+    click.option(
+        "--screen-edges",
+        "screen",
+        flag_value="edges",
+        type=click.UNPROCESSED,
+        default=None,
+        help="Reject and fill only the spoilt fringes of the gaps.",
+    ),
     flag("--motion", bool, "Follow the motion of the field between slices."),
     repeatable(
         "--covariate",

@@ -11,7 +11,7 @@ import xarray as xr
 from xspin.cli.messages import NothingFilledWarning
 from xspin.files.blocks import Counts
 from xspin.models.tile import Array
-from xspin.operations.status import FILLED, UNFILLED
+from xspin.operations.status import FILLED, REPLACED, UNFILLED
 from xspin.warn import warn
 
 
@@ -41,7 +41,7 @@ class Summary:
 
     def warn_if_nothing_filled(self, masked: bool) -> None:
         for name, totals in self._totals.items():
-            if not totals["filled"]:
+            if not (totals["filled"] or totals["replaced"]):
                 remedy = "if a number marks the gaps, name it with --nodata"
                 if masked:
                     remedy = f"check that --mask is true in the gaps, and {remedy}"
@@ -55,18 +55,22 @@ class Summary:
         for name, totals in self._totals.items():
             filled, unfilled = int(totals["filled"]), int(totals["unfilled"])
             line = f"{name}: {filled:,} pixels filled, {unfilled:,} left unfilled"
-            if filled and f"{name}_{self._measure}" in self._fields:
-                mean = totals["uncertainty"] / filled
+            if replaced := int(totals["replaced"]):
+                line += f", {replaced:,} observations rejected and filled"
+            if filled + replaced and f"{name}_{self._measure}" in self._fields:
+                mean = totals["uncertainty"] / (filled + replaced)
                 line += f", mean {self._measure.replace('_', ' ')} {mean:.3g}"
             lines.append(f"{line}.")
         return lines
 
 
 def _count_status(block: Array) -> Counts:
-    filled, unfilled = (np.count_nonzero(block == code) for code in (FILLED, UNFILLED))
-    return int(filled), int(unfilled), 0
+    filled, unfilled, replaced = (
+        int(np.count_nonzero(block == code)) for code in (FILLED, UNFILLED, REPLACED)
+    )
+    return filled, unfilled, replaced, 0
 
 
 def _add_up(block: Array) -> Counts:
     """Uncertainty is 0 where observed, and NaN where nothing was filled."""
-    return 0, 0, float(np.fmax(block, 0).sum(dtype=float))
+    return 0, 0, 0, float(np.fmax(block, 0).sum(dtype=float))

@@ -23,10 +23,13 @@ Region = tuple[slice, ...]
 ChunkShapes = Mapping[Hashable, tuple[int, ...]]
 """The shape of the stored chunks of each variable."""
 
-Counts = tuple[float, float, float]
-"""The pixels filled, the pixels left unfilled, and the sum of their uncertainty."""
+Counts = tuple[float, float, float, float]
+"""The gaps filled and left unfilled, the observations that were rejected and filled,
+and the sum of the uncertainty."""
 
-_COUNTS = np.dtype([("filled", float), ("unfilled", float), ("uncertainty", float)])
+_COUNTS = np.dtype(
+    [(name, float) for name in ("filled", "unfilled", "replaced", "uncertainty")]
+)
 
 
 class Writer(Protocol):
@@ -71,10 +74,11 @@ class FinishedBlocks:
     def counts(self, name: Hashable, region: Region) -> Counts | None:
         """What the block added to the summary, or None if it is not finished."""
         try:
-            filled, unfilled, total = json.loads(self._file(name, region).read_text())
+            text = self._file(name, region).read_text()
+            filled, unfilled, replaced, total = json.loads(text)
         except (FileNotFoundError, ValueError):  # A killed run may leave it empty.
             return None
-        return filled, unfilled, total
+        return filled, unfilled, replaced, total
 
     def _file(self, name: Hashable, region: Region) -> Path:
         identity = repr((self._draft_id, name, [int(part.stop) for part in region]))
@@ -194,7 +198,7 @@ class _StoreBlock:
         region = self.region(block_id)
         if self.writer:
             self.writer.write(self.name, region, block)
-        counts = self.count(block) if self.count else (0, 0, 0)
+        counts = self.count(block) if self.count else (0, 0, 0, 0)
         if self.finished:
             self.finished.add(self.name, region, counts)
         return np.array(counts, _COUNTS).reshape((1,) * block.ndim)

@@ -144,7 +144,11 @@ class RepeatedMeridian:
         own, result = self._observations(columns), shared
         outside: Any = shared.attrs.get("unlabelled", np.nan)
         if name in _VALUES:
-            result = shared.where(own.isnull(), own)
+            # An observation that `screen` has replaced is not put back.
+            merged = self._observations(self.first).fillna(
+                self._observations(self.last)
+            )
+            result = shared.where(own.isnull() | (shared != merged), own)
         elif name == "status":
             result = shared.where(own.notnull() | (shared != OBSERVED), FILLED)
             outside = OUTSIDE

@@ -120,6 +120,9 @@ class Metadata:
         source = self.field.array
         template, units = _VARIABLES[name]
         attrs = {"long_name": template.format(self._subject), **_EXTRAS.get(name, {})}
+        if name == "status" and self.arguments.get("screen"):
+            attrs["flag_values"] = np.arange(5, dtype=np.int8)
+            attrs["flag_meanings"] += " rejected_and_filled"
         if units in (_SAME, _SQUARED):
             given = source.attrs.get("units")
             units = f"({given})^2" if given and units == _SQUARED else given

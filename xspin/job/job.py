@@ -184,6 +184,7 @@ class Job:
             "along": field.along and str(field.along.dim),
             "window": field.along and options.window_sides,
             "motion": options.motion or None,
+            "screen": options.screen or None,
             "covariates": len(self.covariates) or None,
             "dynamics": self._dynamics,
             "binning": None,

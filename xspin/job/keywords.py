@@ -131,6 +131,15 @@ class Aids(Transformation):
         ``window``, so the whole record is read.""",
         optional(check_period),
     )
+    screen: bool | Literal["edges"] = keyword(
+        False,
+        """bool or "edges"
+        Reject observations that the cloud mask has missed, and fill them like gaps.
+        "edges" rejects spoilt fringes along gaps. True also rejects haze, shadow and
+        cloud that disagree with the dates before and after, which needs ``along``.
+        It reads up to 32 slices beyond each side of the window that is not 0.""",
+        one_of(False, True, "edges"),
+    )
     motion: bool = keyword(
         False,
         """bool

@@ -12,6 +12,9 @@ from xspin.job.keywords import (
     ValidateKeywords,
 )
 
+SCREEN_REACH = 32
+"""How many slices on each side ``screen`` reads to judge one."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options(ClassifyKeywords, PredictKeywords, ValidateKeywords):
@@ -38,7 +41,9 @@ class Options(ClassifyKeywords, PredictKeywords, ValidateKeywords):
     @property
     def reach(self) -> tuple[int, int]:
         """How many slices before and after a slice its result depends on."""
-        return self.window_sides
+        before, after = self.window_sides
+        further = SCREEN_REACH if self.screen else 0
+        return before and before + further, after and after + further
 
     def without_aids(self) -> Options:
         """The options of a plain fill, in which each slice is on its own."""

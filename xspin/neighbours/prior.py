@@ -133,7 +133,7 @@ def _in_blocks(
     if inside is not None and any(np.greater(inside.shape, covariate.data.shape)):
         inside = None
     own = replace(stack, raw=covariate.data, inside=inside, decode=np.asarray)
-    own = replace(own, other_lazy_inputs=stack.lazy)
+    own = replace(own, other_lazy_inputs=stack.lazy, rejected=None)
     chunks = tuple(
         sizes if length == sum(sizes) else (1,)
         for length, sizes in zip(covariate.data.shape, layout.chunks, strict=True)

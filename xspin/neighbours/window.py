@@ -68,7 +68,7 @@ class Windows:
             return map_blocks("window", _alone, objects)
         axis, sizes = objects.ndim + _AXIS, objects.chunks[_AXIS]
         held = map_blocks("window", partial(_boxed, objects.ndim), _indexed(objects))
-        runs = self._runs(sizes)
+        runs = self.runs(sizes)
         back = max(place - run[0] for place, run in enumerate(runs))
         ahead = max(run[-1] - place for place, run in enumerate(runs))
         depth = min(back, 1), min(ahead, 1)
@@ -102,12 +102,12 @@ class Windows:
         each = partial(_each_slice, function, chunks, dtype)
         task = partial(self._on_run, each, pixels.chunks)
         runs, meta = (
-            self._runs(pixels.chunks[_AXIS]),
+            self.runs(pixels.chunks[_AXIS]),
             np.empty((0,) * len(chunks), dtype),
         )
         return map_runs(label, task, _indexed(pixels), runs, others, chunks, meta)
 
-    def _runs(self, sizes: tuple[int, ...]) -> list[range]:
+    def runs(self, sizes: tuple[int, ...]) -> list[range]:
         """For each chunk, the chunks in which the windows of its slices lie."""
         starts, stops = np.array(edges(sizes)[:-1]), np.array(edges(sizes)[1:])
         firsts = np.searchsorted(stops, starts - self.before, side="right")

@@ -13,8 +13,8 @@ from xspin.models.protocol import Model, Settings
 from xspin.models.tile import Array, Tile, is_observed, is_outside, outside_code
 from xspin.operations.distance import within
 
-OBSERVED, FILLED, UNFILLED, OUTSIDE = range(4)
-"""The values of ``status``."""
+OBSERVED, FILLED, UNFILLED, OUTSIDE, REPLACED = range(5)
+"""The values of ``status``. ``REPLACED`` was rejected by ``screen`` and filled."""
 
 OBSERVED_IN_WINDOW = "observed_in_window"
 """The layer that is true where any slice of the window has an observation."""

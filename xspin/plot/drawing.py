@@ -15,10 +15,11 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from xspin.grid.axes import is_latitude, is_longitude
-from xspin.plot.loading import FILLED, OUTSIDE, UNFILLED, PlotData
+from xspin.operations.status import FILLED, OUTSIDE, REPLACED, UNFILLED
+from xspin.plot.loading import PlotData
 from xspin.plot.text import LITERAL, with_units
 
-_GAP_COLOUR, _OUTSIDE_COLOUR = "white", "0.72"
+_GAP_COLOUR, _OUTSIDE_COLOUR, _REJECTED_COLOUR = "white", "0.72", "#f4a6b7"
 
 _ASPECT_LIMITS = 0.25, 2.5
 """A map's height over its width stays within these, so that it is never a mere line."""
@@ -45,11 +46,12 @@ def draw_slice(
     shown: NDArray[np.bool_],
     **style: Any,
 ) -> ScalarMappable:
-    """Draw the values where ``shown``. The rest is a gap, or outside the mask."""
+    """Draw the values where ``shown``. The rest is a gap, masked or rejected."""
     y, x = _pixel_edges(loaded, loaded.y), _pixel_edges(loaded, loaded.x)
-    background = ListedColormap([_GAP_COLOUR, _OUTSIDE_COLOUR])
-    outside = loaded.image("status") == OUTSIDE
-    _draw_pixels(ax, y, x, outside, cmap=background, vmin=0, vmax=1)
+    background = ListedColormap([_GAP_COLOUR, _OUTSIDE_COLOUR, _REJECTED_COLOUR])
+    status = loaded.image("status")
+    blanks = (status == OUTSIDE) + 2 * (status == REPLACED)
+    _draw_pixels(ax, y, x, blanks, cmap=background, vmin=0, vmax=2)
     image = _draw_pixels(ax, y, x, np.ma.masked_array(values, ~shown), **style)
     ax.set_xlim(x.min(), x.max())
     ax.set_ylim((y.min(), y.max()) if _y_points_up(loaded) else (y.max(), y.min()))
@@ -72,6 +74,7 @@ def blank_entries(status: NDArray[Any], gap: str, *, filled: bool) -> list[Patch
     white = (status == UNFILLED) | (filled & (status == FILLED))
     entries = [
         (gap, _GAP_COLOUR, white),
+        ("rejected", _REJECTED_COLOUR, filled & (status == REPLACED)),
         ("outside the mask", _OUTSIDE_COLOUR, status == OUTSIDE),
     ]
     return [

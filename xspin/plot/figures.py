@@ -225,7 +225,7 @@ def _add_colour_bar(
 
 def _add_blank_legend(figure: FigureBase, loaded: PlotData, gap_label: str) -> None:
     if entries := blank_entries(loaded.data["status"].values, gap_label, filled=True):
-        figure.legend(handles=entries, loc="outside lower left", ncols=2, frameon=False)
+        figure.legend(handles=entries, loc="outside lower left", ncols=3, frameon=False)
 
 
 def _fit(

@@ -15,14 +15,12 @@ from numpy.typing import NDArray
 from xspin.grid.axes import find_dims
 from xspin.grid.mask import mask_or_carried
 from xspin.grid.missing import decode
+from xspin.operations.status import FILLED, OBSERVED, OUTSIDE, REPLACED, UNFILLED
 from xspin.plot.finding import MAP_VARIABLES, find_result
 from xspin.plot.text import coordinate_text
 
 MAX_SIDE = 1200
 """A map with more pixels than this along a side is thinned, as no screen shows more."""
-
-OBSERVED, FILLED, UNFILLED, OUTSIDE = range(4)
-"""The values of ``status``."""
 
 _WHY_ABSENT = {
     "uncertainty": "classify gives it only with members above 1",
@@ -185,7 +183,8 @@ def _class_counts(data: xr.Dataset, y: Hashable, x: Hashable) -> dict[str, xr.Va
     label = data["label"].variable.transpose(..., y, x)
     status = data["status"].variable.transpose(..., y, x)
     counts = {}
-    for name, wanted in ("observed_counts", OBSERVED), ("filled_counts", FILLED):
+    kinds = {"observed_counts": (OBSERVED,), "filled_counts": (FILLED, REPLACED)}
+    for name, wanted in kinds.items():
         if label.chunks is None:
             blocks = _count_block(label.data, status.data, codes=codes, wanted=wanted)
         else:
@@ -203,11 +202,14 @@ def _class_counts(data: xr.Dataset, y: Hashable, x: Hashable) -> dict[str, xr.Va
 
 
 def _count_block(
-    label: NDArray[Any], status: NDArray[Any], codes: NDArray[Any], wanted: int
+    label: NDArray[Any],
+    status: NDArray[Any],
+    codes: NDArray[Any],
+    wanted: tuple[int, ...],
 ) -> NDArray[np.int64]:
-    """How many pixels of each slice have each code, among those of one status."""
+    """How many pixels of each slice have each code, among those of some statuses."""
     counts = np.empty((*label.shape[:-2], 1, 1, codes.size), np.int64)
     for index in np.ndindex(label.shape[:-2]):
-        chosen = label[index][status[index] == wanted]
+        chosen = label[index][np.isin(status[index], wanted)]
         counts[index] = [np.count_nonzero(chosen == code) for code in codes]
     return counts

@@ -13,9 +13,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
+from xspin.operations.status import FILLED, OBSERVED, REPLACED
 from xspin.plot.classes import ClassLegend
 from xspin.plot.drawing import axes_or_new, blank_entries, draw_slice, map_aspect
-from xspin.plot.loading import FILLED, MAX_SIDE, OBSERVED, PlotData, single_slice
+from xspin.plot.loading import MAX_SIDE, PlotData, single_slice
 from xspin.plot.text import LITERAL, units_of
 
 _COLOUR_QUANTILES = 0.005, 0.995
@@ -36,7 +37,8 @@ class Map:
         values = loaded.image(self.variable)
         if self.variable == "label":
             values = ClassLegend.of(loaded).positions(values)
-        shown = loaded.image("status") <= (FILLED if self.shows_filled else OBSERVED)
+        wanted = [OBSERVED, FILLED, REPLACED] if self.shows_filled else [OBSERVED]
+        shown = np.isin(loaded.image("status"), wanted)
         return draw_slice(ax, loaded, values, shown, **style)
 
 

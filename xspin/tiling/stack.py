@@ -8,14 +8,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array
+import numpy as np
 from numpy.typing import DTypeLike
 
 from xspin.models.tile import HALO, Array
-from xspin.tiling.arrays import Chunks, DaskArray, map_blocks
+from xspin.tiling.arrays import Chunks, DaskArray, Index, map_blocks
 from xspin.tiling.graphs import Order, rechunk, reread
 from xspin.tiling.held import warn_of_shuffle
 from xspin.tiling.layout import Layout
 from xspin.tiling.memory import Buffer, compute_locally, from_memory, local_threads
+from xspin.tiling.rejected import Rejected, rejected_in_block
 
 
 class Rereading(NamedTuple):
@@ -45,6 +47,8 @@ class Stack:
         Whether the call has further inputs that are Dask arrays, such as covariates.
     buffers
         For a call in memory, the results that are written in place, by Dask name.
+    rejected
+        The observations of ``raw`` that every pass reads as gaps.
     """
 
     raw: Any
@@ -54,6 +58,7 @@ class Stack:
     slice_numbers: tuple[int, ...] | None = None
     other_lazy_inputs: bool = False
     buffers: dict[str, Buffer] = field(default_factory=dict)
+    rejected: Rejected | None = None
 
     def __post_init__(self) -> None:
         if dask.config.get("array.query-planning", None):
@@ -107,12 +112,21 @@ class Stack:
         chunks = self.chunks
         if not isinstance(self.raw, DaskArray):
             chunks = (layout or self.layout(HALO, self.raw.itemsize)).chunks
-        arrays = [self.in_chunks(self.raw, chunks, again)]
+        steps = self.decode, function, self.inside is not None
+        task, arrays = partial(_decode_block, *steps), []
+        if self.rejected:
+            arrays.append(self.rejected.for_blocks(chunks))
+            task = partial(_screened_block, *steps, chunks)
+            if again is None or again.order != "rows":
+                # Screening has read the slice long before, and must not hold it since.
+                also = [] if again is None or again.after is None else [again.after]
+                awaited = map_blocks("screened", _nothing, arrays[0], *also)
+                again = Rereading(awaited, "slices")
+        arrays.append(self.in_chunks(self.raw, chunks, again))
         if self.inside is not None:
             arrays.append(self.in_chunks(self.inside, chunks, again))
         if one_per_block:
             chunks = tuple((1,) * len(sizes) for sizes in chunks)
-        task = partial(_decode_block, self.decode, function, self.inside is not None)
         result = map_blocks(name, task, *arrays, *tables, chunks=chunks, dtype=dtype)
         return rechunk(result, layout.chunks) if layout else result
 
@@ -168,3 +182,21 @@ def _decode_block(
     if masked:
         return function(decode(raw), *others)
     return function(decode(raw), None, *others)
+
+
+def _nothing(*_: object) -> None:
+    return None
+
+
+def _screened_block(
+    decode: Callable[[Array], Array],
+    function: Callable[..., Array],
+    masked: bool,
+    chunks: Chunks,
+    bits: Array,
+    raw: Array,
+    *others: Array,
+    block_id: Index,
+) -> Array:
+    values = np.where(rejected_in_block(bits, chunks, block_id), np.nan, decode(raw))
+    return _decode_block(np.asarray, function, masked, values, *others)
