@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 # The tests that compare kernels with plain references, or with each other.
 KERNEL_TESTS = $(addprefix tests/test_, \
-	compiler.py kernels.py spins.py thermal.py external_field.py soft.py soft_kernels.py)
+	compiler.py kernels.py spins.py thermal.py spins_prior.py soft.py soft_kernels.py)
 PROPERTY_TESTS = tests/test_agreement.py tests/test_promises.py
 
 .PHONY: demo test test-bounds test-portable test-stock lint docs bench

@@ -26,10 +26,10 @@ from xspin.models.spins.lattice import (
 from xspin.models.spins.model import SpinModel
 from xspin.models.spins.planes import (
     add_plane,
-    band_length,
     count_bonds,
     new_planes,
     pack,
+    segment_length,
     update_margins,
 )
 from xspin.models.tile import Array
@@ -183,7 +183,7 @@ def _start_from_majority(
 
     A coin decides where even the largest stencil is tied.
     """
-    length = band_length(layout)
+    length = segment_length(layout)
     for i in range(layout.start, layout.start + length, LANES):
         is_free = load(free, i, LANES)
         spins = load(sample_up, i, LANES) | (is_free & load(hinted_up, i, LANES))
@@ -195,12 +195,12 @@ def _start_from_majority(
                 spins, tied = spins | (tied & wins), tied & ties
         store(up, i, spins)
         if count(tied != 0):
-            for band in range(8):
-                lanes = bits((tied & (1 << band)) != 0)
+            for segment in range(8):
+                lanes = bits((tied & (1 << segment)) != 0)
                 while lanes:
                     byte = i + first_bit(lanes)
-                    coin = draw(key, pixel_number(layout, byte + band * length)) & 1
-                    up[byte] |= coin << band
+                    coin = draw(key, pixel_number(layout, byte + segment * length)) & 1
+                    up[byte] |= coin << segment
                     lanes &= lanes - 1
     update_margins(up, layout, layout.start)
 
@@ -217,7 +217,7 @@ def _ring_majority(
     """
     zero, eights = full(np.uint8(0), LANES), 16 - radius
     c1 = c2 = c4 = c128 = zero
-    # Subtracting a bit from 0 sets it in all eight bands.
+    # Subtracting a bit from 0 sets it in all eight segments.
     c8, c16 = zero - (eights & 1), zero - ((eights >> 1) & 1)
     c32, c64 = zero - ((eights >> 2) & 1), zero - ((eights >> 3) & 1)
     for pair in range(0, 4 * radius, 2):
@@ -274,7 +274,7 @@ def _flip_outvoted(up: Array, free: Array, inside: Array, layout: RowLayout) -> 
     stride, none = layout.stride, full(np.uint8(0), LANES)
     flipped = none
     for colour in range(2):
-        for i in range(layout.start, layout.start + band_length(layout), LANES):
+        for i in range(layout.start, layout.start + segment_length(layout), LANES):
             here = load(up, i, LANES)
             # At least so many neighbours oppose the spin, or agree with it.
             oppose1 = oppose2 = oppose3 = agree1 = agree2 = none

@@ -43,15 +43,7 @@ def _in_notebook() -> bool:
 
 @contextlib.contextmanager
 def progress_bar(enabled: bool | None, description: str) -> Iterator[None]:
-    """Show the progress of what Dask's local schedulers compute in this context.
-
-    Parameters
-    ----------
-    enabled : bool or None
-        Whether to show bars; None stands for "in a terminal or a notebook".
-    description : str
-        The name of the bar. Finding the class thresholds has a bar of its own.
-    """
+    """Show the progress of what Dask's local schedulers compute in this context."""
     if not is_shown(enabled):
         yield
         return
@@ -101,26 +93,27 @@ class ShareDone(Callback):
     def __init__(self, report: Callable[[float], None]) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self._report = report
-        self._total = self._done = 0
+        # Both are kept apart for the tasks that find the thresholds, and for the rest.
+        self._total: Counter[bool] = Counter()
+        self._done: Counter[bool] = Counter()
 
     def _start_state(self, graph: object, state: Mapping[str, Any]) -> None:
-        self._total = sum(map(_relative_time, _tasks_to_run(state)))
-        self._done = 0
+        self._total, self._done = Counter(), Counter()
+        for key in *state["ready"], *state["waiting"]:
+            self._total[_finds_range(key)] += _relative_time(key)
 
     def _posttask(self, key: Hashable, *_: object) -> None:
-        self._done += _relative_time(key)
-        self._report(self._done / self._total)
+        self._done[_finds_range(key)] += _relative_time(key)
+        self._report(self._done.total() / self._total.total())
 
 
-class _Passes(Callback):
+class _Passes(ShareDone):
     """Draws a bar for the thresholds, if any are to be found, and one for the rest."""
 
     def __init__(self, description: str) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__(self._draw)
         self._description, self._started = description, time.monotonic()
         self._bar: Bar | None = None
-        self._total: Counter[bool] = Counter()
-        self._done: Counter[bool] = Counter()
         self._finding_range = False
 
     def close(self) -> None:
@@ -129,13 +122,10 @@ class _Passes(Callback):
             self._bar = None
 
     def _start_state(self, graph: object, state: Mapping[str, Any]) -> None:
-        self._total, self._done = Counter(), Counter()
-        for key in _tasks_to_run(state):
-            self._total[_finds_range(key)] += _relative_time(key)
+        super()._start_state(graph, state)
         self._open_bar(finding_range=self._total[True] > 0)
 
-    def _posttask(self, key: Hashable, *_: object) -> None:
-        self._done[_finds_range(key)] += _relative_time(key)
+    def _draw(self, _: float) -> None:
         current = self._finding_range
         if self._bar and self._total[current]:
             self._bar.show(self._done[current] / self._total[current])
@@ -147,10 +137,6 @@ class _Passes(Callback):
         self._finding_range = finding_range
         name = self._description + (" (finding the classes)" if finding_range else "")
         self._bar = Bar(True, name, self._started)
-
-
-def _tasks_to_run(state: Mapping[str, Any]) -> list[Hashable]:
-    return [*state["ready"], *state["waiting"]]
 
 
 def _finds_range(key: Hashable) -> bool:

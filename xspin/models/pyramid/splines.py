@@ -34,8 +34,8 @@ def taps_at(positions: Array) -> Taps:
 def evaluate(values: Array, rows: Taps, columns: Taps) -> Array:
     """Evaluate the spline with these ``values`` at its nodes on a grid of positions."""
     first, last = rows.nodes.min(), rows.nodes.max()
-    band = np.ascontiguousarray(values[first : last + 1].T, np.float32)
-    lines = np.ascontiguousarray(_combine_rows(band, columns).T)
+    strip = np.ascontiguousarray(values[first : last + 1].T, np.float32)
+    lines = np.ascontiguousarray(_combine_rows(strip, columns).T)
     return _combine_rows(lines, Taps(rows.nodes - first, rows.weights))
 
 

@@ -51,8 +51,8 @@ class Holes:
         if self._grid.slice.periodic:
             columns.nodes[...] %= width
         columns.nodes[...] = columns.nodes.clip(0, width - 1)
-        band = self._deep[rows.nodes.min() : rows.nodes.max() + 1]
-        if not band[:, np.unique(columns.nodes)].any():
+        strip = self._deep[rows.nodes.min() : rows.nodes.max() + 1]
+        if not strip[:, np.unique(columns.nodes)].any():
             return None
         # The spline of the other cells is exactly 0 where the weight must be exactly 1.
         weight = np.square(1 - splines.evaluate(~self._deep, rows, columns))

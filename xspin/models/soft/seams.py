@@ -207,6 +207,6 @@ def _empty_squares(gaps: Array, side: int) -> Array:
     """Tell for each square of a grid with this spacing whether it is all gaps."""
     for _ in range(2):
         rows = min(side, len(gaps))
-        bands = gaps[: len(gaps) // rows * rows].reshape(-1, rows, gaps.shape[1])
-        gaps = np.transpose(bands.all(axis=1))
+        strips = gaps[: len(gaps) // rows * rows].reshape(-1, rows, gaps.shape[1])
+        gaps = np.transpose(strips.all(axis=1))
     return gaps

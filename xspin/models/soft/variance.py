@@ -127,10 +127,10 @@ class Variance:
         return error
 
     @property
-    def bands(self) -> Array:
-        """The factor, less 1, by which each further octave raises the variance."""
+    def octave_gains(self) -> Array:
+        """The variance that the finest 1, 2, ... octaves hold, over that at depth 0."""
         gains = self._gains()[::_ENTRIES_PER_UNIT]
-        return np.asarray(gains[1:] / gains[:-1] - 1)
+        return np.cumprod(gains[1:] / gains[:-1], dtype=np.float32)
 
     def gain_and_unit(self, tile: Tile, box: Box) -> tuple[Array, Array]:
         """Return the variance as a product, whose second factor is that at depth 0."""

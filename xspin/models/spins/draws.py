@@ -1,4 +1,4 @@
-"""Draw each member's start in the wide gaps, from correlated noise.
+"""Draw each realization's start in the wide gaps, from correlated noise.
 
 The kernels go through the *runs* of wide gaps in each row. Their scratch arrays hold
 one run, flat as (pixel, member).
@@ -22,12 +22,7 @@ from xspin.compiler.simd import (
     store,
     where,
 )
-from xspin.models.spins.history import (
-    NO_HISTORY,
-    History,
-    normal_cdf,
-    uniform_noise,
-)
+from xspin.models.spins.history import NO_HISTORY, History, normal_cdf, uniform_noise
 from xspin.models.spins.lattice import LANES, WIDE, Lattice, RowLayout, has_flag
 from xspin.models.spins.members import GROUP
 from xspin.models.spins.noise import PixelRun, add_octave
@@ -44,7 +39,7 @@ _PATCH_OFFSET = 8
 """More patches than any bend reaches, so that positions stay positive."""
 
 _SMOOTH_OCTAVES = tuple((spacing, spacing / 62) for spacing in (2, 4, 8, 16, 32))
-"""Spacing and variance of the noise for ordered classes under an external field. The
+"""Spacing and variance of the noise for ordered classes under a prior. The
 variance grows with the spacing, as for Brownian motion, and adds up to 1."""
 
 
@@ -55,13 +50,13 @@ def draw_classes(
     mean: Array,
     gain: Array,
     unit: Array,
-    bands: Array,
+    octave_gains: Array,
     classes: int,
 ) -> None:
     """Give each wide gap the class of its ``mean`` plus noise.
 
     The noise has the variance ``gain * unit``. Its first ``n`` octaves hold at most
-    ``unit * prod(1 + bands[:n])``, so the deeper a pixel, the more of them it gets.
+    ``unit * octave_gains[n - 1]``, so a pixel deep in a gap gets coarser noise too.
     The maps cover the lattice's box, and class ``q`` spans ``q`` to ``q + 1``.
     """
     width = lattice.box.shape[1]
@@ -73,7 +68,7 @@ def draw_classes(
         mean,
         gain,
         unit,
-        np.cumprod(1 + bands, dtype=np.float32),
+        octave_gains,
         classes,
         np.empty(width * GROUP, np.float32),
         np.empty(width, np.float32),

@@ -76,8 +76,8 @@ class LoneSlicePlan(SpinPlan):
 
     def ensemble(self, tile: Tile) -> TileEnsemble:
         settings = self.settings
-        # The tips of a cloud are deeper than a few sweeps can tell, and the spins'
-        # votes there are too sure. Soft spins know that depth.
+        # Beside a wide gap the votes of a few sweeps are too sure, so that fringe gets
+        # its votes from soft spins too, which know the distance to the observations.
         fringe = settings.ordered and settings.members > 1
         lattice = Lattice(
             tile, self.model.bits, settings.max_stencil, settings.multiscale, fringe

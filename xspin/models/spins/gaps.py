@@ -34,7 +34,7 @@ class GapList(NamedTuple):
 
 def list_gaps(lattice: Lattice, sweeps: int) -> GapList:
     """List the gaps that can affect the core's bonds within so many sweeps."""
-    # A sweep carries news two pixels far, and bonds lead one pixel out of the core.
+    # A change spreads two pixels in a sweep, and bonds lead one pixel out of the core.
     rows, columns = lattice.tile.around(2 * sweeps).within(lattice.box)
     near = Box(rows.start, rows.stop, columns.start, columns.stop)
     box = lattice.box

@@ -32,7 +32,7 @@ def history_of(slice_number: int, persistence: float) -> History:
 
 
 NO_HISTORY = history_of(0, 0.0)
-"""For streams that belong to one slice anyway."""
+"""For random numbers that need not persist from one slice to the next."""
 
 
 @inline

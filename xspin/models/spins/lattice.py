@@ -35,11 +35,11 @@ BORDER = 8
 """The gap's stencil reaches outside the mask, and might look across to another part."""
 
 _WIDE_RADIUS = 3
-"""Of the empty square that makes a gap wide: that of the paper's largest stencil."""
+"""The radius of an empty square that makes a gap wide, as of the paper's stencil."""
 
 _MARGIN = MAX_STENCIL // 2
 _SLACK = 9 * LANES
-"""Beyond the last margin. Each of eight bit planes may round up by a whole vector."""
+"""Spare sites at the end, since each segment of a bit plane may round up a vector."""
 
 _ALTERNATING = np.arange(LANES + 1, dtype=np.uint8) % 2
 

@@ -20,7 +20,7 @@ GROUP = 16
 class Tally(NamedTuple):
     """Where a group's votes go. Each of its first ``members`` casts ``share`` votes.
 
-    The lanes beyond the last member run too, but they have no say.
+    The lanes beyond the last member are swept too, but cast no votes.
     """
 
     votes: Array

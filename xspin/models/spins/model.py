@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from xspin.models.protocol import Plan
 from xspin.models.spins.ensemble import LoneSlicePlan
-from xspin.models.spins.external import CategoryFieldPlan, OrderedFieldPlan
 from xspin.models.spins.nodes import NodesPlan, node_spacing
+from xspin.models.spins.prior import CategoryPriorPlan, OrderedPriorPlan
 from xspin.models.spins.system import SpinSystem
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
@@ -19,9 +19,9 @@ class SpinModel(SpinSystem):
     ) -> Plan:
         settings = self.settings
         if settings.external_field and settings.ordered:
-            return OrderedFieldPlan(self, survey, slice, thresholds)
+            return OrderedPriorPlan(self, survey, slice, thresholds)
         if settings.external_field:
-            return CategoryFieldPlan(self, survey, slice)
+            return CategoryPriorPlan(self, survey, slice)
         if settings.multiscale and not settings.ordered:
             spacing = node_spacing(survey)
             if spacing:

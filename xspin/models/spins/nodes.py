@@ -2,7 +2,7 @@
 
 Such a sample defeats the usual start. Pixels midway between two nodes are exact
 ties, which a draw for each pixel turns into saw teeth, and the bonds shrink a thin
-line to beads round its nodes. So the nodes act as an external field instead: the
+line to beads round its nodes. So the nodes act as a prior instead: the
 probability of a category is its share among the nodes nearby, with bilinear weights.
 """
 
@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xspin.models.spins.external import FieldPlan
 from xspin.models.spins.lattice import GAP, LATTICE_HALO, WIDE, Lattice
+from xspin.models.spins.prior import PriorPlan
 from xspin.models.spins.system import SpinSystem
 from xspin.models.spins.wide import category_interpolator
 from xspin.models.survey import Survey
@@ -24,8 +24,8 @@ _MIN_NODES = 9
 """Fewer observations might lie on a grid by chance."""
 
 _CONTEXT_NODES, _CONTEXT_WEIGHT = 3, 0.4
-"""The nodes up to so far away get this part of the say. Four nodes that agree are not
-proof, and the context decides most ties. Much more would break thin lines."""
+"""The shares among the nodes up to three away get this weight. They decide most ties,
+and leave some doubt where four nodes agree. A larger weight would break thin lines."""
 
 
 def node_spacing(survey: Survey) -> tuple[int, int] | None:
@@ -45,7 +45,7 @@ def node_spacing(survey: Survey) -> tuple[int, int] | None:
     return rows, columns
 
 
-class NodesPlan(FieldPlan):
+class NodesPlan(PriorPlan):
     """The plan of a slice whose observations lie ``spacing`` apart."""
 
     def __init__(
@@ -56,7 +56,7 @@ class NodesPlan(FieldPlan):
         self._interpolator = category_interpolator(survey, slice)
 
     def probabilities(self, lattice: Lattice, gaps: Array) -> Array:
-        # The field alone then votes, so that equal shares are decided alike all along.
+        # The prior alone then votes, so that equal shares are decided alike all along.
         lattice.flags |= (lattice.flags & GAP) * np.uint8(WIDE)
         nodes = min(_CONTEXT_NODES, _MAX_SPACING // max(self._spacing))
         near, has_near = self._shares(lattice, gaps, 1)

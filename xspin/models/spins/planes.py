@@ -1,9 +1,9 @@
 """Bit planes: one bit for each site of a lattice, so that a vector holds 256 sites.
 
-The lattice is cut into eight *bands* of equal length, and a byte of a plane holds the
-sites at the same place in each band. A neighbour is then a whole byte away, at the
-same offset as in the lattice. The margins of a plane repeat the ends of the bands
-before and after, so that a site at the end of its band has all its neighbours.
+The lattice is cut into eight *segments* of equal length, and a byte of a plane holds
+the sites at the same place in each segment. A neighbour is then a whole byte away, at
+the same offset as in the lattice. The margins of a plane repeat the ends of the
+segments before and after, so that a site at either end has all its neighbours.
 """
 
 from __future__ import annotations
@@ -17,25 +17,25 @@ from xspin.models.tile import Array
 
 
 @inline
-def band_length(layout: RowLayout) -> int:
-    """The number of sites in a band, rounded up to whole vectors."""
+def segment_length(layout: RowLayout) -> int:
+    """The number of sites in a segment, rounded up to whole vectors."""
     return ((layout.stop - layout.start - 1) // (8 * LANES) + 1) * LANES
 
 
 def new_planes(layout: RowLayout, count: int) -> Array:
     """Empty planes, as (plane, byte)."""
-    return np.zeros((count, band_length(layout) + 2 * layout.start), np.uint8)
+    return np.zeros((count, segment_length(layout) + 2 * layout.start), np.uint8)
 
 
 @kernel
 def pack(sites: Array, limit: int, layout: RowLayout, plane: Array) -> None:
     """Set the bits of the sites whose number is above ``limit``; clear the others."""
-    length = band_length(layout)
+    length = segment_length(layout)
     for i in range(layout.start, layout.start + length, LANES):
         byte = full(np.uint8(0), LANES)
-        for band in range(8):
-            above = load(sites, i + band * length, LANES) > limit
-            byte = where(above, byte | (1 << band), byte)
+        for segment in range(8):
+            above = load(sites, i + segment * length, LANES) > limit
+            byte = where(above, byte | (1 << segment), byte)
         store(plane, i, byte)
     update_margins(plane, layout, layout.start)
 
@@ -43,19 +43,19 @@ def pack(sites: Array, limit: int, layout: RowLayout, plane: Array) -> None:
 @kernel
 def add_plane(sites: Array, plane: Array, layout: RowLayout) -> None:
     """Add 1 to the sites whose bit is set."""
-    length = band_length(layout)
+    length = segment_length(layout)
     for i in range(layout.start, layout.start + length, LANES):
         byte = load(plane, i, LANES)
-        for band in range(8):
-            site = i + band * length
+        for segment in range(8):
+            site = i + segment * length
             number = load(sites, site, LANES)
-            store(sites, site, where((byte & (1 << band)) != 0, number + 1, number))
+            store(sites, site, where((byte & (1 << segment)) != 0, number + 1, number))
 
 
 @step
 def update_margins(plane: Array, layout: RowLayout, depth: int) -> None:
-    """Copy ``depth`` sites from the ends of each band to its neighbours' margins."""
-    length = band_length(layout)
+    """Copy ``depth`` sites from the ends of each segment to its neighbours' margins."""
+    length = segment_length(layout)
     for distance in range(0, depth, LANES):
         before = layout.start - distance - LANES
         after = layout.start + length + distance
@@ -72,7 +72,7 @@ def count_bonds(
     A bond joins two sites that are both ``present``.
     """
     unlike = bonds = ones(full(np.uint8(0), LANES))
-    for i in range(layout.start, layout.start + band_length(layout), LANES):
+    for i in range(layout.start, layout.start + segment_length(layout), LANES):
         here = load(spins, i, LANES)
         counted = load(present, i, LANES) & load(core, i, LANES)
         east = counted & load(present, i + 1, LANES)

@@ -1,4 +1,8 @@
-"""Wide gaps, which no stencil can serve: what coarser scales say of their classes."""
+"""The classes of wide gaps, which lie too far from observations for any stencil.
+
+They come from coarser scales: from soft spins for ordered classes, and from a smooth
+interpolation of each category's share for categories.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +16,18 @@ from xspin.models.pyramid.interpolation import Interpolator
 from xspin.models.soft.gauss_newton import DEFAULT_J
 from xspin.models.soft.surface import Surface
 from xspin.models.spins.draws import draw_by_chance, draw_classes
-from xspin.models.spins.history import (
-    NO_HISTORY,
-)
+from xspin.models.spins.history import NO_HISTORY
 from xspin.models.spins.lattice import BORDER, LATTICE_HALO, WIDE, Lattice
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, Slice
 from xspin.models.votes import by_pixel, vote_bell
 
 _SINGLE_RUN_STEPS, _ENSEMBLE_STEPS = 1, 4
-"""Of the soft spins' solver. A single run is meant to be quick."""
+"""The most iterations of the soft-spin solver. A single run is meant to be quick."""
 
 _LARGE_SLICE = 2**25
 """A slice with more pixels has its coarse scales solved at once, so that its workers
-share them. A smaller one waits for its first wide gap, which may never come."""
+share them. For a smaller one they are solved only when a tile has a wide gap."""
 
 
 class WideGaps(Protocol):
@@ -99,12 +101,13 @@ class _OrderedGaps:
 
     def draw(self, state: Array, key: int) -> None:
         if self._variance is not None:
-            spread = self._gain, self._unit, self._variance.bands
+            spread = self._gain, self._unit, self._variance.octave_gains
             draw_classes(self._lattice, state, key, self._mean, *spread, self._classes)
 
     def vote(self, votes: Array) -> None:
         core, wide = _wide_core(self._lattice)
-        deviation = np.sqrt(self._gain[core] * self._unit[core])
+        deviation = self._gain[core] * self._unit[core]
+        np.sqrt(deviation, out=deviation)
         limits = np.arange(2.0, len(votes) + 1)
         vote_bell(self._mean[core], deviation, self._tails, limits, wide, votes)
 

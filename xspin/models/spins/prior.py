@@ -1,6 +1,6 @@
-"""Ising and Potts under an external field: what other slices and covariates know.
+"""Ising and Potts with a prior, which is what other slices and covariates say.
 
-The field gives each class of each gap a probability p, and adds the term -log p to
+The prior gives each class of each gap a probability p, and adds the term -log p to
 the site's energy. For ordered classes p comes from the bell curve in the tile's
 layers. For categories it is the layer ``likelihood`` times the share of each category
 among the slice's own observations nearby.
@@ -15,17 +15,15 @@ import numpy as np
 
 from xspin.compiler.hashing import stream
 from xspin.models.protocol import QUORUM
-from xspin.models.spins import energy, external_cost
+from xspin.models.spins import energy, prior_cost
 from xspin.models.spins.cost import shuffled_gaps
 from xspin.models.spins.coupling import guess_coupling
 from xspin.models.spins.draws import draw_by_chance
 from xspin.models.spins.ensemble import SpinPlan, TileEnsemble, sample_patches
-from xspin.models.spins.external_sweeps import FieldSweeps, Terms
-from xspin.models.spins.history import (
-    history_of,
-)
+from xspin.models.spins.history import history_of
 from xspin.models.spins.lattice import GAP, WIDE, Lattice
 from xspin.models.spins.members import Tally
+from xspin.models.spins.prior_sweeps import PriorSweeps, Terms
 from xspin.models.spins.system import SpinSystem
 from xspin.models.spins.thermal import SWEEPS
 from xspin.models.spins.wide import category_interpolator
@@ -34,28 +32,28 @@ from xspin.models.tile import Array, Slice, Tile
 from xspin.models.votes import by_pixel, new_votes, vote_bell
 
 _COUPLING_SHARE = 0.15
-"""The share of the usual coupling J that the bonds keep. The field already knows the
+"""The share of the usual coupling J that the bonds keep. The prior already knows the
 slice's own observations, and at full strength the bonds would count them twice."""
 
 _PULL = 3.0
 """The energy that a wide gap pays for each class that it moves from its member's own
-draw. Without it, the sweeps would draw all members back to the field's mean."""
+draw. Without it, the sweeps would draw all members back to the prior's mean."""
 
 _TAILS = 0.5
-"""The share of heavy tails in the field's bell curve; see ``error_cdf``."""
+"""The share of heavy tails in the prior's bell curve; see ``error_cdf``."""
 
 _SURPRISE = 0.1
-"""The probability of a category that no observation nearby suggests. It keeps on
-offer a category that only the field favours."""
+"""The probability that all categories share evenly, so that one which is not observed
+nearby can still win if the other slices favour it."""
 
 
-class FieldPlan(SpinPlan):
+class PriorPlan(SpinPlan):
     """The plan of a slice whose gaps each have a probability for every class."""
 
     def __init__(self, model: SpinSystem, survey: Survey, slice: Slice) -> None:
         super().__init__(model, sample_patches(survey, model))
         self.coupling = _COUPLING_SHARE * guess_coupling(self.shares)
-        # Slices share their streams, and ``history`` makes them differ.
+        # All slices use this stream. Their ``history`` gives each its own numbers.
         self.key = stream(self.settings.seed, "field")
         persistence = self.settings.persistence
         if not self.settings.ordered:
@@ -75,7 +73,7 @@ class FieldPlan(SpinPlan):
             chances = self.probabilities(lattice, gaps)
         else:
             chances = np.zeros((self.settings.classes, *gaps.shape), np.uint16)
-        return _FieldEnsemble(self, lattice, _Field(lattice, chances, self))
+        return _PriorEnsemble(self, lattice, _PriorGaps(lattice, chances, self))
 
     @staticmethod
     def as_votes(weights: Array, gaps: Array) -> Array:
@@ -85,7 +83,7 @@ class FieldPlan(SpinPlan):
         return votes
 
 
-class OrderedFieldPlan(FieldPlan):
+class OrderedPriorPlan(PriorPlan):
     """Ordered classes under the bell curves in a tile's layers."""
 
     def __init__(
@@ -102,7 +100,7 @@ class OrderedFieldPlan(FieldPlan):
         return by_pixel(votes, gaps.shape)
 
 
-class CategoryFieldPlan(FieldPlan):
+class CategoryPriorPlan(PriorPlan):
     """Categories under the likelihoods in a tile's layers."""
 
     def __init__(self, model: SpinSystem, survey: Survey, slice: Slice) -> None:
@@ -112,13 +110,13 @@ class CategoryFieldPlan(FieldPlan):
     def probabilities(self, lattice: Lattice, gaps: Array) -> Array:
         nearby = self._interpolator(lattice.tile, lattice.box)[:, gaps]
         likelihood = lattice.tile.read_layer("likelihood", lattice.box)[:, gaps]
-        prior = np.full(likelihood.shape, _SURPRISE / len(likelihood), np.float32)
-        prior[self._interpolator.channels] += (1 - _SURPRISE) * nearby.clip(0, 1)
-        return self.as_votes(prior * likelihood, gaps)
+        shares = np.full(likelihood.shape, _SURPRISE / len(likelihood), np.float32)
+        shares[self._interpolator.channels] += (1 - _SURPRISE) * nearby.clip(0, 1)
+        return self.as_votes(shares * likelihood, gaps)
 
 
-class _Field:
-    """The field on one lattice. It serves as the ``WideGaps`` of its ensemble.
+class _PriorGaps:
+    """The prior on one lattice. It serves as the ``WideGaps`` of its ensemble.
 
     Attributes
     ----------
@@ -128,7 +126,7 @@ class _Field:
         The likeliest label of every gap, whether wide or not, and 0 elsewhere.
     """
 
-    def __init__(self, lattice: Lattice, chances: Array, plan: FieldPlan) -> None:
+    def __init__(self, lattice: Lattice, chances: Array, plan: PriorPlan) -> None:
         self._lattice, self._plan, self.chances = lattice, plan, chances
         self.hints = lattice.zeros(lattice.labels.dtype)
         lattice.view(self.hints)[...] = chances.argmax(axis=0) + 1
@@ -148,12 +146,12 @@ class _Field:
         np.copyto(by_pixel(votes, wide.shape), core, where=wide)
 
 
-class _FieldEnsemble(TileEnsemble):
-    """The members of one tile, with the field in each of the three dynamics."""
+class _PriorEnsemble(TileEnsemble):
+    """The members of one tile, with the prior in each of the three dynamics."""
 
-    def __init__(self, plan: FieldPlan, lattice: Lattice, field: _Field) -> None:
-        super().__init__(plan, lattice, field)
-        self._field, self._history = field, plan.history
+    def __init__(self, plan: PriorPlan, lattice: Lattice, prior: _PriorGaps) -> None:
+        super().__init__(plan, lattice, prior)
+        self._prior, self._history = prior, plan.history
         # A single greedy run seeks the likeliest labels, and has no draw to keep to.
         draws = self.settings.members > 1 or self.settings.dynamics == "thermal"
         terms = Terms(
@@ -162,11 +160,11 @@ class _FieldEnsemble(TileEnsemble):
             nested=self.model.per_threshold,
             ordered=self.settings.ordered,
         )
-        self._sweeps = FieldSweeps(lattice, field.chances, terms)
+        self._sweeps = PriorSweeps(lattice, prior.chances, terms)
 
     def _run(self, hints: Array | None, member: int) -> tuple[Array, Array]:
         assert hints is not None
-        lattice, chances = self.lattice, self._field.chances
+        lattice, chances = self.lattice, self._prior.chances
         levels, nested = self.model.levels, self.model.per_threshold
         labels, sweeps = self._sweeps.descend(lattice.labels | hints)
         sample = energy.count_levels(lattice.labels, lattice, levels, nested)
@@ -177,14 +175,14 @@ class _FieldEnsemble(TileEnsemble):
             excess = result[:, 0] - result[:, 1] * shares
             key = stream(self.plan.key, "cost", member, lattice.tile.slice.number)
             order = shuffled_gaps(lattice, stream(key, "order"))
-            sweeps += external_cost.lower_cost(
+            sweeps += prior_cost.lower_cost(
                 lattice, labels, chances, order, nested, excess, key
             )
             result = energy.count_levels(labels, lattice, levels, nested)
         return labels, energy.join_counts(result, sample, sweeps)
 
     def _thermal_start(self) -> Array:
-        return np.asarray(self.lattice.labels | self._field.hints)
+        return np.asarray(self.lattice.labels | self._prior.hints)
 
     def _sweep(self, state: Array, group: range, tally: Tally) -> int:
         key = stream(self.plan.key, "heat", group.start)

@@ -1,11 +1,11 @@
-"""The greedy and the thermal dynamics under an external field.
+"""The greedy and the thermal dynamics under a prior.
 
 The energy of class k at a gap is ``J * bonds(k) - 3/4 * log p(k)``, where p is the
-field's probability. The field and the bonds both know the observations nearby, so
-each counts only in part: together they are as sure as the field alone.
+prior's probability. The prior and the bonds both know the observations nearby, so
+each counts only in part: together they are as sure as the prior alone.
 
 A wide gap is instead drawn towards the label that its member started from, its
-*anchor*, which carries that member's large-scale deviation from the field.
+*anchor*, which carries that member's large-scale deviation from the prior.
 """
 
 from __future__ import annotations
@@ -31,17 +31,8 @@ from xspin.compiler.simd import (
 )
 from xspin.models.spins.boltzmann import exp_minus
 from xspin.models.spins.gaps import NO_VOTE, list_gaps
-from xspin.models.spins.history import (
-    NO_HISTORY,
-    History,
-    uniform_noise,
-)
-from xspin.models.spins.lattice import (
-    LATTICE_HALO,
-    WIDE,
-    Lattice,
-    RowLayout,
-)
+from xspin.models.spins.history import NO_HISTORY, History, uniform_noise
+from xspin.models.spins.lattice import LATTICE_HALO, WIDE, Lattice, RowLayout
 from xspin.models.spins.members import (
     GROUP,
     NO_TALLY,
@@ -53,7 +44,7 @@ from xspin.models.spins.thermal import SWEEPS
 from xspin.models.tile import Array
 
 _MAX_GREEDY_SWEEPS = LATTICE_HALO // 2 - 2
-"""A sweep carries news two pixels far, so after these tiles still agree at edges."""
+"""A change spreads two pixels in a sweep. More sweeps would reach beyond the halo."""
 
 _GREEDY = -1
 """In place of a key: take the likeliest class, and draw none."""
@@ -62,7 +53,7 @@ _MEMBER_KEYS = draw(np.array(0), np.arange(GROUP)).astype(np.uint32)
 
 
 class Terms(NamedTuple):
-    """The parts of the energy beside the field."""
+    """The parts of the energy beside the prior."""
 
     coupling: float
     pull: float
@@ -73,8 +64,8 @@ class Terms(NamedTuple):
     """The same for the distance from the anchor."""
 
 
-class FieldSweeps:
-    """Sweeps over a lattice whose field has ``chances`` as (class, row, column)."""
+class PriorSweeps:
+    """Sweeps over a lattice whose prior has ``chances`` as (class, row, column)."""
 
     def __init__(self, lattice: Lattice, chances: Array, terms: Terms) -> None:
         self._lattice, self._chances, self._terms = lattice, chances, terms
@@ -101,12 +92,7 @@ class FieldSweeps:
             self._sweep(state, anchors, stream(key, sweep), history, voting)
 
     def _sweep(
-        self,
-        state: Array,
-        anchors: Array,
-        key: int,
-        history: History,
-        tally: Tally,
+        self, state: Array, anchors: Array, key: int, history: History, tally: Tally
     ) -> bool:
         classes = len(self._chances)
         return _sweep(
@@ -183,7 +169,7 @@ def _weigh(
     offered: Array,
     weights: Array,
 ) -> tuple[int, Vector]:
-    """List the classes that the field allows, with their Boltzmann weights.
+    """List the classes that the prior allows, with their Boltzmann weights.
 
     Returns their number, and the sum of the weights.
     """
@@ -209,7 +195,7 @@ def _weigh(
         weight = exp_minus(load(weights, k * GROUP, GROUP) - least)
         chance = np.float32(chances[offered[k] - 1])
         if anchored:
-            # The anchor was drawn from the field already. If a likelier class gained
+            # The anchor was drawn from the prior already. If a likelier class gained
             # by its probability again, the members would crowd round the likeliest.
             weight *= minimum(anchor_chance, chance)
         else:

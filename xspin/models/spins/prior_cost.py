@@ -1,4 +1,4 @@
-"""The cost dynamics under an external field, which proposes the new classes."""
+"""The cost dynamics under a prior, which proposes the new classes."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from xspin.models.spins.lattice import CORE, Lattice, RowLayout, pixel_number
 from xspin.models.tile import Array
 
 _RELAXATION = 0.85
-"""A new class must be nearly as likely as the old one, so that the roughness that U
-asks for goes where the field is undecided. Each sweep multiplies that bar by this."""
+"""A new class must have this share of the old one's probability, so that the roughness
+which U asks for goes where the prior is undecided. This bar falls by the same factor
+with each sweep."""
 
 _LOWEST_BAR = 0.05
 """A sweep without a change ends the run only once the bar is this low."""
@@ -29,7 +30,7 @@ def lower_cost(
     excess: Array,
     key: int,
 ) -> int:
-    """Propose classes by the field's probabilities, and accept those that lower U.
+    """Propose classes by the prior's probabilities, and accept those that lower U.
 
     ``excess`` is the number of unlike bonds beyond the sample's share at each level,
     and U is taken as the sum of its squares. Returns the number of sweeps.

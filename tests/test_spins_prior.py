@@ -1,4 +1,4 @@
-"""Ising and Potts under an external field, on tiles whose layers are made by hand."""
+"""Ising and Potts under a prior, on tiles whose layers are made by hand."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from scipy.stats import norm
 from xspin.models.binning import bin_values
 from xspin.models.protocol import QUORUM, Settings
 from xspin.models.registry import MODELS
-from xspin.models.spins import external
+from xspin.models.spins import prior
 from xspin.models.survey import Survey
 from xspin.models.tile import Box, Tile
 from xspin.models.votes import by_pixel
@@ -25,7 +25,7 @@ all_dynamics = pytest.mark.parametrize("dynamics", ["greedy", "cost", "thermal"]
 
 
 def ordered_tile(hidden, deviation=DEVIATION):
-    """A tile whose field misses the truth by as much as it says; and the truth."""
+    """A tile whose prior misses the truth by as much as it says; and the truth."""
     mean = smooth(hidden.shape, 4).astype("f4")
     truth = (mean + deviation * smooth(hidden.shape, 1.5, seed=7)).astype("f4")
     tile = Tile.whole(bin_values(np.where(hidden, np.nan, truth), THRESHOLDS, 4))
@@ -62,7 +62,7 @@ def members_of(tile, model, members=16, **options):
 
 @both_models
 @pytest.mark.parametrize("pattern", ["random", "clouds"])
-def test_the_ensemble_is_as_good_as_the_field_and_knows_it(model, pattern):
+def test_the_ensemble_is_as_good_as_the_prior_and_knows_it(model, pattern):
     hidden = gaps(SHAPE, pattern)
     tile, truth = ordered_tile(hidden)
     field_wrong = (bin_values(tile.layers["mean"], THRESHOLDS) != truth)[hidden].mean()
@@ -74,7 +74,7 @@ def test_the_ensemble_is_as_good_as_the_field_and_knows_it(model, pattern):
 
 
 @both_models
-def test_the_bonds_add_what_the_field_does_not_know(model):
+def test_the_bonds_add_what_the_prior_does_not_know(model):
     hidden = gaps(SHAPE)
     tile, truth = ordered_tile(hidden)
     field_wrong = (bin_values(tile.layers["mean"], THRESHOLDS) != truth)[hidden].mean()
@@ -83,8 +83,8 @@ def test_the_bonds_add_what_the_field_does_not_know(model):
 
 
 @both_models
-def test_a_lone_gap_has_the_boltzmann_weights_of_field_and_bonds(model, monkeypatch):
-    monkeypatch.setattr(external, "_TAILS", 0.0)
+def test_a_lone_gap_has_the_boltzmann_weights_of_prior_and_bonds(model, monkeypatch):
+    monkeypatch.setattr(prior, "_TAILS", 0.0)
     hidden = np.zeros((20, 20), bool)
     hidden[::3, ::3] = True
     tile, truth = ordered_tile(hidden, deviation=0.4)
@@ -101,7 +101,7 @@ def test_a_lone_gap_has_the_boltzmann_weights_of_field_and_bonds(model, monkeypa
 @both_models
 @all_dynamics
 @pytest.mark.parametrize("members", [1, 3])
-def test_a_certain_field_is_obeyed(model, dynamics, members):
+def test_a_certain_prior_is_obeyed(model, dynamics, members):
     hidden = gaps((60, 70), "clouds") | gaps((60, 70))
     tile, truth = ordered_tile(hidden, deviation=0.0)
     for labels in members_of(tile, model, members, dynamics=dynamics):
@@ -141,7 +141,7 @@ def test_members_in_wide_gaps_follow_the_votes_and_are_smooth(model):
 
 @all_dynamics
 @pytest.mark.parametrize("dtype", ["f2", "f4"])
-def test_a_category_that_only_the_field_knows_is_chosen(dynamics, dtype):
+def test_a_category_that_only_the_prior_knows_is_chosen(dynamics, dtype):
     labels = 1 + (smooth((50, 60)) > 0)
     labels[10:30, 10:30] = labels[40, 40] = 0
     likelihood = np.ones((3, 50, 60), dtype)
@@ -155,7 +155,7 @@ def test_a_category_that_only_the_field_knows_is_chosen(dynamics, dtype):
 
 @all_dynamics
 @pytest.mark.parametrize("kind", ["ising", "potts", "categories"])
-def test_a_slice_without_observations_follows_its_field(dynamics, kind):
+def test_a_slice_without_observations_follows_its_prior(dynamics, kind):
     tile, truth = ordered_tile(np.ones((60, 70), bool), deviation=0.02)
     surveyed = bin_values(tile.layers["mean"], THRESHOLDS, 4)
     if kind == "categories":
