@@ -11,6 +11,7 @@ import tempfile
 import warnings
 import zlib
 from functools import partial
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -40,6 +41,11 @@ values[9:40, 9:40] = 0
 da = xarray.DataArray(numpy.where(values < 0.3, numpy.nan, values))
 da.spin.classify()
 da.spin.fill()
+"""
+LARGE_CALL = f"""import sys
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+from speed import clouded, on, race, xspin
+print(race({{1: on(1, xspin.classify, clouded(1536))}})[1])
 """
 
 
@@ -171,24 +177,36 @@ def growth():
     table(["ten times the pixels", "times the time"], rows)
 
 
-def python(code, cache):
+def python(code, cache, stock=False):
+    """A call that runs the code in a new process, and returns what it prints."""
     environment = os.environ | {"NUMBA_CACHE_DIR": cache, "XSPIN_QUIET": "1"}
+    environment["XSPIN_STOCK_NUMBA"] = str(int(stock))
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     words = [sys.executable, "-W", "ignore", "-c", code]
-    return partial(subprocess.run, words, env=environment, check=True)
+    return partial(subprocess.check_output, words, env=environment)
+
+
+def start_column(stock):
+    """The small slice has a cloud, so that nearly all default kernels are compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(python, cache=cache, stock=stock)
+        _, first = timed(run(SMALL_CALLS))
+        times = race({code: run(code) for code in (SMALL_CALLS, BASELINE)}, rounds=1)
+        later = times[SMALL_CALLS] - times[BASELINE]
+        return f"{first:.0f}", f"{later:.1f}", f"{float(run(LARGE_CALL)()):.2f}"
 
 
 def start():
-    """The small slice has a cloud, so that nearly all default kernels are compiled."""
-    with tempfile.TemporaryDirectory() as cache:
-        _, first = timed(python(SMALL_CALLS, cache))
-        times = race({code: python(code, cache) for code in (SMALL_CALLS, BASELINE)})
-    extra = times[SMALL_CALLS] - times[BASELINE]
-    rows = [
-        ("the first ever, which compiles", f"{first:.1f}"),
-        (f"a later one, less `{BASELINE}`", f"{extra:.2f}"),
+    names = [
+        "the first process ever that classifies and fills 64×64",
+        f"a later one, less `{BASELINE}`",
+        "`classify(8)` of 1536² under clouds, on one core",
     ]
-    table(["a new process that classifies and fills 64×64", "seconds"], rows)
+    rows = zip(names, start_column(stock=False), start_column(stock=True), strict=True)
+    table(["seconds", "a tested Numba", "any other Numba"], rows)
+    with tempfile.TemporaryDirectory() as cache:
+        _, seconds = timed(python("import xspin; xspin.precompile()", cache))
+    print(f"\n`xspin compile` takes {seconds:.0f} s.")
 
 
 SECTIONS = {one.__name__: one for one in (scenes, small, along, cores, growth, start)}
