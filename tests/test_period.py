@@ -192,17 +192,36 @@ def test_a_narrow_river_is_enough_to_find_the_cycle():
     assert abs(filled - truth)[10:14].mean() < 0.5
 
 
+def test_the_seasons_let_screening_tell_a_cloud_from_a_peak():
+    truth = seasonal(8, 6, (32, 32))[0]
+    da, cloud = truth.copy(), {"time": 20, "y": slice(4, 24), "x": slice(8, 28)}
+    da[cloud] += 2.5
+    da[3, :4] = np.nan
+    replaced = []
+    for period in None, 6:
+        result = da.spin.predict(along="time", screen=True, period=period)
+        replaced.append(result.status == 4)
+    assert replaced[0][cloud].mean() < 0.5
+    assert replaced[1][cloud].mean() > 0.95
+    assert replaced[1].drop_isel(time=20).mean() < 0.01
+    assert abs((result.estimate - truth)[cloud].mean()) < 0.25
+
+
 @pytest.mark.usefixtures("here", "small_batches")
-@pytest.mark.parametrize("command", ["fill", "classify --members 1"])
+@pytest.mark.parametrize("command", ["fill --screen", "classify --members 1"])
 def test_the_commands_batches_have_the_bits_of_one_call(command):
     da = seasonal(3, 6)[1]
+    da[13, 4:12, 4:12] += 9
     da[7:10] = np.nan
     da = da.assign_coords(time=pd.date_range("2020", periods=len(da), freq="4h"))
     save(da[::-1], "in.nc")
     succeed(f"{command} in.nc out.nc --along time --window 1 --period day")
     options = {"along": "time", "window": 1, "period": "day"}
-    if command == "fill":
-        expected, name = da[::-1].spin.predict(**options).estimate, "v_estimate"
+    if "fill" in command:
+        expected, name = (
+            da[::-1].spin.predict(screen=True, **options).estimate,
+            "v_estimate",
+        )
     else:
         expected, name = da[::-1].spin.classify(members=1, **options).label, "v_label"
     np.testing.assert_array_equal(load("out.nc")[name], expected)

@@ -55,6 +55,12 @@ def where_useful(seasons: Seasons, usual: DaskArray) -> DaskArray:
     return map_blocks("useful", _if_useful, usual, cycles, dtype=usual.dtype)
 
 
+def without_seasons(seasons: Seasons, values: DaskArray, positions: Array) -> DaskArray:
+    """The anomalies of ``values``, or the values themselves where no cycle helps."""
+    usual = where_useful(seasons, usual_values(seasons, values, positions))
+    return map_blocks("anomalies", _subtract, values, usual, dtype=values.dtype)
+
+
 def with_seasons(
     prior: Prior,
     seasons: Seasons,
@@ -120,6 +126,10 @@ def _if_useful(usual: Array, cycles: Array) -> Array:
         if all(useful)
         else np.where(np.reshape(useful, cycles.shape), usual, np.nan)
     )
+
+
+def _subtract(values: Array, usual: Array) -> Array:
+    return np.asarray(values - np.where(np.isfinite(usual), usual, 0))
 
 
 class _Guess(NamedTuple):

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,8 @@ import numpy as np
 
 from xspin.job.job import Job
 from xspin.models.tile import TILE, Array
-from xspin.models.transforms import Transform
+from xspin.neighbours.record import when_fitted
+from xspin.neighbours.seasons import without_seasons
 from xspin.neighbours.window import Windows
 from xspin.screening.cells import summarise
 from xspin.screening.dates import FAR, NEAR, Dates, Planes
@@ -47,16 +48,25 @@ def summary_of(job: Job, bands: Sequence[int]) -> DaskArray:
     """
     stack = job.field.stack
     pixels = Pixels.values(stack)
-    if job.classes:
-        pixels = Pixels(stack, pixels.dtype, pixels.encode, after=job.classes.awaited)
+    after = job.classes.awaited if job.classes else None
+    if job.seasons:
+        after = when_fitted(job.seasons, after)
     count = math.prod(stack.raw.shape[axis] for axis in bands)
     layout = pixels.layout(0, _WORKING_BYTES)
     *slices, rows, columns = layout.chunks
     cells = [tuple(-(-size // CELL) for size in sizes) for sizes in (rows, columns)]
+    values = replace(pixels, after=after).read_first("screen", layout)
+    if job.transform.name:
+        values = map_blocks(
+            "transform", job.transform.forward, values, dtype=values.dtype
+        )
+    if job.seasons and job.field.along:
+        # The peak of a season would lie outside the span of the dates round it.
+        values = without_seasons(job.seasons, values, job.field.along.positions)
     summary = map_blocks(
         "cells",
-        partial(_summarise, job.transform),
-        pixels.read_first("screen", layout),
+        summarise,
+        values,
         chunks=((4,), *slices, *cells),
         dtype=np.float32,
     )
@@ -164,10 +174,6 @@ class _Tasks:
     def _held(self, planes: Planes) -> Planes:
         hold = partial(self.scratch.hold_block, "screen")
         return {name: hold(plane) for name, plane in planes.items()}
-
-
-def _summarise(transform: Transform, values: Array) -> Array:
-    return summarise(transform.forward(values) if transform.name else values)
 
 
 def _unchanged(block: Array) -> Array:

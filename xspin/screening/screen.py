@@ -13,6 +13,7 @@ import numpy as np
 from xspin.grid.field import Field
 from xspin.job.job import Job
 from xspin.models.tile import Array
+from xspin.neighbours.record import seasons_of
 from xspin.neighbours.window import Windows
 from xspin.screening.cells import MISSING
 from xspin.screening.dates import FAR
@@ -82,6 +83,7 @@ def _screen_together(jobs: list[Job]) -> list[Job]:
     """Screen jobs that have the same dates on the same grid."""
     if any(job.field.stack.lazy for job in jobs):
         jobs = [_with_stack(job, other_lazy_inputs=True) for job in jobs]
+    jobs = [replace(job, seasons=seasons_of(job)) for job in jobs]
     rounds, along = _rounds(jobs[0]), jobs[0].field.along
     axes = [tuple(map(job.field.axes.index, band_dims(job.field))) for job in jobs]
     summaries = list(map(summary_of, jobs, axes))
