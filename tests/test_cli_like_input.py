@@ -246,7 +246,7 @@ def test_a_folder_is_checked_before_anything_is_written():
     for name in "a.nc", "b.nc", "other/b.nc":
         Path(name).parent.mkdir(exist_ok=True)
         save(stack(1), name)
-    assert "different names" in fail("fill b.nc other/b.nc filled")
+    assert "different names" in fail("fill b.nc ./b.nc filled")
     assert "--overwrite" in fail("fill a.nc b.nc other")
     assert [path.name for path in Path("other").iterdir()] == ["b.nc"]
 

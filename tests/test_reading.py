@@ -58,7 +58,7 @@ def read(*inputs, **options):
         field = Field.of(
             source.only, mask=options.get("mask"), nodata=options.get("nodata")
         )
-        return source.ds.compute(), field.decoded().values, options
+        return source.stored.compute(), field.decoded().values, options
 
 
 def join(*parts, **options):
@@ -140,6 +140,7 @@ def test_geolocation_and_quality_of_a_sibling_group(named):
     assert_array_equal(values, np.where(VALUES < 5, VALUES, np.nan))
 
 
+@pytest.mark.filterwarnings("ignore:Duplicate dimension names")
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_variable_with_a_repeated_dimension_is_kept(count):
     for number in range(count):
@@ -161,7 +162,7 @@ def test_packed_coordinates_are_unpacked():
     assert np.isnan(values).sum() == 1
 
 
-def test_polynomial_coefficients_and_the_palette_are_kept():
+def test_polynomial_coefficients_are_kept():
     numbers = {
         f"{a}_{b}": 2.0
         for a in ("height", "lat", "long", "line", "samp")
@@ -171,11 +172,8 @@ def test_polynomial_coefficients_and_the_palette_are_kept():
         f"{a}_{b}_coeff": [1.0] * 20 for a in ("line", "samp") for b in ("num", "den")
     }
     raster("in.tif", [VALUES.astype("u1")], rpcs=rasterio.rpc.RPC(**numbers))
-    with rasterio.open("in.tif", "r+") as file:
-        file.write_colormap(1, {1: (9, 8, 7, 255)})
     ds = read("in.tif")[0]
     assert json.loads(ds.spatial_ref.rpcs).items() >= numbers.items()
-    assert ds.band_data.encoding["palette"][1] == (9, 8, 7, 255)
 
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day", "noleap"])
@@ -187,7 +185,9 @@ def test_slices_are_in_time_order_whatever_each_file_counts_from(calendar):
     assert_array_equal(ds.time, [0, 1.5, 2, 3.5])
     assert_array_equal(values[:, 0, 0], ds.time)
     with Source({"inputs": ["?.nc"]}) as source:
-        assert [file.positions for file in source.files] == [[2], [1, 3], [0]]
+        placements = map(source.join.placement, source.join.files)
+        positions = [one.positions("time").values.tolist() for one in placements]
+        assert positions == [[2], [1, 3], [0]]
 
 
 def test_times_that_no_calendar_decodes():
@@ -267,11 +267,15 @@ def test_rasters_of_other_places_are_refused(other):
         read("0.tif", "1.tif")
 
 
-def test_bands_in_another_order_are_refused():
-    raster("0.tif", [VALUES] * 2, descriptions=["red", "nir"])
-    raster("1.tif", [VALUES] * 2, descriptions=["nir", "red"])
-    with pytest.raises(ValueError, match="order"):
-        read("0.tif", "1.tif")
+def test_bands_are_joined_by_name():
+    raster("0.tif", [VALUES, VALUES + 20], descriptions=["red", "nir"])
+    raster("1.tif", [VALUES + 20, VALUES], descriptions=["nir", "red"])
+    raster("2.tif", [VALUES] * 2, descriptions=["blue", "green"])
+    ds, values, _ = read("0.tif", "1.tif")
+    assert ds.band_data.long_name == ("red", "nir")
+    assert_array_equal(values, [[VALUES, VALUES + 20]] * 2)
+    with pytest.raises(ValueError, match=r"2\.tif.*bands"):
+        read("?.tif")
 
 
 def test_each_file_keeps_its_packing_and_its_nodata():
@@ -369,9 +373,9 @@ def test_pixels_that_fail_a_condition_are_gaps(conditions, kept):
 
 def test_a_condition_on_a_named_band():
     raster("in.tif", [VALUES + 20, VALUES], descriptions=["B04", "SCL"])
-    values = read("in.tif", where=["SCL=4,5"])[1]
-    assert_array_equal(values[0][np.isfinite(values[0])], [24, 25])
-    assert_array_equal(values[1], VALUES)
+    ds, (values,), _ = read("in.tif", where=["SCL=4,5"])
+    assert_array_equal(values[np.isfinite(values)], [24, 25])
+    assert_array_equal(ds.band_data, [VALUES + 20, VALUES])
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ class BatchedVerb:
         """Results that stand ``alone`` may have the names of the input's variables."""
         ds = source.ds[source.names] if alone else source.ds
         check_unused(ds, source.names, verb.name, options)
-        self._verb, self._ds, self._as_read = verb, ds, source.unconditional
+        self._verb, self._ds = verb, ds
         self.along = options.along
         self.jobs = {name: verb.resolve(ds[name], options) for name in source.names}
 
@@ -89,7 +89,7 @@ class BatchedVerb:
         self._verb = replace(self._verb, reviewed=False)
 
     def results(self, dim: Hashable | None, part: range) -> xr.Dataset:
-        """The new variables for these slices, and the fields before ``--where``."""
+        """The new variables for these slices."""
         names, jobs = list(self.jobs), list(self.jobs.values())
         read, wanted = {}, {}
         if dim is not None and len(part) < self._ds.sizes[dim]:
@@ -102,10 +102,8 @@ class BatchedVerb:
             )
         results = dict(zip(names, self._verb.run(jobs), strict=True))
         ds = added(self._ds.isel(read), results, self._verb.name)
-        for name in names:
-            ds[name] = self._as_read.variables[name].isel(read)
         # A status is the one variable of the input that a verb may replace.
-        kept = {*names, *(f"{name}_status" for name in names)}
+        kept = {f"{name}_status" for name in names}
         return ds.drop_vars(set(self._ds.variables) - kept).isel(wanted)
 
 

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xspin.files.layers import Convert
+from xspin.grid.missing import Decoder
+from xspin.models.tile import Array, is_valid
+
 _ORDERINGS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
-_FORM = re.compile(r"([^<>=!]+)(>=|<=|!=|==|=|>|<)([^<>=!]+)")
+_FORM = re.compile(
+    r"(?P<name>[^<>=!]+?)(&\s*(?P<bits>\d\w*)\s*)?"
+    r"(?P<comparison>>=|<=|!=|==|=|>|<)(?P<numbers>[^<>=!]+)"
+)
 
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 """Unpacking makes 30 × 0.01 differ from 0.3 by less than this share."""
@@ -19,45 +27,107 @@ _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 @dataclass(frozen=True)
 class Condition:
-    """One variable compared with one number, or with a list of them by = and !=."""
+    """One variable compared with one number, or with a list of them by = and !=.
+
+    With ``bits``, only those bits of the stored integer are compared.
+    """
 
     name: str
     comparison: str
     numbers: tuple[float, ...]
+    bits: int | None = None
 
     @classmethod
     def parse(cls, text: str) -> Condition:
-        """Read a condition such as ``quality_level>=4`` or ``SCL!=3,8,9``."""
+        """Read a condition such as ``level>=4``, ``SCL!=3,8,9`` or ``QA&24=0``."""
         match = _FORM.fullmatch(text.strip())
         try:
-            numbers = tuple(map(float, match[3].split(","))) if match else ()
+            numbers = tuple(map(_number, match["numbers"].split(","))) if match else ()
+            bits = _number(match["bits"]) if match and match["bits"] else None
         except ValueError:
-            numbers = ()
-        if not (match and numbers and np.isfinite(numbers).all()):
+            numbers, bits = (), None
+        if not (match and numbers and isinstance(bits, int | None)):
             raise ValueError(
                 f"--where {text!r} is no condition; write one variable, one of =, !=, "
-                "<, <=, > and >=, and numbers, in quotes: 'quality_level>=4' or "
-                "'SCL=4,5,6'; repeat --where for several conditions"
+                "<, <=, > and >=, and numbers, in quotes: 'quality_level>=4', "
+                "'SCL=4,5,6' or, for bits, 'QA_PIXEL&24=0'; repeat --where for several "
+                "conditions"
             )
-        if match[2] in _ORDERINGS and len(numbers) > 1:
+        comparison = match["comparison"]
+        if comparison in _ORDERINGS and len(numbers) > 1:
             raise ValueError(
                 f"--where {text!r} compares with several numbers, which only = and != "
                 "can do; give one number"
             )
-        return cls(match[1].strip(), match[2], numbers)
+        if bits is not None and comparison not in _ORDERINGS:
+            for number in numbers:
+                if not bits or int(number) & bits != number:
+                    raise ValueError(
+                        f"--where {text!r}: the bits {bits} never give {number}, since "
+                        "they are not shifted; bits 3 and 4, for example, are 8 + 16 = "
+                        "24, and give 0, 8, 16 or 24"
+                    )
+        return cls(match["name"].strip(), comparison, numbers, bits)
 
-    def holds(self, values: xr.DataArray) -> xr.DataArray:
-        """Where decoded values meet the condition. A missing value meets none."""
+    def test(self, like: xr.DataArray) -> Convert:
+        """The function that says where values, stored ``like`` this, meet it.
+
+        A missing value meets no condition.
+        """
+        if like.dtype.kind not in "biuf":
+            raise ValueError(f"--where {self.name} holds no numbers; name another")
+        decoder = Decoder.of(like, None)
+        if self.bits is None:
+            return functools.partial(self._of_values, decoder)
+        if self.bits >> 8 * decoder.stored.itemsize:
+            raise ValueError(
+                f"--where {self.name}&{self.bits} tests bits that its type "
+                f"{decoder.stored} does not have; bit n is 2 to the power of n"
+            )
+        # No flag is set in 0, even if a converter has declared it as nodata.
+        sentinels = tuple(one for one in decoder.sentinels if one)
+        return functools.partial(self._of_bits, replace(decoder, sentinels=sentinels))
+
+    def _of_values(self, decoder: Decoder, stored: Array) -> Array:
+        values = decoder(stored)
+        return np.asarray(self._compare(values, _ROUNDING) & is_valid(values))
+
+    def _of_bits(self, decoder: Decoder, stored: Array) -> Array:
+        stored = np.asarray(stored).astype(decoder.stored, copy=False)
+        present = np.ones(stored.shape, bool)
+        for sentinel in decoder.sentinels:
+            present &= stored != sentinel
+        if stored.dtype.kind == "f":  # Some tools give all bands one type.
+            present &= is_valid(stored)
+            stored = np.where(present, stored, 0)
+            if (stored % 1).any():
+                raise ValueError(
+                    f"--where {self.name}&{self.bits} tests bits, but {self.name} has "
+                    "values that are not integers; compare it without &"
+                )
+            stored = stored.astype(np.int64)
+        unsigned = stored.view(f"u{stored.itemsize}")
+        return np.asarray(self._compare(unsigned & self.bits, 0) & present)
+
+    def _compare(self, values: Array, rounding: float) -> Any:
         equal: Any = False
         for number in self.numbers:
             # Codes and counts are whole, and must match exactly however large.
-            room = min(_ROUNDING * abs(number), 0.25)
-            equal = equal | (abs(values - number) <= room)
+            room = min(rounding * abs(number), 0.25)
+            equal = equal | (abs(values - number) <= room if room else values == number)
         if self.comparison in ("=", "=="):
-            result = equal
-        elif self.comparison == "!=":
-            result = ~equal & values.notnull()
-        else:
-            ordered = _ORDERINGS[self.comparison](values, self.numbers[0])
-            result = ordered | equal if "=" in self.comparison else ordered & ~equal
-        return values.copy(deep=False, data=result.data)
+            return equal
+        if self.comparison == "!=":
+            return ~equal
+        ordered = _ORDERINGS[self.comparison](values, self.numbers[0])
+        return ordered | equal if "=" in self.comparison else ordered & ~equal
+
+
+def _number(text: str) -> float:
+    """A finite number, which may be written as in 0x18 or 0b11000."""
+    try:
+        return int(text, 0)
+    except ValueError:
+        if not np.isfinite(float(text)):
+            raise
+        return float(text)

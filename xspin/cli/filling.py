@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import functools
 import math
+import os
 import shlex
 import sys
 import time
-import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -24,20 +25,24 @@ from xspin.cli import outputs
 from xspin.cli.batches import BatchedVerb, Batches
 from xspin.cli.classes import with_thresholds
 from xspin.cli.cluster import Scheduler
+from xspin.cli.inputs import Inputs
 from xspin.cli.seasons import with_seasons
 from xspin.cli.source import Source
 from xspin.cli.summary import Summary
 from xspin.cli.writing import Destination, Writing
 from xspin.exceptions import InputWarning
 from xspin.files import reading, resume
-from xspin.files.staging import OutputFile, StagingArea
+from xspin.files.reading import InputFile
+from xspin.files.scenes import Scenes
+from xspin.files.staging import OutputFile, StagingArea, names_folder
 from xspin.job.job import Job
+from xspin.screening.screen import band_dims
 from xspin.tiling.progress import Bar, progress_bar
 from xspin.version import __version__
 from xspin.warn import warn
 
 _MAX_OPEN_OUTPUTS = 128
-"""Of a folder. Some systems let a process open only 256 files."""
+"""Of each band in a folder. Every open file takes some memory."""
 
 
 def classify(**options: Any) -> None:
@@ -50,7 +55,7 @@ def fill(**options: Any) -> None:
 
 
 class _Command:
-    """One run of ``classify`` or ``fill``. Creating it checks the outputs' names."""
+    """One run of ``classify`` or ``fill``."""
 
     def __init__(
         self, verb: Verb[xr.Dataset], measure: str, options: dict[str, Any]
@@ -59,24 +64,14 @@ class _Command:
         self._output = options.pop("output")
         self._progress = options.pop("progress", None)
         self._scheduler = Scheduler.from_options(options)
-        self._inputs = reading.expand(options.pop("inputs"))
-        self._staging = StagingArea(
-            self._output,
-            self._inputs,
-            options.pop("overwrite", False),
-            options.pop("resume", False),
-        )
+        self._overwrite = options.pop("overwrite", False)
+        self._resume = options.pop("resume", False)
+        self._patterns = options.pop("inputs")
         self._job = options | {"verb": verb.name, "version": __version__}
         self._like_input = options.pop("like_input", False)
         self._options, self._summary = options, Summary(measure)
         self._classifies = verb.name == "classify"
-        self._writing = Writing(
-            self._like_input,
-            self._scheduler,
-            self._staging.folder,
-            self._summary,
-            _history(),
-        )
+        self._history = _history()
         self._hint: str | None = None
         self._checked_job = False
         if self._like_input and (extra := {"interval", "probabilities"} & set(options)):
@@ -86,28 +81,34 @@ class _Command:
             )
 
     def run(self) -> None:
-        files = self._staging.files
-        with contextlib.ExitStack() as stack:
+        paths = reading.expand(self._patterns)
+        is_folder = names_folder(self._output, len(paths))
+        if not is_folder:  # Otherwise the inputs must first tell which get an output.
+            self._stage(paths)
+        options = self._options | {"inputs": self._patterns}
+        with Inputs(options) as inputs, contextlib.ExitStack() as stack:
+            groups = inputs.groups() if is_folder else [inputs.sorted()]
+            data = [file for scenes in groups for file in scenes.files]
+            if is_folder:
+                self._stage([file.path for file in data])
+            files = self._staging.files
+            self._announce(inputs.found, groups)
             stack.enter_context(self._staging.open())
             if any(file.format == "geotiff" for file in files):
                 from xspin.files.geotiff import quiet_libtiff
 
                 stack.enter_context(quiet_libtiff())
-            if self._staging.one_per_input:
-                # They are left out of the joined stack only, not of their own output.
-                warnings.filterwarnings("ignore", "the variables .* are left out")
-            options = self._options | {"inputs": list(map(str, self._inputs))}
-            try:
-                source = stack.enter_context(Source(options))
-            except ValueError:
-                if not self._may_be_unrelated():
-                    raise
-                source = None
-            stack.enter_context(self._scheduler.running())
-            if source:
-                self._write(source, options, files)
-            else:
-                self._write_one_by_one()
+            stack.push(inputs)  # An input must be closed before it is replaced.
+            for scenes in groups[1:]:  # A bad one stops the run before any work.
+                Source(dict(options), inputs, scenes)
+            own = dict(zip(data, files, strict=False))
+            for scenes in groups:
+                keywords = dict(options)
+                source = Source(keywords, inputs, scenes)
+                if scenes is groups[0]:
+                    stack.enter_context(self._scheduler.running())
+                mine = [own[file] for file in scenes.files] if is_folder else files
+                self._write(source, keywords, mine)
         self._summary.warn_if_nothing_filled(masked="mask" in self._options)
         what = self._output
         if self._staging.one_per_input:
@@ -116,26 +117,30 @@ class _Command:
         lines.append(f"Wrote {what} in {time.perf_counter() - self._start:.1f} s.")
         click.echo("\n".join(lines))
 
-    def _may_be_unrelated(self) -> bool:
-        """Whether inputs that cannot be joined can still be done one by one."""
-        several = len(self._staging.files) > 1
-        return several and self._options.get("along", "band") == "band"
+    def _stage(self, inputs: list[Path]) -> None:
+        self._staging = StagingArea(self._output, inputs, self._overwrite, self._resume)
 
-    def _write_one_by_one(self) -> None:
-        # Open them all first, so that a bad one stops the run before any work.
-        for path in self._inputs:
-            with Source(self._options | {"inputs": [str(path)]}):
-                pass
-        if self._classifies and not ({"thresholds", "categories"} & set(self._options)):
+    def _announce(self, found: list[str], groups: list[Scenes]) -> None:
+        """Say what was found in the inputs, and what will become of them."""
+        lines, files = list(found), self._staging.files
+        paths = [file.path for scenes in groups for file in scenes.files]
+        renamed = {
+            path.suffix
+            for path, file in zip(paths, files, strict=False)
+            if self._staging.one_per_input and path.suffix != file.draft.suffix
+        }
+        if renamed:
+            listed = " and ".join(sorted(renamed))
+            lines.append(f"The {listed} files are written as GeoTIFFs, ending in .tif.")
+        for line in lines:
+            click.echo(line)
+        chosen = {"thresholds", "categories"} & set(self._options)
+        if len(groups) > 1 and self._classifies and not chosen:
             warn(
                 "the inputs cannot be joined, so each gets classes of its own; pass "
                 "--thresholds to give them the same",
                 InputWarning,
             )
-        for path, file in zip(self._inputs, self._staging.files, strict=True):
-            options = self._options | {"inputs": [str(path)]}
-            with Source(options) as source:
-                self._write(source, options, [file])
 
     def _write(
         self, source: Source, options: dict[str, Any], files: list[OutputFile]
@@ -143,7 +148,8 @@ class _Command:
         """Write the outputs that come from one input, or from several joined ones."""
         verb = self._resolved(source, options)
         first = verb.jobs[source.names[0]]
-        batches = self._batches(source, first, len(files) > 1)
+        destinations = list(self._destinations(source, files))
+        batches = self._batches(source, first, destinations)
         # A verb can only look for slips if this process computes its whole array.
         if self._scheduler.distributed or len(batches.parts) > 1:
             verb.review_now()
@@ -157,8 +163,11 @@ class _Command:
         one_of_many = len(files) < len(self._staging.files)
         what = files[0].path.name if one_of_many else ", ".join(source.names)
         with contextlib.closing(Bar(self._progress, f"{doing} {what}")) as bar:
-            destinations = list(self._destinations(source, files, batches))
-            self._writing.write(verb, batches, destinations, bar)
+            folder = self._staging.folder
+            writing = Writing(
+                self._like_input, self._scheduler, folder, self._summary, self._history
+            )
+            writing.write(verb, batches, destinations, bar)
         self._hint = self._hint or _along_hint(first)
 
     def _resolved(self, source: Source, given: dict[str, Any]) -> BatchedVerb:
@@ -179,43 +188,60 @@ class _Command:
                 )
         return verb
 
-    def _batches(self, source: Source, first: Job, file_by_file: bool) -> Batches:
-        threads = self._scheduler.thread_count
-        if not file_by_file:
+    def _batches(
+        self, source: Source, first: Job, destinations: list[Destination]
+    ) -> Batches:
+        threads, dim = self._scheduler.thread_count, source.join.dim
+        if dim is None or dim not in destinations[0].placement.indexers:
+            together = band_dims(first.field) if first.options.screen else []
             shared = [
-                dim
-                for dim in first.field.slice_dims
-                if all(dim in source.ds[name].dims for name in source.names)
+                one
+                for one in first.field.slice_dims
+                if one not in together
+                if all(one in source.ds[name].dims for name in source.names)
             ]
             return Batches.of(first, shared, threads)
-        positions = [np.array(file.positions, ndmin=1) for file in source.files]
+        positions = [np.ravel(one.placement.positions(dim)) for one in destinations]
         if any((np.diff(one) < 0).any() for one in positions):
             # Such a file's part of a batch might not be one region of it.
-            return Batches(source.time_dim, [range(source.ds.sizes[source.time_dim])])
-        most = _MAX_OPEN_OUTPUTS * min(map(len, positions))
-        return Batches.of(first, [source.time_dim], threads, most)
+            return Batches(dim, [range(source.ds.sizes[dim])])
+        per_date = np.bincount(np.concatenate([np.unique(p) for p in positions])).max()
+        # An open output takes up to three of the files that a process may open.
+        allowed = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 512
+        dates = min(_MAX_OPEN_OUTPUTS, allowed // 3 // per_date)
+        most = dates * min(map(len, positions))
+        return Batches.of(first, [dim], threads, max(int(most), 1))
 
     def _destinations(
-        self, source: Source, files: list[OutputFile], batches: Batches
+        self, source: Source, files: list[OutputFile]
     ) -> Iterator[Destination]:
-        whole = outputs.Content(
-            files[0],
-            [file.path for file in source.files],
+        inputs = source.join.files
+        for file, own in zip(files, inputs, strict=False):
+            one = own if len(files) == len(inputs) else None
+            content = functools.partial(self._content, source, file, one)
+            yield Destination(source.join.placement(one), content)
+
+    def _content(
+        self, source: Source, output: OutputFile, file: InputFile | None
+    ) -> outputs.Content:
+        """What an output stands for: one input ``file``, or else all of them."""
+        parts = source.join.scenes.only([file]).parts if file else []
+        alpha = file.alpha if file else None
+        return outputs.Content(
+            output,
+            [one.path for one in ([file] if file else source.join.files)],
             self._options.get("group"),
-            source.stored,
+            file.stored(source.chunks) if file else source.stored,
             source.names,
             self._options.get("nodata"),
+            functools.partial(source.decoded, file),
+            alpha,
+            [part.band for part in parts if not part.filled and part.band != alpha],
         )
-        if len(files) == 1:
-            yield Destination(whole, np.arange(batches.parts[-1].stop))
-            return
-        for file, own in zip(files, source.files, strict=True):
-            content = replace(whole, file=file, inputs=[own.path], stored=own.stored)
-            yield Destination(content, np.array(own.positions))
 
     def _check_job(self, source: Source) -> None:
         """Note what a Zarr draft is made from, or check it if the run is resumed."""
-        paths = list(dict.fromkeys([*self._inputs, *source.paths]))
+        paths = list(dict.fromkeys(source.paths))
         with contextlib.closing(Bar(self._progress, "Checking the input")) as bar:
             checksum = resume.checksum(
                 paths, lambda tasks: self._scheduler.compute(tasks, bar.show)

@@ -78,8 +78,15 @@ source = group(
     flag("--nodata", float, "A value that marks gaps without being declared."),
     repeatable(
         "--where",
-        "Pixels that fail it are gaps: 'quality_level>=4', 'SCL=4,5,6'. Repeatable.",
+        "Pixels that fail it are gaps: 'quality_level>=4', 'SCL=4,5,6' or, for bits, "
+        "'QA_PIXEL&24=0'. Repeatable.",
         "CONDITION",
+    ),
+    flag(
+        "--date-format",
+        str,
+        "How the names of IN give their dates, such as %d-%m-%Y. [plain dates]",
+        "PATTERN",
     ),
 )
 

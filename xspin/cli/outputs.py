@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,9 @@ from xspin.files.formats import format_of
 from xspin.files.packing import Packing
 from xspin.files.staging import OutputFile, is_same_file
 from xspin.grid.attributes import GDAL_STATISTICS, without
-from xspin.grid.field import Field
+from xspin.grid.missing import decoded_attrs
 from xspin.models.tile import TILE
-from xspin.operations.status import FILLED
+from xspin.operations.status import FILLED, REPLACED
 
 Select = Callable[[xr.Variable], xr.Variable]
 
@@ -42,6 +43,10 @@ class Content:
         The variables whose gaps are filled.
     nodata
         The value of ``--nodata``.
+    decoded
+        Gives those variables as floats, before ``--where`` makes gaps in them.
+    alpha, quality
+        The indices of a raster's alpha band and of its bands of quality flags.
     """
 
     file: OutputFile
@@ -50,6 +55,9 @@ class Content:
     stored: xr.Dataset
     names: list[str]
     nodata: float | None
+    decoded: Callable[[], Mapping[str, xr.Variable]]
+    alpha: int | None = None
+    quality: Sequence[int] = ()
 
     @property
     def original(self) -> Path | None:
@@ -65,7 +73,7 @@ class Content:
 class Output(ABC):
     """The variables that a kind of output holds, and how its file is opened.
 
-    ``results`` are the fields and the verb's new variables, for the
+    ``results`` are the verb's new variables, for the
     first batch that the file has a part in. ``steps`` gives, for the dimension that is
     cut into batches, a length of chunks that divides all batches.
     """
@@ -147,9 +155,10 @@ class Output(ABC):
             shape.append(min(size, self.content.stored.sizes.get(dim, size)))
         return tuple(shape)
 
-    def _first_geotiff(self) -> Path | None:
-        first = self.content.inputs[0]
-        return first if format_of(first) == "geotiff" else None
+    def _only_raster(self) -> Path | None:
+        """The input, if it is one raster. The tags of one do not hold for several."""
+        first, *others = self.content.inputs
+        return first if not others and format_of(first) == "geotiff" else None
 
     def _check_nothing_is_lost(self) -> None:
         """Refuse to replace an input with a file that holds only a part of it."""
@@ -176,13 +185,10 @@ class WithResults(Output):
         self, results: xr.Dataset, select: Select
     ) -> dict[Hashable, xr.Variable]:
         copied = {name: select(v) for name, v in self.content.stored.variables.items()}
-        return copied | dict(results.drop_vars(self.content.names).variables)
+        return copied | dict(results.variables)
 
     def open(self) -> Writer:
-        stored, results = (
-            self.content.stored,
-            self._results.drop_vars(self.content.names),
-        )
+        stored, results = self.content.stored, self._results
         attrs = stored.attrs | results.attrs
         original = self.content.original
         if original and self.content.replaces_input:
@@ -236,11 +242,16 @@ class Bands(Output):
         maps = {
             name: variable.variable
             for name, variable in results.data_vars.items()
-            if set(self._dims) <= set(variable.dims) and name not in self.content.names
+            if set(self._dims) <= set(variable.dims)
         }
-        for name in self.content.names:
-            maps[name] = Field.of(results[name], dims=self._dims).decoded().variable
-        return maps
+        return maps | {name: select(v) for name, v in self._decoded.items()}
+
+    @functools.cached_property
+    def _decoded(self) -> Mapping[Any, xr.Variable]:
+        decoded = dict(self.content.decoded())
+        for variable in decoded.values():
+            variable.attrs = decoded_attrs(xr.DataArray(variable))
+        return decoded
 
     def open(self) -> Writer:
         from xspin.files import geotiff
@@ -254,7 +265,7 @@ class Bands(Output):
         coords = [*stored.coords, *results.coords]
         template, _ = self._template(variables, coords, stored.attrs | results.attrs)
         return geotiff.create(
-            self._path, template, list(maps), self._dims, self._first_geotiff()
+            self._path, template, list(maps), self._dims, self._only_raster()
         )
 
 
@@ -301,7 +312,13 @@ class LikeInput(Output):
             (name,) = content.names
             categories = f"{name}_label" in self._results
             return geotiff.fill_copy(
-                original, self._path, name, packings[name], categories
+                original,
+                self._path,
+                name,
+                packings[name],
+                categories,
+                content.alpha,
+                content.quality,
             )
         return self._converted(packings)
 
@@ -328,7 +345,9 @@ class LikeInput(Output):
         per_band = any(
             {"scales", "offsets"} & set(stored[name].attrs) for name in names
         )
-        if self._first_geotiff() and (per_band or "band_mask" in stored):
+        if format_of(self.content.inputs[0]) == "geotiff" and (
+            per_band or "band_mask" in stored
+        ):
             raise ValueError(
                 "--like-input keeps a GeoTIFF's mask band, or its scale for each band, "
                 "only in a GeoTIFF of its own; write one, or a folder of them"
@@ -347,7 +366,7 @@ class LikeInput(Output):
                 "differently; write one at a time, or write .nc or .zarr"
             )
         return geotiff.create(
-            self._path, stored, names, self._dims, self._first_geotiff(), packing
+            self._path, stored, names, self._dims, self._only_raster(), packing
         )
 
     def _packing(self, name: str) -> Packing:
@@ -355,8 +374,9 @@ class LikeInput(Output):
 
 
 def _filled_only(results: xr.Dataset, name: str) -> xr.Variable:
-    """The values or codes that were given to gaps, and NaN everywhere else."""
+    """The values or codes that were given to pixels, and NaN at those that stay."""
     status = results.variables[f"{name}_status"]
     kind = "label" if f"{name}_label" in results else "estimate"
     values = results.variables[f"{name}_{kind}"]
-    return xr.Variable(values.dims, values.where(status == FILLED).data)
+    given = (status == FILLED) | (status == REPLACED)
+    return xr.Variable(values.dims, values.where(given).data)

@@ -2,78 +2,70 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import posixpath
-import warnings
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xspin.cli.condition import Condition
-from xspin.files import rasters, reading
-from xspin.files.joining import Series, stored_alike
-from xspin.grid.axes import find_dims
+from xspin.cli.inputs import Inputs, split
+from xspin.files import dates, joining, rasters, reading
+from xspin.files.datasets import joined_dataset
+from xspin.files.joining import Join, Requirement, labels_of
+from xspin.files.reading import InputFile
+from xspin.files.scenes import Part, Scenes, warn_of_guesses
 from xspin.grid.georeference import mapping_names
-from xspin.grid.mask import align_mask
-from xspin.grid.sampling import AUXILIARY_BANDS
+from xspin.grid.missing import decode
 
-
-@dataclass(frozen=True)
-class InputFile:
-    """One of the inputs, as stored, and where its slices lie among the joined ones."""
-
-    path: Path
-    stored: xr.Dataset
-    positions: list[int] | int | None
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
 class Source:
-    """The input of a command. Use it as a context, which closes its files.
+    """Files that are filled together. Use it as a context, which closes them.
 
     Attributes
     ----------
     ds
-        What the verbs are given. The variables to be filled are decoded if their
-        attributes alone do not tell their values and gaps.
-    unconditional
-        ``ds`` as it is before ``--where`` makes gaps in it.
-    stored
-        The same Dataset with those variables as the files store them.
+        What the verbs are given. The variables to be filled have no alpha or quality
+        bands, and have gaps where ``--where`` fails. They stay as stored, unless the
+        files store them differently or have no value that marks a gap.
     names
         The variables to be filled.
-    files, time_dim
-        The inputs, and the dimension along which several were joined.
+    join
+        Where the slices of each file lie in them.
     paths
         Every file that was opened, masks and covariates included.
-    nodata
-        The value of ``--nodata``.
     """
 
-    def __init__(self, options: dict[str, Any]) -> None:
-        """Open what the ``options`` name, and leave those that the library takes."""
-        self.paths: list[Path] = []
-        self.nodata: float | None = options.get("nodata")
-        self.time_dim: Hashable | None = None
-        self._dims = options.get("dims")
-        self._opened: list[xr.Dataset] = []
-        try:
-            with warnings.catch_warnings():
-                # Such variables are only copied, which xarray does well.
-                warnings.filterwarnings("ignore", "Duplicate dimension names")
-                self._read(options)
-        except BaseException:
-            self.__exit__()
-            raise
+    def __init__(
+        self,
+        options: dict[str, Any],
+        inputs: Inputs | None = None,
+        scenes: Scenes | None = None,
+    ) -> None:
+        """Open what the ``options`` name, and leave those that the library takes.
+
+        Some ``scenes`` of ``inputs`` that are open already can be given instead.
+        """
+        with contextlib.ExitStack() as stack:
+            self._inputs = inputs or stack.enter_context(Inputs(options))
+            self._nodata: float | None = options.get("nodata")
+            self._dims, self._along = options.get("dims"), options.get("along")
+            self.join = Join(scenes or self._inputs.sorted(), self._dims)
+            self.names, self.paths = self.join.scenes.names, self._inputs.paths
+            warn_of_guesses(self.join.scenes, self._along)
+            self._read(options)
+            self._closing = stack.pop_all()
 
     def __enter__(self) -> Source:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for ds in self._opened:
-            ds.close()
+        self._closing.close()
 
     @property
     def only(self) -> xr.DataArray:
@@ -82,191 +74,161 @@ class Source:
             raise ValueError(f"--var names {self.names}, but this command takes one")
         return self.ds[self.names[0]]
 
+    @functools.cached_property
+    def stored(self) -> xr.Dataset:
+        """All variables and bands of the files together, as they are stored."""
+        return joined_dataset(self.join, self.chunks, self._nodata)
+
+    def decoded(self, file: InputFile | None) -> dict[str, xr.Variable]:
+        """The variables of one file or of all, as floats and before ``--where``."""
+        join = self.join if file is None else Join(self.join.scenes.only([file]))
+        return {
+            name: join.values(name, join.scenes.parts, self.chunks, self._nodata)
+            for name in self.names
+        }
+
     def mask(self, flag: str, text: str) -> xr.DataArray:
         """The decoded array that a flag names.
 
         That is a variable or a named band of the input, the only grid of a file, or
         ``FILE:VARIABLE``.
         """
-        if (found := _variable(self.unconditional, text)) is not None:
-            return found
-        path, name = _split(text)
-        if path is None:
-            short = posixpath.basename(text)  # A path within the input's groups.
-            if short in self.files[0].stored.encoding.get("borrowed", ()):
-                return self.mask(flag, short)
-            raise ValueError(
-                f"{flag} {text} is neither a file nor one of the variables "
-                f"{[*self.ds.data_vars, *_band_names(self.ds)]}"
-            )
-        group, name = posixpath.split(name)
-        ds = reading.chunked(self._open(path, group), self._chunks)
-        grids = reading.grids(ds)
-        found = _variable(ds, name or (grids[0] if len(grids) == 1 else ""))
-        if found is None:
-            raise ValueError(
-                f"{flag} {text} must name one of {[*grids, *_band_names(ds)]}, as in "
-                f"{path}:NAME"
-            )
-        return self._on_own_dims(found)
-
-    def _on_own_dims(self, other: xr.DataArray) -> xr.DataArray:
-        """Call the dimensions of another file's grid as the input does.
-
-        A GeoTIFF has y and x where NetCDF has lat and lon. Both need coordinates, by
-        which the verbs then check that it is the same grid.
-        """
-        if other.ndim < 2:
-            return other
-        ours, theirs = find_dims(self.ds[self.names[0]], self._dims), find_dims(other)
-        placed = set(ours) <= set(self.ds.coords) and set(theirs) <= set(other.coords)
-        if (
-            placed
-            and not set(ours) & set(other.coords)
-            and not set(theirs) & set(self.ds.dims)
-        ):
-            return other.rename(dict(zip(theirs, ours, strict=True)))
-        return other
+        name, join = self._inputs.short(text), self.join
+        if name in self.names:
+            return self._with_place(join.values(name, join.data, self.chunks), name)
+        if name in self.ds.variables:
+            found = joining.with_mapping(self.ds, name)
+            found = decode(found) if found.dtype.kind in "iuf" else found
+            return self._on_data_bands(found)
+        bands = [one for one in join.scenes.parts if _is_called(one, name)]
+        if len(labels_of(bands)) == 1:
+            values = join.values(self.names[0], bands, self.chunks).isel(band=0)
+            return self._with_place(values, name).assign_attrs(long_name=name)
+        part = self._other_file(flag, text)
+        ds = part.file.stored(self.chunks)
+        if ds[part.name].dtype.kind in "iuf":
+            own = Join(Scenes.of_file(part.file, [part.name]))
+            ds[part.name] = own.values(part.name, own.scenes.parts, self.chunks)
+        found = joining.with_mapping(self._counted(ds, part.name), part.name)
+        if part.label:
+            found = found.isel(band=part.band, drop=True).rename(part.label)
+        other = joining.on_dims_of(self.ds[self.names[0]], found, self._dims)
+        return self._on_data_bands(other)
 
     def _read(self, options: dict[str, Any]) -> None:
-        conditions = [Condition.parse(text) for text in options.pop("where", ())]
-        covariates = options.pop("covariate", ())
-        helpers = [options.get("mask"), options.get("pattern"), *covariates]
-        helpers = [text for text in helpers if text] + [one.name for one in conditions]
-        paths, group = reading.expand(options.pop("inputs")), options.pop("group", None)
+        join, conditions = self.join, self._inputs.conditions
+        self.chunks = reading.good_chunks(self._sample(), self._dims, self._along)
+        reading.warn_of_time_series(self._sample(), self.chunks)
+        helpers = {self._inputs.short(text) for text in self._inputs.helpers}
+        first = join.files[0].ds
+        mappings = [one for name in self.names for one in mapping_names(first[name])]
+        # Results are named after their field, and must not take another's name.
+        prefixes = tuple(f"{name}_" for name in self.names)
 
-        given = options.pop("var", ())
-        parts = [self._open(path, group, [*helpers, *given]) for path in paths]
-        besides = [posixpath.basename(text) for text in helpers]
-        self.names = reading.choose(parts[0], given, besides)
-        self._fit_chunks(parts[0], options)
-        parts = [reading.chunked(part, self._chunks) for part in parts]
-        if self._combine(parts, paths, options, bool(conditions)):
-            # Decoded values may equal it by chance.
-            options.pop("nodata", None)
+        def wanted(key: Hashable) -> bool:
+            named = key in helpers or key in mappings or str(key).startswith(prefixes)
+            return key not in self.names and (named or key in first.coords)
 
-        self.unconditional = self.ds
-        for condition in conditions:
-            self._apply(condition)
-        if "mask" in options:
-            options["mask"] = self.mask("--mask", options["mask"])
-        if options.get("along") == "band":
-            self._mask_auxiliary_bands(options)
-        if covariates:
-            options["covariates"] = [
-                self.mask("--covariate", one) for one in covariates
-            ]
-
-    def _mask_auxiliary_bands(self, options: dict[str, Any]) -> None:
-        """Keep an alpha or quality band from informing the others.
-
-        It has other values in their gaps than anywhere else, and would mislead them.
-        """
-        da = self.ds[self.names[0]]
-        if AUXILIARY_BANDS in da.encoding:
-            measured = xr.Variable(
-                "band", ~np.isin(da["band"], da.encoding[AUXILIARY_BANDS])
-            )
-            if "mask" in options:
-                measured = measured & align_mask(da, options["mask"], "--mask")
-            options["mask"] = xr.DataArray(measured)
-
-    def _fit_chunks(self, ds: xr.Dataset, options: dict[str, Any]) -> None:
-        da = ds[self.names[0]]
-        self._chunks = reading.good_chunks(
-            da, options.get("dims"), options.get("along")
-        )
-
-    def _combine(
-        self,
-        parts: list[xr.Dataset],
-        paths: list[Path],
-        options: dict[str, Any],
-        conditional: bool,
-    ) -> bool:
-        """Set ``stored``, ``ds`` and ``files``, and tell whether ``ds`` is decoded."""
-        self.stored, positions, series = parts[0], [None], None
-        if len(parts) > 1:
-            series = Series(parts, paths, self.names, options.get("dims"))
-            self.time_dim, positions = series.dim, series.positions
-            self.stored = series.joined(self.nodata)
-            self._fit_chunks(self.stored, options)  # Small slices now share chunks.
-            self.stored = reading.chunked(self.stored, self._chunks)
-        self.files = list(map(InputFile, paths, parts, positions))
-
-        self.ds = self.stored.copy()
-        decoding = conditional or any(
-            any(rasters.needs_decoding(part, name) for part in parts)
-            or not stored_alike([part[name] for part in parts])
+        ds = joined_dataset(join, self.chunks, None, wanted)
+        ds = ds.drop_vars([*self.names, rasters.VALID], errors="ignore")
+        ds = self._on_data_bands(ds)
+        decoding = not all(
+            join.keeps_stored(name, self._nodata, bool(conditions))
             for name in self.names
         )
-        for name in self.names if decoding else ():
-            values = [rasters.decoded(part, name, self.nodata) for part in parts]
-            self.ds[name] = series.concat(values) if series else values[0].variable
-        self.ds = reading.chunked(self.ds, self._chunks)
-        return decoding
-
-    def _apply(self, condition: Condition) -> None:
-        """Make gaps of the pixels that fail a condition."""
-        holds = condition.holds(self.mask("--where", condition.name))
-        self.ds = self.ds.copy()
+        if decoding:  # Decoded values may equal it by chance.
+            options.pop("nodata", None)
+        read = functools.partial(
+            join.values,
+            parts=join.data,
+            chunks=self.chunks,
+            nodata=self._nodata,
+            decoding=decoding,
+        )
+        ds = ds.assign({name: read(name) for name in self.names})
+        ds = self._counted(ds, self.names[0])
+        self.ds: xr.Dataset = ds
+        requirements = [self._requirement(one) for one in conditions]
         for name in self.names:
-            da = self.ds[name]
-            kept = align_mask(da, holds, f"--where {condition.name}")
-            if name == rasters.BANDS and condition.name in _band_names(self.ds):
-                # The band that holds the quality is not itself of bad quality.
-                is_quality = _is_band(self.ds, condition.name)
-                kept = kept | xr.Variable("band", is_quality)
-                auxiliary = [
-                    *da.encoding.get(AUXILIARY_BANDS, ()),
-                    *da["band"].values[is_quality],
-                ]
-                da.encoding = da.encoding | {AUXILIARY_BANDS: auxiliary}
-            self.ds[name] = da.variable.copy(data=da.variable.where(kept).data)
+            da = joining.with_mapping(ds, name)
+            if tests := [join.holds(one, da) for one in requirements]:
+                ds[name] = read(name, conditions=tests)
+            ds[name].attrs |= self._lists_of_all_bands(name)
 
-    def _open(
-        self, path: Path, group: str | None, wanted: Sequence[str] = ()
-    ) -> xr.Dataset:
-        self._opened.append(reading.open_one(path, group, wanted))
-        self.paths.append(path)
-        return self._opened[-1]
+        if "mask" in options:
+            options["mask"] = self.mask("--mask", options["mask"])
+        if covariates := options.pop("covariate", ()):
+            options["covariates"] = [self.mask("--covariate", c) for c in covariates]
+
+    def _sample(self) -> xr.DataArray:
+        """An array without values, with the shape and the file's chunks of the data."""
+        first = self.join.files[0].ds[self.names[0]]
+        sizes = self.join.sizes(self.names[0], self.join.data)
+        values = np.broadcast_to(np.zeros((), first.dtype), tuple(sizes.values()))
+        own = [
+            d for d in first.dims if d in first.coords and first.sizes[d] == sizes[d]
+        ]
+        coords = {dim: first[dim].variable for dim in own}
+        sample = xr.DataArray(values, coords, tuple(sizes), first.name)
+        sample.encoding = first.encoding
+        return sample
+
+    def _lists_of_all_bands(self, name: str) -> dict[str, Any]:
+        """The names and units of the bands, which results have in the file's layout."""
+        attrs = self.join.files[0].ds.variables[name].attrs
+        own = {key: attrs.get(key) for key in ("long_name", "units")}
+        return {key: one for key, one in own.items() if isinstance(one, tuple | list)}
+
+    def _counted(self, ds: xr.Dataset, name: str) -> xr.Dataset:
+        return dates.with_counted_time(ds, name) if self._along else ds
+
+    def _on_data_bands(self, data: _Labelled) -> _Labelled:
+        """Leave out the alpha and quality bands, if ``data`` has all bands."""
+        labels, kept = labels_of(self.join.scenes.parts), labels_of(self.join.data)
+        if data.sizes.get("band") != len(labels) or kept == labels:
+            return data
+        return data.isel(band=[labels.index(label) for label in kept])
+
+    def _with_place(self, values: xr.Variable, name: str) -> xr.DataArray:
+        coords = joining.with_mapping(self.ds, self.names[0]).coords.variables
+        own = {k: one for k, one in coords.items() if {*one.dims} <= {*values.dims}}
+        return xr.DataArray(values, own, name=name)
+
+    def _requirement(self, condition: Condition) -> Requirement:
+        name = self._inputs.short(condition.name)
+        if name in self.join.data[0].quality:
+            return Requirement(name, condition.test)
+        return Requirement(name, condition.test, self._other_file("--where", name))
+
+    def _other_file(self, flag: str, text: str) -> Part:
+        """The grid in ``FILE`` or ``FILE:NAME``. It has a label if it is one band."""
+        path, name = split(text)
+        if path is None:
+            raise ValueError(
+                f"{flag} {text} is neither a file nor one of the variables "
+                f"{_choices(self.join.files[0], self.join.files[0].ds.data_vars)}"
+            )
+        group, name = posixpath.split(name)
+        file = self._inputs.other(path, group)
+        grids = reading.grids(file.ds)
+        if name in file.ds.variables or (not name and len(grids) == 1):
+            return Part(file, name or grids[0])
+        if (band := file.band_named(name)) is None:
+            raise ValueError(
+                f"{flag} {text} must name one of {_choices(file, grids)}, as in "
+                f"{path}:NAME"
+            )
+        return Part(file, rasters.BANDS, band, name)
 
 
-def _split(text: str) -> tuple[Path | None, str]:
-    """The file, if it exists, and the variable in ``FILE`` or ``FILE:VARIABLE``."""
-    if Path(text).exists():
-        return Path(text), ""
-    path, _, name = text.rpartition(":")
-    return (Path(path) if path and Path(path).exists() else None), name
-
-
-def _variable(ds: xr.Dataset, name: str) -> xr.DataArray | None:
-    """The variable or band of that name, if any, decoded and with its CRS."""
-    is_band = name not in ds.variables and name in _band_names(ds)
-    key = rasters.BANDS if is_band else name
-    if key not in ds.variables:
-        return None
-    ds = ds.set_coords([one for one in mapping_names(ds[key]) if one in ds.variables])
-    if ds[key].dtype.kind not in "iuf":
-        return ds[key]
-    values = rasters.decoded(ds, key, None)
-    if is_band:
-        values = values.isel(band=int(_is_band(ds, name).argmax()), drop=True)
-        values = values.rename(name).assign_attrs(long_name=name)
-    return values
-
-
-def _band_names(ds: xr.Dataset) -> list[str]:
-    """The descriptions of a raster's bands, or ``band1`` and so on if it has none."""
-    if rasters.BANDS not in ds or "band" not in ds[rasters.BANDS].dims:
-        return []
-    count, given = (
-        ds.sizes["band"],
-        np.ravel(ds[rasters.BANDS].attrs.get("long_name", "")),
+def _is_called(part: Part, name: str) -> bool:
+    """Whether a flag names this band, within its file or by its file."""
+    return part.file.band_named(name) == part.band or (
+        part.label == name and part.file.band_named(name) is None
     )
-    described = given.tolist() if len(given) == count else [None] * count
-    return [str(name or f"band{index + 1}") for index, name in enumerate(described)]
 
 
-def _is_band(ds: xr.Dataset, name: str) -> Any:
-    return np.array(_band_names(ds)) == name
+def _choices(file: InputFile, variables: Iterable[Any]) -> list[str]:
+    bands = range(len(file.bands))
+    named = [file.description(rasters.BANDS, b) or f"band{b + 1}" for b in bands]
+    return [*variables, *named]

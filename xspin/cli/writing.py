@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,20 +17,20 @@ from xspin.cli.cluster import Scheduler
 from xspin.cli.outputs import Bands, Content, LikeInput, Output, WithResults
 from xspin.cli.summary import Summary
 from xspin.files.blocks import FinishedBlocks, Spool, Transfer, Writer, in_order
-from xspin.grid.field import as_slice
+from xspin.files.placement import Placement
 from xspin.models.tile import Array
 from xspin.tiling.progress import Bar
 
 
 @dataclass(frozen=True)
 class Destination:
-    """An output's content, and its ``positions`` along the dimension of the batches.
+    """Where an output's slices lie among the results, and what gives its content.
 
-    The position is a single number if the file lacks that dimension.
+    The content is only made when the output is opened, since there may be thousands.
     """
 
-    content: Content
-    positions: Array
+    placement: Placement
+    content: Callable[[], Content]
 
 
 @dataclass(frozen=True)
@@ -52,20 +53,21 @@ class Writing:
         """Write all outputs. Each is open only while the batches are within it."""
         along = batches.dim if batches.dim == verb.along else None
         opened: dict[int, _OpenOutput] = {}
+        positions = [one.placement.positions(batches.dim) for one in destinations]
         try:
             for number, part in enumerate(batches.parts):
                 results = verb.results(batches.dim, part)
                 transfers = []
                 for index, destination in enumerate(destinations):
-                    if _overlaps(destination.positions, part):
+                    if _overlaps(positions[index].values, part):
                         if index not in opened:
                             opened[index] = _OpenOutput(self, destination, batches)
                         for transfer in opened[index].transfers(results, part):
-                            transfers.append((transfer, destination.positions))
+                            transfers.append((transfer, positions[index]))
                 self._compute(transfers, along, bar.part(number, len(batches.parts)))
                 for index, output in list(opened.items()):
                     output.empty_spool()
-                    if destinations[index].positions.max() < part.stop:
+                    if positions[index].values.max() < part.stop:
                         opened.pop(index).finish()
         finally:
             for output in opened.values():
@@ -75,7 +77,7 @@ class Writing:
 
     def _compute(
         self,
-        transfers: Sequence[tuple[Transfer, Array]],
+        transfers: Sequence[tuple[Transfer, xr.Variable]],
         along: Hashable | None,
         report: Callable[[float], None],
     ) -> None:
@@ -88,8 +90,8 @@ class Writing:
                 names.append(transfer.name)
                 tasks.append(pending.tasks)
                 own = np.zeros(len(pending.starts), int)
-                if along in transfer.variable.dims:
-                    own = pending.starts[:, transfer.variable.get_axis_num(along)]
+                for dim in set(positions.dims) & set(transfer.variable.dims):
+                    own = pending.starts[:, transfer.variable.get_axis_num(dim)]
                 turns.append(np.ravel(positions)[own])
         if tasks:
             guide = [in_order(tasks, np.concatenate(turns))] if along else []
@@ -106,7 +108,7 @@ class _OpenOutput:
         self, writing: Writing, destination: Destination, batches: Batches
     ) -> None:
         self._writing, self._batches = writing, batches
-        self._content, self._positions = destination.content, destination.positions
+        self._content, self._placement = destination.content(), destination.placement
         self._output: Output | None = None
         self._writer: Writer | None = None
         self._spool: Spool | None = None
@@ -114,30 +116,27 @@ class _OpenOutput:
 
     def transfers(self, results: xr.Dataset, part: range) -> Iterator[Transfer]:
         """What must be computed and written of this batch."""
-        dim, positions = self._batches.dim, self._positions
-        own = np.flatnonzero((positions >= part.start) & (positions < part.stop))
-        span = slice(int(own[0]), int(own[-1]) + 1)
-        if dim is not None and positions.ndim:
-            results = results.isel({dim: as_slice(positions[span] - part.start)})
-        elif dim is not None:
-            results = results.isel({dim: int(positions) - part.start})
+        results, span = self._placement.take(results, self._batches.dim, part)
         first = self._output is None
         if first:
             self._open(results)
         assert self._output and self._writer
 
         def select(variable: xr.Variable) -> xr.Variable:
-            return variable.isel({dim: span}, missing_dims="ignore")
+            return variable.isel(span, missing_dims="ignore")
 
         written = {
             name: variable
             for name, variable in self._output.variables(results, select).items()
-            if name in self._writer.chunk_shapes and (first or dim in variable.dims)
+            if name in self._writer.chunk_shapes
+            if first or span.keys() & set(variable.dims)
         }
         counters = self._writing.summary.counters(results, self._content.names)
         counted = {name: results.variables[name] for name in counters}
         for name, variable in (counted | written).items():
-            start = tuple(span.start if one == dim else 0 for one in variable.dims)
+            start = tuple(
+                span[dim].start if dim in span else 0 for dim in variable.dims
+            )
             writer = (self._spool or self._writer) if name in written else None
             count = counters.get(name)
             yield Transfer(name, variable, start, writer, count, self._finished)
@@ -171,18 +170,19 @@ class _OpenOutput:
         if draft_id := self._output.draft_id:
             self._finished = FinishedBlocks(self._writing.folder / "done", draft_id)
         elif self._writing.scheduler.distributed:
-            folder = self._writing.folder / f"spool-{self._content.file.draft.name}"
+            folder = self._writing.folder / f"spool-{uuid.uuid4().hex}"
             self._spool = Spool(folder, self._writer.chunk_shapes)
 
     def _steps(self) -> dict[Hashable, int]:
         """A length of chunks such that no two batches write to the same one."""
-        dim = self._batches.dim
-        if dim is None or not self._positions.ndim:
+        positions = self._placement.positions(self._batches.dim)
+        if not positions.ndim:
             return {}
+        (dim,) = positions.dims
         chunks = self._content.stored[self._content.names[0]].chunksizes[dim]
         starts = [part.start for part in self._batches.parts]
-        edges = [int((self._positions < start).sum()) for start in starts]
-        inner = [edge for edge in edges if edge < len(self._positions)]
+        edges = [int((positions.values < start).sum()) for start in starts]
+        inner = [edge for edge in edges if edge < positions.size]
         return {dim: math.gcd(chunks[0], *inner)}
 
 

@@ -1,4 +1,4 @@
-"""Find the dates of files that are to be joined, and count them in the same units.
+"""Find the dates of files, and count them in the same units.
 
 Times stay numbers, as in the files, so that any calendar and any unit will do.
 """
@@ -8,223 +8,281 @@ from __future__ import annotations
 import contextlib
 import datetime
 import re
-from collections.abc import Hashable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import netCDF4
+import cftime
+import numpy as np
 import xarray as xr
 
+from xspin.files import clocks, names
+from xspin.files.reading import InputFile
 from xspin.grid.axes import find_dims, text_of
-from xspin.grid.declared import LIMITS
-from xspin.grid.missing import decode
+from xspin.models.tile import Array
 
 _START = "time_coverage_start"
 """The attribute in which files that have no time variable give their date."""
 
-_EPOCH = "1970-01-01"
+_ACQUISITION_TAGS = re.compile(
+    rf"{_START}|(sensing|acquisition|observation|image)_?(date|time|date_?time|start)"
+    r"|date_?acquired|acquired|(product|datatake_1_datatake_sensing)_start(_time)?"
+    r"|range_?beginning_?date|start_?(date|time|date_?time)|system[:_]time_start"
+    r"|date_?time|date|time|timestamp|grib_valid_time",
+    re.IGNORECASE,
+)
 
-_OTHER_DATE_FORMS = "%Y-%m", "%Y-%j", "%Y/%m/%d", "%d-%b-%Y"
-"""As in 2020-01, 2020-031, 2020/01/31 and 31-JAN-2020."""
+WRITING_TAG = "TIFFTAG_DATETIME"
+"""Some programs put the date of the scene here, and others the time of writing."""
 
-_SAME_CALENDAR = {
-    "": "standard",
-    "gregorian": "standard",
-    "proleptic_gregorian": "standard",
-    "365_day": "noleap",
-    "366_day": "all_leap",
+_SECONDS = {
+    "standard_name": "time",
+    "units": "seconds since 1970-01-01",
+    "calendar": "standard",
 }
 
+Date = datetime.datetime | None
 
-def with_dates(
-    parts: Sequence[xr.Dataset], paths: Sequence[Path], name: str
-) -> tuple[list[xr.Dataset], Hashable, Hashable | None]:
-    """Give the files a time coordinate in common units, if they have dates.
 
-    Returns the files, the dimension to join them along, and the name of the
-    coordinate, which is None if there are no dates. ``name`` is to be filled.
+@dataclass(frozen=True)
+class Timeline:
+    """The dates of several files.
+
+    Attributes
+    ----------
+    dim, clock
+        The dimension along which the files are joined, and the name of its coordinate.
+    times
+        For each file the dates of its slices, or None if the files have no dates.
+    attrs
+        The units and the calendar in which ``times`` count.
+    origin
+        Where the dates were found, for messages. It is empty for a time variable.
+    by_band
+        Whether ``times`` has a date for each band of a file.
     """
-    clocks = [_time_variable(part, name) for part in parts]
-    clock = clocks[0] if len(set(clocks)) == 1 else None
-    if clock is not None:
-        parts = [part.set_coords(clock) for part in parts]
-        parts = _in_common_units(parts, paths, clock)
-    dim = _time_dim(parts[0], name, clock)
-    single = all(part.sizes.get(dim, 1) == 1 for part in parts)
-    # Some products write the same dummy time into every file.
-    dummy = clock is None or all(
-        part[clock].variable.equals(parts[0][clock].variable) for part in parts
-    )
-    starts = [_start(part, name) if dummy and single else None for part in parts]
-    if None not in starts and (clock is None or len(set(starts)) > 1):
-        clock = clock or dim
-        dated = zip(parts, starts, strict=True)
-        return [_dated(part, clock, dim, start) for part, start in dated], dim, clock
-    ways = [(one, start is None) for one, start in zip(clocks, starts, strict=True)]
-    if clock is None and len(set(ways)) > 1:
-        odd = next(
-            path for path, way in zip(paths, ways, strict=True) if way != ways[0]
-        )
+
+    dim: Hashable
+    clock: Hashable
+    times: Mapping[InputFile, Array] | None = None
+    attrs: Mapping[Any, Any] | None = None
+    origin: str = ""
+    by_band: bool = False
+
+    @property
+    def varies(self) -> bool:
+        """Whether there are several dates. Some products give every file one dummy."""
+        return bool(self.times and np.ptp(np.concatenate([*self.times.values()])))
+
+    def text(self, time: float) -> str:
+        """A time as a date, if it can be decoded."""
+        attrs = self.attrs or {}
+        with contextlib.suppress(ValueError, KeyError, OverflowError):
+            date = cftime.num2date(time, attrs["units"], clocks.calendar(attrs))
+            return str(date).removesuffix(" 00:00:00")
+        return f"{time:g}"
+
+
+def find_timeline(
+    variables: Mapping[InputFile, str], pattern: str | None, by_band: bool
+) -> Timeline:
+    """The dates of the files, from the first place that tells them apart.
+
+    ``variables`` names the grid of each file, and ``pattern`` is ``--date-format``.
+    Only with ``by_band`` may the bands of one file have different dates.
+    """
+    found = {file: time_variable(file.ds, name) for file, name in variables.items()}
+    (first, name), *_ = variables.items()
+    clock = found[first] if len(set(found.values())) == 1 else None
+    dim = time_dim(first.ds, name, clock)
+    single = all(file.ds.sizes.get(dim, 1) == 1 for file in variables)
+    if pattern and not single:
         raise ValueError(
-            f"{odd} does not give its date as {paths[0]} does, so they cannot be put "
-            f"in order; give all files the same time variable, or {_START}"
+            f"--date-format gives a file one date, but there are files with several "
+            f"along {dim!r}; leave it out"
         )
-    return list(parts), dim, clock
+    candidates = []
+    if clock is not None and not pattern:
+        candidates.append(_of_time_variables(list(variables), dim, clock))
+    if single and not (candidates and candidates[0].varies):
+        for origin, dates in _other_dates(variables, pattern, by_band):
+            times = {file: _in_seconds(own) for file, own in dates.items()}
+            several = any(len(own) > 1 for own in times.values())
+            timeline = Timeline(dim, clock or dim, times, _SECONDS, origin, several)
+            if timeline.varies:
+                return timeline
+            candidates.append(timeline)
+    if not candidates:
+        _check_all_undated(variables, found, pattern)
+    return [*candidates, Timeline(dim, dim)][0]
 
 
-def _time_variable(ds: xr.Dataset, name: str) -> Hashable | None:
+def with_counted_time(ds: xr.Dataset, name: str) -> xr.Dataset:
+    """The Dataset with a time coordinate whose differences are durations."""
+    clock = time_variable(ds, name) if ds[name].ndim > 2 else None
+    if clock is None or not ds[clock].ndim:
+        return ds
+    (dim,) = ds[clock].dims
+    if dim != clock and dim in ds.variables:
+        return ds
+    return ds.assign_coords({dim: clocks.counted(ds[clock])})
+
+
+def time_variable(ds: xr.Dataset, name: str) -> Hashable | None:
     """The variable that most likely dates the slices of ``ds[name]``."""
 
     def rank(key: Hashable) -> tuple[bool, ...]:
         variable = ds[key]
         return (
             variable.ndim == 1 and variable.dims[0] in ds[name].dims,
-            _counts_time(variable),
+            clocks.counts_time(variable.attrs),
             _is_called_time(variable),
             key in ds.dims,
             key in ds.coords,
         )
 
     def could_date(key: Hashable) -> bool:
-        variable = ds[key]
-        fits = variable.size == 1 or (variable.ndim == 1 and variable.dims[0] in others)
-        marked = _is_called_time(variable) or (
-            key in ds.coords and _counts_time(variable)
-        )
-        return fits and marked and variable.ndim < 2 and _sorts_by_time(variable)
+        variable = ds.variables[key]
+        if variable.ndim > 1 or not (variable.size == 1 or variable.dims[0] in others):
+            return False
+        counts = key in ds.coords and clocks.counts_time(variable.attrs)
+        return (counts or _is_called_time(ds[key])) and clocks.is_readable(variable)
 
     others = set(ds[name].dims) - set(find_dims(ds[name]))
-    candidates = filter(could_date, ds.variables)
-    return max(candidates, key=rank, default=None)
+    return max(filter(could_date, ds.variables), key=rank, default=None)
 
 
-def _sorts_by_time(variable: xr.DataArray) -> bool:
-    """Whether it holds numbers, or dates as text that start with the year."""
-    if variable.dtype.kind in "iuf":
-        return True
-    texts = variable.values.ravel().astype(str)
-    return all(re.match(r"\d{4}-\d\d", text) for text in texts)
-
-
-def _counts_time(variable: xr.DataArray) -> bool:
-    return " since " in text_of(variable, "units")
-
-
-def _is_called_time(variable: xr.DataArray) -> bool:
-    return (
-        str(variable.name).lower() in ("time", "t")
-        or text_of(variable, "standard_name") == "time"
-        or text_of(variable, "axis") == "t"
-    )
-
-
-def _time_dim(ds: xr.Dataset, name: str, clock: Hashable | None) -> Hashable:
+def time_dim(ds: xr.Dataset, name: str, clock: Hashable | None) -> Hashable:
     if clock is not None:
         return ds[clock].dims[0] if ds[clock].ndim else clock
     return next((dim for dim in ds[name].dims if str(dim).lower() == "time"), "time")
 
 
-def _start(ds: xr.Dataset, name: str) -> float | None:
-    """The seconds from 1970 to the start of a file's coverage, if it gives one."""
-    attrs = ds.encoding.get("inherited", {}) | ds.attrs | ds[name].attrs
-    text = str(attrs.get(_START, "")).strip()
-    if not text:
-        return None
-    start = _parse_date(text)
-    if start is None:
-        raise ValueError(
-            f"{ds.encoding.get('source', 'a file')} has {_START}={text!r}, which is no "
-            "date like 2020-01-31T12:00Z; correct it, or give the files a time variable"
-        )
-    return start.replace(tzinfo=start.tzinfo or datetime.UTC).timestamp()
-
-
-def _parse_date(text: str) -> datetime.datetime | None:
-    """A date in ISO 8601, or in another form in which day and month are plain."""
-    text = re.sub(r"\s*(UTC|GMT|Z)$", "", text)
-    # ESA writes dates such as 202001310000Z, which lack the "T".
-    text = re.sub(r"^(\d{8})(\d{4})", r"\1T\2", text)
-    with contextlib.suppress(ValueError):
-        return datetime.datetime.fromisoformat(text)
-    day, _, time = re.sub(r"(?<=\d)T", " ", text).partition(" ")
-    for form in _OTHER_DATE_FORMS:
-        with contextlib.suppress(ValueError):
-            return datetime.datetime.combine(
-                datetime.datetime.strptime(day, form),
-                datetime.time.fromisoformat(time or "00"),
-            )
-    return None
-
-
-def _dated(ds: xr.Dataset, clock: Hashable, dim: Hashable, start: Any) -> xr.Dataset:
-    attrs = {
-        "standard_name": "time",
-        "units": f"seconds since {_EPOCH}",
-        "calendar": "standard",
-    }
-    time = ([dim], [start], attrs) if dim in ds.dims else ((), start, attrs)
-    return ds.assign_coords({clock: time})
-
-
-def _in_common_units(
-    parts: Sequence[xr.Dataset], paths: Sequence[Path], clock: Hashable
-) -> list[xr.Dataset]:
-    """Convert every variable that counts time to the units it has in the first file."""
-    first, converted = parts[0], []
-    for part, path in zip(parts, paths, strict=True):
-        if _calendar(part[clock]) != _calendar(first[clock]):
-            raise ValueError(
-                f"{path} has the calendar {_calendar(part[clock])!r}, but {paths[0]} "
-                f"has {_calendar(first[clock])!r}; convert one with convert_calendar"
-            )
-        part = part.copy()
-        for key in [key for key in part.variables if key in first.variables]:
-            ours, theirs = first[key], part[key]
-            if text_of(ours, "units") == text_of(theirs, "units"):
-                continue
-            if key == clock or (_counts_time(ours) and _counts_time(theirs)):
-                bounds = theirs.attrs.get("bounds")
-                if bounds in part.variables and "units" not in part[bounds].attrs:
-                    part[bounds] = _converted(part[bounds], theirs, ours, path)
-                part[key] = _converted(theirs, theirs, ours, path)
-        converted.append(part)
-    return converted
-
-
-def _calendar(time: xr.DataArray) -> str:
-    name = text_of(time, "calendar")
-    return _SAME_CALENDAR.get(name, name)
-
-
-def _date(number: Any, units: str, calendar: str) -> Any:
-    return netCDF4.num2date(number, units, calendar)
-
-
-def _converted(
-    values: xr.DataArray, old: xr.DataArray, new: xr.DataArray, path: Path
-) -> xr.Variable:
-    """``values``, which are in the units of ``old``, in those of ``new``."""
-    source, target = (str(one.attrs.get("units", "")) for one in (old, new))
-    calendar = text_of(old, "calendar") or "standard"
-    if source.startswith("month") and target.startswith("month"):
-        calendar = "360_day"  # The only one in which a month is a unit.
-    try:
-        start = float(netCDF4.date2num(_date(0, source, calendar), target, calendar))
-        # One step of each, measured from its own origin, so that no digits are lost.
-        old_step, new_step = (
-            _date(1, units, calendar) - _date(0, units, calendar)
-            for units in (source, target)
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"{path} counts {old.name!r} in {source!r}, which cannot be converted to "
-            f"the first file's {target!r}; give all files the same units"
-        ) from error
-    plain = decode(values)
-    attrs = {key: value for key, value in plain.attrs.items() if key not in LIMITS}
-    if "units" in attrs:
-        attrs["units"] = target
-    data = (
-        plain.data.astype(float) * old_step.total_seconds() / new_step.total_seconds()
+def _is_called_time(variable: xr.DataArray) -> bool:
+    return (
+        str(variable.name).lower() in ("time", "times", "t", "date")
+        or text_of(variable, "standard_name") == "time"
+        or text_of(variable, "axis") == "t"
     )
-    return xr.Variable(values.dims, data + start, attrs)
+
+
+def _of_time_variables(
+    files: Sequence[InputFile], dim: Hashable, clock: Hashable
+) -> Timeline:
+    attrs, times = clocks.counted(files[0].ds[clock]).attrs, {}
+    for file in files:
+        own = clocks.counted(file.ds[clock])
+        try:
+            times[file] = np.ravel(clocks.Conversion.of(own.attrs, attrs)(own.values))
+        except ValueError as error:
+            raise ValueError(
+                f"{file.path} cannot be joined to {files[0].path}: {error}"
+            ) from None
+    return Timeline(dim, clock, times, attrs)
+
+
+def _other_dates(
+    variables: Mapping[InputFile, str], pattern: str | None, by_band: bool
+) -> Iterator[tuple[str, dict[InputFile, list[Any]]]]:
+    """Each place in which all files have a date, the most reliable first."""
+
+    def of_bands(file: InputFile) -> list[Date]:
+        dates = [_band_date(attrs, pattern) for attrs in file.bands]
+        if len(set(dates)) == 1:
+            return dates[:1]
+        return dates if by_band and dates else [None]
+
+    def of_tags(file: InputFile) -> list[Date]:
+        return [_tag_date(_all_attrs(file, variables[file]), file)]
+
+    def of_name(file: InputFile) -> list[Date]:
+        return [names.date_of_path(file.path, pattern)]
+
+    def of_writing(file: InputFile) -> list[Date]:
+        return [clocks.parse_date(_all_attrs(file, variables[file]).get(WRITING_TAG))]
+
+    def of_any(file: InputFile) -> list[Date]:
+        own = (read(file) for read in (of_bands, of_tags, of_name))
+        return next((dates for dates in own if None not in dates), [None])
+
+    places: dict[str, Callable[[InputFile], list[Date]]] = {
+        "tags or band descriptions": of_bands,
+        "attributes": of_tags,
+        "names": of_name,
+        "tags and names": of_any,
+        f"tag {WRITING_TAG}": of_writing,
+    }
+    if pattern:
+        places = {"names": of_name, "band descriptions": of_bands}
+    for origin, read in places.items():
+        dates = {}
+        for file in variables:
+            dates[file] = read(file)
+            if None in dates[file]:
+                break
+        else:
+            yield origin, dates
+
+
+def _all_attrs(file: InputFile, name: str) -> dict[Any, Any]:
+    return {**file.inherited, **file.ds.attrs, **file.ds.variables[name].attrs}
+
+
+def _band_date(attrs: Mapping[Any, Any], pattern: str | None) -> Date:
+    described = names.date_in(str(attrs.get("long_name", "")), pattern)
+    if described or pattern:
+        return described
+    with contextlib.suppress(KeyError, ValueError):  # As GDAL copies it from NetCDF.
+        date = cftime.num2date(attrs["NETCDF_DIM_time"], attrs["time#units"])
+        return datetime.datetime.fromisoformat(str(date))
+    return _tag_date(attrs)
+
+
+def _tag_date(attrs: Mapping[Any, Any], file: InputFile | None = None) -> Date:
+    """The date of acquisition. If the ``file`` is given, a bad start is refused."""
+    if file and str(attrs.get(_START, "")).strip():
+        start = clocks.parse_date(attrs[_START])
+        if start is None:
+            raise ValueError(
+                f"{file.path} has {_START}={attrs[_START]!r}, which is no date like "
+                "2020-01-31T12:00Z; correct it, or give the files a time variable"
+            )
+        return start
+    keys = [key for key in attrs if _ACQUISITION_TAGS.fullmatch(str(key))]
+    # Bare words such as "date" come last, and are left to rasters: in NetCDF they
+    # tend to be the day on which the file was made.
+    keys.sort(key=lambda key: (key != _START, str(key).isalpha()))
+    if file and not file.readers:
+        keys = [key for key in keys if not str(key).isalpha() or len(key) > 9]
+    return next(filter(None, (clocks.parse_date(attrs[key]) for key in keys)), None)
+
+
+def _in_seconds(dates: Sequence[datetime.datetime]) -> Array:
+    zoned = [date.replace(tzinfo=date.tzinfo or datetime.UTC) for date in dates]
+    return np.array([date.timestamp() for date in zoned])
+
+
+def _check_all_undated(
+    variables: Mapping[InputFile, str],
+    found: Mapping[InputFile, Hashable | None],
+    pattern: str | None,
+) -> None:
+    """Refuse files of which only some say when they were observed."""
+    first, *others = variables
+    if pattern:
+        odd = next(f for f in variables if not names.date_of_path(f.path, pattern))
+        raise ValueError(
+            f"--date-format {pattern!r} matches no part of {odd.path}; give a pattern "
+            "of strptime, such as '%d-%m-%Y', or leave that file out"
+        )
+
+    def way(file: InputFile) -> tuple[Hashable | None, bool]:
+        return found[file], _START in _all_attrs(file, variables[file])
+
+    for file in others:
+        if way(file) != way(first):
+            raise ValueError(
+                f"{file.path} does not give its date as {first.path} does, so they "
+                f"cannot be put in order; give all files the same time variable, or "
+                f"{_START}"
+            )

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from importlib.util import find_spec
 from pathlib import Path
+
+from xspin.files import rasters
 
 _SUFFIXES = {
     "netcdf": (".nc", ".nc4", ".cdf"),
@@ -32,19 +35,44 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
+def local_path(name: str | Path) -> Path:
+    """The path that an argument names. A URL is refused."""
+    if re.match(r"[a-zA-Z][\w+.-]+://|/vsi\w+/", str(name)) and not Path(name).exists():
+        raise ValueError(
+            f"{name} is a URL, and the command reads and writes local files only; copy "
+            "the files, or open them in Python (with xarray, or with odc-stac for a "
+            "catalogue of scenes) and call .spin.fill()"
+        )
+    return Path(name)
+
+
 def format_of(path: Path) -> str:
-    """The format of an existing file, by its content."""
+    """The format of an existing file, by its content.
+
+    Any raster that GDAL opens counts as ``"geotiff"``, in which it is written again.
+    """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    found = ["zarr"] if is_zarr(path) else []
-    if path.is_file():
-        with path.open("rb") as file:
-            start = file.read(4)
-        found = [kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)]
-    if not found:
-        raise ValueError(f"{path} is not NetCDF, Zarr or GeoTIFF; convert it to one")
-    require(found[0])
-    return found[0]
+    kind = "zarr" if is_zarr(path) else _by_signature(path)
+    if kind is None and find_spec("rasterio") and rasters.is_raster(path):
+        kind = "geotiff"
+    if kind is None and path.is_dir():
+        raise ValueError(
+            f"{path} is a folder and no Zarr store; name the files in it with a "
+            f"pattern, such as '{path}/*.tif'"
+        )
+    if kind is None:
+        others = "" if find_spec("rasterio") else " (which needs rioxarray)"
+        raise ValueError(
+            f"{path} is not NetCDF, Zarr or GeoTIFF, nor a raster that GDAL opens"
+            f"{others}; convert it to one, or leave it out"
+        )
+    require(kind)
+    return kind
+
+
+def is_tiff(path: Path) -> bool:
+    return _by_signature(path) == "geotiff"
 
 
 def format_for(path: Path) -> str:
@@ -54,3 +82,13 @@ def format_for(path: Path) -> str:
             require(kind)
             return kind
     raise ValueError(f"{path} has no known suffix; end it in .nc, .zarr or .tif")
+
+
+def _by_signature(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        start = file.read(4)
+    return next(
+        (k for k, marks in _SIGNATURES.items() if start.startswith(marks)), None
+    )

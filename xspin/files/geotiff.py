@@ -23,7 +23,7 @@ from rasterio.enums import ColorInterp, MaskFlags, OverviewResampling, Resamplin
 from rasterio.errors import NotGeoreferencedWarning, RasterBlockError
 from rasterio.windows import Window
 
-from xspin.files import bands, georeference
+from xspin.files import bands, georeference, rasters
 from xspin.files.blocks import ChunkShapes, Region, Writer
 from xspin.files.packing import FAST_LEVEL, Packing, is_noisy
 from xspin.files.staging import sidecar
@@ -107,10 +107,19 @@ def create(
 
 
 def fill_copy(
-    source: Path, path: Path, name: Hashable, packing: Packing, categories: bool
+    source: Path,
+    path: Path,
+    name: Hashable,
+    packing: Packing,
+    categories: bool,
+    alpha: int | None = None,
+    quality: Sequence[int] = (),
 ) -> Writer:
-    """Copy ``source`` with values in its gaps. Blocks are NaN elsewhere."""
-    return _GapWriter(source, path, name, packing, categories)
+    """Copy any raster with values in its gaps. Blocks are NaN elsewhere.
+
+    ``alpha`` and ``quality`` are the indices of the bands that hold no data.
+    """
+    return _GapWriter(source, path, name, packing, categories, alpha, quality)
 
 
 def has_further_images(path: Path) -> bool:
@@ -219,6 +228,8 @@ class _GapWriter:
         name: Hashable,
         packing: Packing,
         categories: bool,
+        alpha: int | None,
+        quality: Sequence[int],
     ) -> None:
         self._paths, self._lock = (source, path), threading.Lock()
         self._source = original = _opened(source)
@@ -235,11 +246,10 @@ class _GapWriter:
         ]
         flags = original.mask_flag_enums[0]
         self._has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
-        self._alpha = original.count if MaskFlags.alpha in flags else None
+        self._alpha = None if alpha is None else alpha + 1
+        self._flags = {self._alpha, *(index + 1 for index in quality)}
         # All bands come together if they share their tiles, or a mask.
-        together = (
-            MaskFlags.per_dataset in flags or file.profile["interleave"] != "band"
-        )
+        together = self._has_mask or self._alpha or file.profile["interleave"] != "band"
         depth = file.count if together else 1
         self.chunk_shapes: ChunkShapes = {name: (depth, *file.block_shapes[0])}
 
@@ -247,14 +257,14 @@ class _GapWriter:
         numbers = list(range(region[0].start + 1, region[0].stop + 1))
         window = Window.from_slices(*region[1:])
         with self._lock, _settings():
-            planes = self._source.read(numbers, window=window)
+            planes = rasters.read_bands(self._source, numbers, window)
         for plane, number, values in zip(planes, numbers, block, strict=True):
-            if number != self._alpha:
+            if number not in self._flags:
                 plane[:] = self._packings[number - 1].fill_in(plane, values)
-        colours = [number != self._alpha for number in numbers]
+        colours = [number not in self._flags for number in numbers]
         filled = ~np.isnan(block[colours]).any(axis=0)
         if self._alpha in numbers:
-            planes[-1][filled] = np.iinfo(planes.dtype).max
+            planes[numbers.index(self._alpha)][filled] = _opaque(planes.dtype)
         with self._lock, _settings():
             self._file.write(planes, numbers, window)
             if self._has_mask and numbers[0] == 1:
@@ -266,7 +276,9 @@ class _GapWriter:
             return
         source, path = self._paths
         with _settings(), self._source, self._file:
-            if factors := self._source.overviews(1):
+            if self._source.driver == "GTiff" and (
+                factors := self._source.overviews(1)
+            ):
                 self._file.build_overviews(factors, self._resampling)
         written = Path(self._file.name)
         _check_whole(written)
@@ -316,7 +328,20 @@ def _copy_sidecars(source: Path, path: Path) -> None:
     notes.write(sidecar(path, ".aux.xml"), "utf-8")
 
 
+def _opaque(dtype: np.dtype[Any]) -> int:
+    """The value of an alpha band at a valid pixel, as gdalwarp writes it."""
+    return (
+        int(np.iinfo(dtype).max) if dtype.name in ("uint16", "int16", "int8") else 255
+    )
+
+
 def _profile_like(source: Any) -> dict[str, Any]:
+    if source.driver != "GTiff":
+        profile = {key: source.profile[key] for key in ("count", "height", "width")}
+        profile |= {"dtype": np.result_type(*source.dtypes), "nodata": source.nodata}
+        profile |= {"driver": "GTiff", "bigtiff": "if_safer"} | _DEFLATED
+        profile |= _tiled(source.height, source.width)
+        return profile | georeference.of_geotiff(source)
     profile = dict(source.profile) | {"bigtiff": "if_safer"}
     del profile["transform"]
     structure = source.tags(ns="IMAGE_STRUCTURE") | source.tags(1, "IMAGE_STRUCTURE")

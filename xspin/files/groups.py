@@ -5,6 +5,7 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import PurePosixPath
+from typing import Any
 
 import xarray as xr
 
@@ -19,8 +20,6 @@ def with_coordinates(groups: Groups, group: str) -> xr.Dataset:
 
     The search follows section 2.7 of the CF conventions: a path leads to its variable,
     and a bare name is looked for in the parents and then in the other groups.
-    ``encoding["borrowed"]`` lists what was added, and ``encoding["inherited"]`` holds
-    the parents' attributes.
     """
     ds = groups[group].copy()
     own = set(ds.variables)
@@ -34,13 +33,16 @@ def with_coordinates(groups: Groups, group: str) -> xr.Dataset:
     _add_geolocation(ds, groups, group)
     for name in list(ds.coords):
         _follow(ds, name, "bounds", groups, group)
-    ds.encoding["borrowed"] = [name for name in ds.variables if name not in own]
-    ds.encoding["inherited"] = {
+    return ds
+
+
+def inherited_attrs(groups: Groups, group: str) -> dict[Hashable, Any]:
+    """The attributes of a group's parents."""
+    return {
         key: value
         for parent in reversed(PurePosixPath(group).parents)
         for key, value in groups.get(str(parent), xr.Dataset()).attrs.items()
     }
-    return ds
 
 
 def find(groups: Groups, group: str, reference: str) -> xr.Variable | None:

@@ -1,308 +1,395 @@
-"""Put several files in a row along time, once it is sure that they belong together."""
+"""Join sorted files into arrays, in which each file keeps its own packing and flags."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Hashable, Sequence
-from pathlib import Path
+import itertools
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
-from xspin.exceptions import InputWarning
-from xspin.files import rasters
-from xspin.files.dates import with_dates
-from xspin.files.reading import has_repeated_dims
+from xspin.files import matching, merging, names, rasters, reading
+from xspin.files.layers import ABSENT, Convert, JoinedArray, Layer
+from xspin.files.placement import Placement
+from xspin.files.reading import InputFile
+from xspin.files.scenes import Part, Scenes
+from xspin.grid import attributes as kinds
 from xspin.grid import declared, georeference
-from xspin.grid.axes import find_dims, is_latitude, is_longitude
-from xspin.grid.mask import same_positions
-from xspin.grid.missing import Decoder, decode, has_band_packing
-from xspin.warn import warn
+from xspin.grid.axes import find_dims
+from xspin.grid.missing import Decoder, decode
 
-_MAX_COMPARED_IN_MEMORY = 2**21
-"""Larger variables are compared chunk by chunk, which is slower to set up."""
-
-_UNIT_SPELLINGS = {
-    r"(deg(ree)?s?_?)?(K|[kK]elvins?)": "K",
-    r"(deg(ree)?s?_?|°)?(C|[cC]elsius)": "degC",
-    r"m|met(er|re)s?": "m",
-    r"km|kilomet(er|re)s?": "km",
-    r"%|percent": "%",
-    r"degrees?_?(N|north|E|east)?": "degree",
-    r"1|none|unitless|dimensionless": "",
-}
+Test = Callable[[xr.DataArray], Convert]
+"""Gives the function that tests stored flags, from a template of them."""
 
 
-class Series:
-    """Files in the order of their dates.
+@dataclass(frozen=True)
+class Requirement:
+    """A ``test`` of each scene's own quality ``name``, or of one ``part`` for all."""
+
+    name: str
+    test: Test
+    part: Part | None = None
+
+
+class Join:
+    """The place of every slice of the files in one array. Creating it checks them.
 
     Attributes
     ----------
-    dim
-        The dimension along which they are joined.
-    positions
-        For each file, where its slices end up along ``dim``. It is a plain number for
-        a file whose variables lack that dimension.
+    dim, times
+        The dimension along which files are joined, and its dates in rising order.
+        The dimension is None for a single file.
     """
 
-    def __init__(
-        self,
-        parts: Sequence[xr.Dataset],
-        paths: Sequence[Path],
-        names: Sequence[str],
-        dims: Sequence[Hashable] | None,
-    ) -> None:
-        """Check that the variables ``names`` mean the same in all ``parts``."""
-        self._paths, self._names = paths, names
-        for part, path in zip(parts, paths, strict=True):
-            if absent := [name for name in names if name not in part.data_vars]:
-                raise ValueError(
-                    f"{path} has no variable {absent[0]!r}, unlike {paths[0]}; leave "
-                    "that file out"
-                )
-        self._parts, self.dim, clock = with_dates(parts, paths, names[0])
-        for part, path in zip(self._parts[1:], paths[1:], strict=True):
-            for name in names:
-                if found := _difference(self._parts[0], part, name, self.dim, dims):
-                    raise ValueError(
-                        f"{path} cannot be joined to {paths[0]}: {found}; convert them "
-                        "to one grid and one unit, or fill each file by itself"
-                    )
-        self._counts = [part.sizes.get(self.dim, 1) for part in self._parts]
-        self._order = np.arange(sum(self._counts))
-        if clock is not None:
-            times = [np.ravel(part[clock].values) for part in self._parts]
-            self._order = np.argsort(np.concatenate(times), kind="stable")
-        places = np.split(np.argsort(self._order), np.cumsum(self._counts)[:-1])
-        self.positions: list[Any] = [
-            place.tolist() if self.dim in part[names[0]].dims else int(place[0])
-            for part, place in zip(self._parts, places, strict=True)
-        ]
+    def __init__(self, scenes: Scenes, dims: Sequence[Hashable] | None = None) -> None:
+        self.scenes, self.files, self._dims = scenes, scenes.files, dims
+        self.dim = scenes.timeline.dim if scenes.timeline else None
+        self.data = [part for part in scenes.parts if part.filled]
+        first = self.files[0].ds.variables[scenes.names[0]]
+        self._has_bands = "band" in first.dims or len(labels_of(scenes.parts)) > 1
+        self._check()
+        # A date that a band has several times gets as many slices.
+        seen: Counter[tuple[str, float]] = Counter()
+        keys: dict[Part, list[tuple[float, int]]] = {part: [] for part in scenes.parts}
+        for part, own in keys.items():
+            for time in part.times if self.dim else [0]:
+                own.append((time, seen[part.label, time]))
+                seen[part.label, time] += 1
+        ordered = sorted(set(itertools.chain(*keys.values())))
+        numbers = {key: number for number, key in enumerate(ordered)}
+        self.times = np.array([time for time, _ in ordered])
+        self._slots = {part: [numbers[key] for key in keys[part]] for part in keys}
+        self._parts = names.grouped(scenes.parts, [one.file for one in scenes.parts])
 
-    def joined(self, nodata: float | None) -> xr.Dataset:
-        """All files as one Dataset.
-
-        A variable that is the same in all of them is kept once. One that they pack
-        differently is decoded, with ``nodata`` if it is to be filled.
-        """
-        first, variables, left_out = self._parts[0], {}, []
-        for key in dict.fromkeys(key for part in self._parts for key in part.variables):
-            arrays = [part[key] for part in self._parts if key in part.variables]
-            if key == rasters.VALID and len(arrays) < len(self._parts):
-                arrays = [_valid_or_all(part) for part in self._parts]
-            if len(arrays) < len(self._parts) or not self._can_join(arrays):
-                left_out.append(key)
-            elif self._is_static(arrays):
-                variables[key] = arrays[0].variable
-            elif has_repeated_dims(arrays[0].variable):
-                left_out.append(key)
-            else:
-                if not stored_alike(arrays):
-                    own = nodata if key in self._names else None
-                    arrays = [decode(array, own) for array in arrays]
-                variables[key] = self.concat(arrays)
-        if left_out:
-            warn(
-                f"the variables {left_out} are left out, since the files do not all "
-                "have them in the same shape and units",
-                InputWarning,
-            )
-        ds = xr.Dataset(variables, attrs=self._attrs())
-        return ds.set_coords([key for key in first.coords if key in variables])
-
-    def concat(self, arrays: Sequence[xr.DataArray]) -> xr.Variable:
-        """One array from each file, all stored alike, as one in the order of time."""
-        pieces: list[xr.Variable] = []
-        for array, count in zip(arrays, self._counts, strict=True):
-            piece = array.variable.to_base_variable()
-            if self.dim not in piece.dims:
-                piece = piece.set_dims({self.dim: count, **piece.sizes})
-            pieces.append(piece.transpose(*(pieces[0] if pieces else piece).dims))
-        joined = xr.Variable.concat(pieces, str(self.dim))
-        if (np.diff(self._order) < 0).any():
-            joined = joined.isel({self.dim: self._order})
-        attrs = dict(arrays[0].attrs)
-        for key in filter(_is_about_one_file, arrays[0].attrs):
-            if len({str(array.attrs.get(key)) for array in arrays}) > 1:
-                del attrs[key]
-        return xr.Variable(joined.dims, joined.data, attrs, arrays[0].encoding)
-
-    def _can_join(self, arrays: Sequence[xr.DataArray]) -> bool:
-        first = arrays[0]
-        return all(
-            _sizes(array, self.dim) == _sizes(first, self.dim)
-            and _unit(array) == _unit(first)
-            for array in arrays
-        )
-
-    def _is_static(self, arrays: Sequence[xr.DataArray]) -> bool:
-        """Whether a variable is the same in all files, and is not to be filled."""
-        first, key = arrays[0], arrays[0].name
-        timed = key == self.dim or any(self.dim in array.dims for array in arrays)
-        if timed or key in self._names or key == rasters.VALID:
-            return False
-        # These were compared already, with a tolerance for rounding.
-        if any(key in _placing(self._parts[0], name) for name in self._names):
-            return True
-        if not stored_alike(arrays):
-            return False
-        # The comparison is part of opening the files, and no work for a cluster.
-        with dask.config.set(scheduler="synchronous"):
-            if first.size > _MAX_COMPARED_IN_MEMORY:
-                return all(first.variable.equals(one.variable) for one in arrays[1:])
-            loaded = first.variable.compute()
-            return all(loaded.equals(one.variable.compute()) for one in arrays[1:])
-
-    def _attrs(self) -> dict[Any, Any]:
-        """The attributes of the earliest file, with the last one's end of coverage."""
-        owners = np.repeat(np.arange(len(self._parts)), self._counts)[self._order]
-        earliest, latest = self._parts[owners[0]].attrs, self._parts[owners[-1]].attrs
-        attrs = dict(earliest)
-        if "time_coverage_end" in latest:
-            attrs["time_coverage_end"] = latest["time_coverage_end"]
-        return attrs
-
-
-def stored_alike(arrays: Sequence[xr.DataArray]) -> bool:
-    """Whether the attributes of the first array would decode all of them rightly."""
-    if any(array.dtype.kind not in "iuf" for array in arrays):
-        return True
-    return all(_storage(array) == _storage(arrays[0]) for array in arrays)
-
-
-def _is_about_one_file(attribute: Hashable) -> bool:
-    """Whether an attribute would be wrong for the other files if they differ in it."""
-    pattern = r"valid_(range|min|max)|actual_range|time_coverage_.*|STATISTICS_.*"
-    return re.fullmatch(pattern, str(attribute)) is not None
-
-
-def _storage(da: xr.DataArray) -> Any:
-    by_band = [str(da.attrs.get(key)) for key in ("scales", "offsets")]
-    return da.dtype, Decoder.of(da, None), by_band if has_band_packing(da) else None
-
-
-def _valid_or_all(ds: xr.Dataset) -> xr.DataArray:
-    return ds.get(rasters.VALID, xr.ones_like(ds[rasters.BANDS], bool))
-
-
-def _sizes(da: xr.DataArray, time: Hashable) -> dict[Hashable, int]:
-    return {dim: size for dim, size in da.sizes.items() if dim != time}
-
-
-def _unit(da: xr.DataArray) -> str:
-    """The units in one spelling, for the few that have many."""
-    text = str(da.attrs.get("units", "")).strip()
-    for pattern, usual in _UNIT_SPELLINGS.items():
-        if re.fullmatch(pattern, text.replace(" ", "_")):
-            return usual
-    if " since " in text:
-        return text.lower()
-    # "mg/m^3" becomes "mg m-3".
-    text = re.sub(r"\^|\*\*", "", text)
-    return re.sub(r" ?/ ?([a-zA-Z]+)(\d?)", lambda m: f" {m[1]}-{m[2] or 1}", text)
-
-
-def _placing(ds: xr.Dataset, name: str) -> list[Hashable]:
-    """The variables that say where the pixels of ``ds[name]`` lie."""
-    da = ds[name]
-    located = [
-        key
-        for key, variable in ds.variables.items()
-        if variable.ndim and set(variable.dims) <= set(da.dims) and key != name
-        if is_latitude(ds[key]) or is_longitude(ds[key])
-    ]
-    mappings = georeference.mapping_names(da)
-    return [key for key in (*da.dims, *located, *mappings) if key in ds.variables]
-
-
-def _difference(
-    first: xr.Dataset,
-    other: xr.Dataset,
-    name: str,
-    time: Hashable,
-    dims: Sequence[Hashable] | None,
-) -> str | None:
-    """How the variable ``name`` of another file does not match that of the first."""
-    ours, theirs = first[name], other[name]
-    if _sizes(ours, time) != _sizes(theirs, time):
+    def sizes(self, name: Hashable, parts: Sequence[Part]) -> dict[Hashable, int]:
+        """The dimensions of a variable in the join, with the bands of ``parts``."""
+        sizes = dict(parts[0].file.ds.variables[name].sizes)
+        joined = self._joined_sizes(name, parts)
         return (
-            f"its grid has the sizes {_sizes(theirs, time)}, not {_sizes(ours, time)}"
+            {dim: n for dim, n in joined.items() if dim not in sizes} | sizes | joined
         )
-    if _unit(ours) != _unit(theirs):
-        units = theirs.attrs.get("units"), ours.attrs.get("units")
-        return f"its {name!r} has the units {units[0]!r}, not {units[1]!r}"
-    bands = [
-        np.ravel(one.attrs.get("long_name", "")).tolist() for one in (ours, theirs)
-    ]
-    if bands[0] != bands[1] and set(bands[0]) == set(bands[1]):
-        return f"its bands are in the order {bands[1]}, not {bands[0]}"
-    meanings = _meanings(ours), _meanings(theirs)
-    if meanings[0] != meanings[1]:
-        return f"its {name!r} has the categories {meanings[1]}, not {meanings[0]}"
-    if found := _crs_difference(
-        _crs_attrs(first, name), _crs_attrs(other, name), ours, dims
-    ):
-        return found
-    for key in dict.fromkeys([*_placing(first, name), *_placing(other, name)]):
-        if key == time:
-            continue
-        if key not in first.variables or key not in other.variables:
-            return f"only one of the grids has the coordinate {key!r}"
-        if first[key].ndim and not _same_coordinate(first[key], other[key], time):
-            return f"its grid has other values of {key!r}"
-    return None
+
+    def in_time_order(self) -> list[InputFile]:
+        ranked = sorted(self.scenes.parts, key=lambda part: min(self._slots[part]))
+        return list(dict.fromkeys(part.file for part in ranked))
+
+    def placement(self, file: InputFile | None) -> Placement:
+        """Where the slices of a file, or of all together, lie among the ``data``."""
+        columns = {label: index for index, label in enumerate(labels_of(self.data))}
+        indexers, chosen = {}, self.scenes.names
+        if file is None:
+            bands = [columns.get(one, ABSENT) for one in labels_of(self.scenes.parts)]
+            sizes = {name: self.sizes(name, self.scenes.parts) for name in chosen}
+        else:
+            parts = self._parts[file]
+            parts = sorted(parts, key=lambda part: part.band)
+            bands = [columns[one.label] if one.filled else ABSENT for one in parts]
+            sizes = {name: dict(file.ds.variables[name].sizes) for name in chosen}
+            slots = [self._slots[part] for part in parts]
+            if any(own != slots[0] for own in slots):
+                indexers[self.dim] = xr.Variable("band", np.ravel(slots))
+            elif any(self.dim in own for own in sizes.values()):
+                indexers[self.dim] = xr.Variable([self.dim], slots[0])
+            elif self.dim:
+                indexers[self.dim] = xr.Variable((), slots[0][0])
+        if "band" in sizes[chosen[0]]:
+            indexers["band"] = xr.Variable("band", bands)
+        elif self._has_bands:
+            indexers["band"] = xr.Variable((), bands[0])
+        return Placement(indexers, sizes)
+
+    def keeps_stored(self, name: Hashable, nodata: float | None, tested: bool) -> bool:
+        """Whether one set of attributes can decode the data, and mark all its gaps."""
+        decoders = {Decoder.of(one, nodata) for one in self._templates(name, self.data)}
+        masked = tested or any(rasters.VALID in file.ds for file in self.files)
+        needs_marker = masked or not self._is_complete(self.data)
+        dtypes = {file.ds.variables[name].dtype for file in self.files}
+        if len(decoders) > 1 or len(dtypes) > 1:
+            return False
+        return not needs_marker or _marker(decoders.pop()) is not None
+
+    def values(
+        self,
+        name: Hashable,
+        parts: Sequence[Part],
+        chunks: Mapping[Hashable, int],
+        nodata: float | None = None,
+        decoding: bool = True,
+        conditions: Sequence[JoinedArray] = (),
+    ) -> xr.Variable:
+        """The values of some bands, with gaps where a mask band or a condition says."""
+        array, like = self._array(name, parts, nodata, decoding, masked=True)
+        data = replace(array, conditions=conditions).lazily(
+            reading.chunks_for(array.sizes, chunks)
+        )
+        return xr.Variable(tuple(array.sizes), data, like.attrs, like.encoding)
+
+    def stored(
+        self,
+        name: Hashable,
+        chunks: Mapping[Hashable, int],
+        nodata: float | None = None,
+        convert: Callable[[InputFile], Convert] | None = None,
+    ) -> xr.Variable:
+        """A whole variable as stored, or decoded if the files do not store it alike.
+
+        ``convert`` gives for each file what is done to its decoded values.
+        """
+        parts = [part for part in self.scenes.parts if name in part.file.ds.variables]
+        decoding = bool(convert) or not self.is_stored_alike(name)
+        array, like = self._array(name, parts, nodata, decoding, False, convert)
+        data = array.lazily(reading.chunks_for(array.sizes, chunks))
+        return xr.Variable(tuple(array.sizes), data, like.attrs, like.encoding)
+
+    def holds(self, condition: Requirement, da: xr.DataArray) -> JoinedArray:
+        """Where the joined data ``da`` meet a condition."""
+        name, sizes = da.name, dict(da.sizes)
+        markers = self.data[0].file.template(name, self.data[0].band)
+        if part := condition.part:
+            layer = self._flags(condition, [part], da, markers, shared=True)
+            cells = np.array([0, 0, part.band])
+            return JoinedArray(sizes, np.dtype(bool), (), cells, [layer])
+        flags = [one.quality[condition.name] for one in self.data]
+        keys, cells = self._cells(name, self.data, flags)
+        layers = []
+        pairs = list(zip(self.data, flags, strict=True))
+        for own in names.grouped(pairs, [one.file for one in flags]).values():
+            part, bands = own[0][0], [flag for _, flag in own]
+            markers = part.file.template(name, part.band)
+            layers.append(self._flags(condition, bands, part.file.ds[name], markers))
+        return JoinedArray(sizes, np.dtype(bool), keys, cells, layers, True)
+
+    def _check(self) -> None:
+        first, joined = self.files[0], [self.dim]
+        if self.scenes.names[0] == rasters.BANDS:
+            joined.append("band")
+        for file, name in itertools.product(self.files[1:], self.scenes.names):
+            ds = file.ds
+            if found := matching.grid_difference(
+                first.ds, ds, name, joined, self._dims
+            ):
+                raise ValueError(
+                    f"{file.path} cannot be joined to {first.path}: {found}; fill the "
+                    f"files of each grid by themselves, or {matching.REGRIDDING}"
+                )
+        columns = names.grouped(self.data, [part.label for part in self.data]).values()
+        for (head, *others), name in itertools.product(columns, self.scenes.names):
+            ours = head.file.template(name, head.band)
+            for part in others:
+                theirs = part.file.template(name, part.band)
+                if found := matching.quantity_difference(ours, theirs):
+                    raise ValueError(
+                        f"{part.file.path} cannot be joined to {head.file.path}: "
+                        f"{found}; convert one of them, or fill each file by itself"
+                    )
+
+    def _joined_sizes(self, name: Hashable, parts: Sequence[Part]) -> dict[Any, int]:
+        sizes: dict[Any, int] = {self.dim: len(self.times)} if self.dim else {}
+        own = "band" in parts[0].file.ds.variables[name].dims
+        if self._has_bands and (own or name in self.scenes.names):
+            sizes["band"] = len(labels_of(parts))
+        return sizes
+
+    def _is_complete(self, parts: Sequence[Part]) -> bool:
+        """Whether every date has every band."""
+        count = sum(len(self._slots[part]) for part in parts)
+        return count == len(self.times) * len(labels_of(parts))
+
+    def _templates(self, name: Hashable, parts: Sequence[Part]) -> list[xr.DataArray]:
+        return [part.file.template(name, part.band) for part in parts]
+
+    def is_stored_alike(self, name: Hashable) -> bool:
+        """Whether the files store a variable alike, but for the scales of its bands."""
+        parts = [part for part in self.scenes.parts if name in part.file.ds.variables]
+        templates = self._templates(name, parts)
+        if any(one.dtype.kind not in "iuf" for one in templates):
+            return True
+        decoders = [Decoder.of(one, None) for one in templates]
+        own = "band" in parts[0].file.ds.variables[name].dims
+        by_band = names.grouped(decoders, [own and part.label for part in parts])
+        unscaled = {
+            replace(one, scale=1, offset=0, dtype=one.stored) for one in decoders
+        }
+        return (
+            len(unscaled) == len({one.dtype for one in templates}) == 1
+            and all(len(set(own)) == 1 for own in by_band.values())
+            and (
+                name not in self.scenes.names
+                or self._is_complete(parts)
+                or _marker(decoders[0]) is not None
+            )
+        )
+
+    def _cells(
+        self, name: Hashable, parts: Sequence[Part], sources: Sequence[Part]
+    ) -> tuple[tuple[Hashable, ...], Any]:
+        """The table of a ``JoinedArray`` that has ``sources`` where ``parts`` lie."""
+        bands = self.scenes.parts if name == rasters.VALID else parts
+        sizes = self._joined_sizes(name, parts)
+        columns = {label: index for index, label in enumerate(labels_of(bands))}
+        if "band" in sizes:
+            sizes["band"] = len(columns)
+        cells = np.full((len(self.times), sizes.get("band", 1), 3), ABSENT)
+        files = dict.fromkeys(part.file for part in sources)
+        numbers = {file: number for number, file in enumerate(files)}
+        for part, source in zip(parts, sources, strict=True):
+            slots, column = self._slots[part], columns[part.label] * ("band" in sizes)
+            cells[slots, column] = numbers[source.file], 0, source.band
+            cells[slots, column, 1] = np.arange(len(slots))
+        return tuple(sizes), cells.reshape(*sizes.values(), 3)
+
+    def _array(
+        self,
+        name: Hashable,
+        parts: Sequence[Part],
+        nodata: float | None,
+        decoding: bool,
+        masked: bool,
+        convert: Callable[[InputFile], Convert] | None = None,
+    ) -> tuple[JoinedArray, xr.DataArray]:
+        """The array, and a template with the attributes that hold for all of it."""
+        keys, cells = self._cells(name, parts, parts)
+        templates = dict(zip(parts, self._templates(name, parts), strict=True))
+        converts: dict[Part, Convert] = {}
+        for part, template in templates.items() if decoding else ():
+            own = nodata
+            if not part.filled:
+                template, own = _without_markers(template, template), None
+            converts[part] = Decoder.of(template, own)
+            templates[part] = decode(template, own)
+            # These tell the checks where to look for a palette.
+            kept = {"source", "rasterio_dtype"}.intersection(template.encoding)
+            templates[part].encoding |= {key: template.encoding[key] for key in kept}
+            if convert:
+                converts[part] = _Both(converts[part], convert(part.file))
+        dtype = np.result_type(*{one.dtype for one in templates.values()})
+        like = templates[parts[0]].copy()
+        like.attrs = _attrs(templates, decoding)
+        layers = []
+        for file, bands in names.grouped(parts, [one.file for one in parts]).items():
+            own_converts = {one.band: converts[one] for one in bands if decoding}
+            layers.append(self._layer(file, name, keys, own_converts, masked))
+        blank: Any = np.nan if decoding else dtype.kind == "b"
+        if not decoding and dtype.kind in "iuf":
+            marker = _marker(Decoder.of(templates[parts[0]], nodata))
+            blank = np.array(0 if marker is None else marker).astype(dtype)
+        sizes = self.sizes(name, parts) | dict(zip(keys, cells.shape, strict=False))
+        dtype = np.dtype(float) if convert else dtype
+        return JoinedArray(sizes, dtype, keys, cells, layers, blank), like
+
+    def _layer(
+        self,
+        file: Any,
+        name: Hashable,
+        keys: Sequence[Hashable],
+        converts: Mapping[int, Convert],
+        masked: bool,
+    ) -> Layer:
+        dims = file.ds.variables[name].dims
+        time, band = (
+            d if d in dims and d in keys else None for d in (self.dim, "band")
+        )
+        has_mask = masked and name == rasters.BANDS and rasters.VALID in file.ds
+        valid = file.array(rasters.VALID) if has_mask else None
+        return Layer(file.array(name), dims, time, band, converts, valid)
+
+    def _flags(
+        self,
+        condition: Requirement,
+        parts: Sequence[Part],
+        da: xr.DataArray,
+        markers: xr.DataArray,
+        shared: bool = False,
+    ) -> Layer:
+        """The layer that tests the ``parts`` of one file, on the grid of ``da``."""
+        file, name = parts[0].file, parts[0].name
+        tests = {}
+        for part in parts:
+            template = file.template(name, part.band)
+            # A raster has one nodata value for all bands, and a scene for all files.
+            is_flags = name == rasters.BANDS and condition.name != rasters.BANDS
+            is_flags &= file not in self._parts or len(self._parts[file]) > 1
+            own = _without_markers(template, markers) if is_flags else template
+            tests[part.band] = condition.test(own)
+        keys = [] if shared else list(self._joined_sizes(da.name, self.data))
+        if name == rasters.BANDS and (condition.part is None or parts[0].label):
+            keys.append("band")
+        layer = self._layer(file, name, keys, tests, masked=True)
+        other = on_dims_of(da, with_mapping(file.ds, name), self._dims)
+        dims = other.dims
+        other = other.isel({dim: 0 for dim in (layer.time, layer.band) if dim})
+        if file in self._parts and set(other.dims) <= set(da.dims) and not shared:
+            return layer
+        spatial, text = find_dims(da, self._dims), f"--where {condition.name}"
+        text += f" ({file.path})" * (not shared)
+        return replace(
+            layer, dims=dims, lookups=matching.lookups(da, other, spatial, text)
+        )
 
 
-def _meanings(da: xr.DataArray) -> dict[Any, str]:
-    attrs = declared.with_plain_flags(da).attrs
-    codes = np.ravel(attrs.get("flag_values", [])).tolist()
-    words = str(attrs.get("flag_meanings", "")).split()
-    return dict(zip(codes, words + [""] * len(codes), strict=False))
+def labels_of(parts: Sequence[Part]) -> list[str]:
+    return list(dict.fromkeys(part.label for part in parts))
 
 
-def _same_coordinate(ours: xr.DataArray, theirs: xr.DataArray, time: Hashable) -> bool:
-    if time in ours.dims:  # Each slice keeps its own.
-        return True
-    if ours.sizes != theirs.sizes or (
-        _unit(ours) and _unit(theirs) and _unit(ours) != _unit(theirs)
-    ):
-        return False
-    if not stored_alike([ours, theirs]):
-        ours, theirs = decode(ours), decode(theirs)
-    return same_positions(ours.values, theirs.transpose(*ours.dims).values)
+def with_mapping(ds: xr.Dataset, name: Hashable) -> xr.DataArray:
+    """A variable with its grid mapping as a coordinate."""
+    mappings = georeference.mapping_names(ds[name])
+    return ds.set_coords([one for one in mappings if one in ds.variables])[name]
 
 
-def _crs_attrs(ds: xr.Dataset, name: str) -> dict[Any, Any]:
-    """All that a file says in attributes about the place of ``ds[name]``."""
-    da = ds[name]
-    attrs = {key: ds.attrs[key] for key in georeference.CRS_ATTRS if key in ds.attrs}
-    attrs |= georeference.placing_attrs(da)
-    for key in georeference.mapping_names(da)[:1]:
-        attrs |= ds[key].attrs if key in ds.variables else {}
-    attrs.pop("grid_mapping", None)
-    return attrs
+def on_dims_of(
+    da: xr.DataArray, other: xr.DataArray, dims: Sequence[Hashable] | None
+) -> xr.DataArray:
+    """Call the dimensions of another file's grid as ``da`` does.
+
+    A GeoTIFF has y and x where NetCDF has lat and lon. Both need coordinates, by which
+    it can then be checked that it is the same grid.
+    """
+    if other.ndim < 2:
+        return other
+    ours, theirs = find_dims(da, dims), find_dims(other)
+    placed = set(ours) <= set(da.coords) and set(theirs) <= set(other.coords)
+    if placed and not set(ours) & set(other.coords) and not set(theirs) & set(da.dims):
+        return other.rename(dict(zip(theirs, ours, strict=True)))
+    return other
 
 
-def _crs_difference(
-    ours: dict[Any, Any],
-    theirs: dict[Any, Any],
-    da: xr.DataArray,
-    dims: Sequence[Hashable] | None,
-) -> str | None:
-    naming = (*georeference.CRS_ATTRS, "grid_mapping_name", "epsg")
-    names = [
-        {key: str(one[key]) for key in naming if key in one} for one in (ours, theirs)
-    ]
-    if names[0] != names[1] or georeference.known_to_differ(ours, theirs):
-        understood = all(georeference.parse_crs(one) for one in (ours, theirs))
-        if not understood or georeference.known_to_differ(ours, theirs):
-            return "its grid has another coordinate reference system (CRS)"
-    keys = ["gcps", "rpcs"]
-    if not all(dim in da.coords for dim in find_dims(da, dims)):
-        keys += ["GeoTransform", "transform"]
-    for key in keys:
-        if str(ours.get(key)) != str(theirs.get(key)):
-            return f"its grid lies elsewhere, according to its {key}"
-    return None
+@dataclass(frozen=True)
+class _Both:
+    first: Convert
+    second: Convert
+
+    def __call__(self, block: Any) -> Any:
+        return self.second(self.first(block))
+
+
+def _marker(decoder: Decoder) -> Any:
+    """A stored value that marks a gap, if there is one."""
+    return np.nan if decoder.stored.kind == "f" else next(iter(decoder.sentinels), None)
+
+
+def _without_markers(flags: xr.DataArray, data: xr.DataArray) -> xr.DataArray:
+    """A template of flags without the nodata value of the data, which is a flag too."""
+    flags = flags.copy(deep=False)
+    own, theirs = (declared.numbers(one.attrs, "_FillValue") for one in (flags, data))
+    if np.isin(own, theirs).any():
+        flags.attrs = kinds.without(flags.attrs, kinds.GAP_MARKERS)
+    return flags
+
+
+def _attrs(templates: Mapping[Part, xr.DataArray], decoded: bool) -> dict[Any, Any]:
+    """The attributes that hold for all parts, with lists of those of the bands."""
+    # The files were found to agree in these, though they may spell them differently.
+    checked = [r"units|flag_\w+", kinds.REFERENCES]
+    checked += [] if decoded else [kinds.SCALING, kinds.GAP_MARKERS]
+    columns = []
+    labels = [part.label for part in templates]
+    for first, *others in names.grouped(list(templates.values()), labels).values():
+        own = {k: v for k, v in first.attrs.items() if kinds.is_of(k, *checked)}
+        attrs = merging.agreed([one.attrs for one in (first, *others)])
+        placing = georeference.placing_attrs(first).keys() & first.attrs.keys()
+        columns.append(attrs | own | {key: first.attrs[key] for key in placing})
+    return rasters.listed_attrs(columns)

@@ -1,22 +1,25 @@
-"""Open a GeoTIFF with rioxarray, and add what GDAL knows but rioxarray leaves out."""
+"""Open any raster that GDAL reads, with the names and attributes that rioxarray gives.
+
+Nothing stays open: each read opens the file, so that memory and the number of open
+files do not grow with the number of inputs.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
 import xarray as xr
 
-from xspin.grid.declared import LIMITS
-from xspin.grid.missing import decode, decode_bands, has_band_packing
-from xspin.grid.sampling import AUXILIARY_BANDS
+from xspin.files.merging import agreed
 from xspin.models.tile import Array
 
 BANDS = "band_data"
@@ -25,101 +28,298 @@ BANDS = "band_data"
 VALID = "band_mask"
 """The variable that is false where a mask band or an alpha band marks a gap."""
 
-_BLOCK = 2048
-"""The side of the parts in which a mask band is read."""
+LISTED = {
+    "long_name": "long_name",
+    "units": "units",
+    "scale_factor": "scales",
+    "add_offset": "offsets",
+}
+"""Attributes of a band, and the names of their lists if the bands differ in them."""
 
+_BANDS_READ_TOGETHER = 4
+"""Bands that share their tiles share a chunk too, so that a tile is inflated once."""
 
-def open_raster(path: Path) -> xr.Dataset:
-    """The bands as stored, with any mask band, palette and polynomial coefficients."""
-    import rioxarray
-    from rasterio.enums import ColorInterp, MaskFlags
+_SUPERSEDED_TAGS = {
+    *("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals"),
+    *("scale_factor", "add_offset", "scales", "offsets"),
+    *("grid_mapping", "is_tiled", "res"),
+}
+"""GDAL has fields of its own for these, and only those count."""
 
-    with _opened(path) as file, warnings.catch_warnings():
-        # Such bands are decoded one by one.
-        warnings.filterwarnings("ignore", "(Scales|Offsets) differ across bands")
-        raster: Any = rioxarray.open_rasterio(
-            path.absolute(), cache=False, lock=False, decode_times=False
-        )
-        masked = any(MaskFlags.per_dataset in flags for flags in file.mask_flag_enums)
-        if file.colorinterp[0] == ColorInterp.palette:
-            raster.encoding["palette"] = file.colormap(1)
-        if ColorInterp.alpha in file.colorinterp:
-            alpha = file.colorinterp.index(ColorInterp.alpha) + 1
-            raster.encoding[AUXILIARY_BANDS] = [alpha]
-        if file.rpcs:
-            mapping = raster.coords[raster.rio.grid_mapping]
-            mapping.attrs["rpcs"] = json.dumps(file.rpcs.to_dict())
-        tags = [file.tags() | file.tags(band) for band in file.indexes]
-    limits = [{key: band.get(key) for key in LIMITS} for band in tags]
-    if any(band != limits[0] for band in limits):
-        raster.encoding["band_limits"] = limits
-    _tidy(raster.attrs)
-    ds: xr.Dataset = raster.to_dataset(name=BANDS)
-    if masked:
-        masks = _MaskBands(path.absolute(), raster.shape)
-        meta = np.empty((0, 0, 0), bool)
-        chunks = 1, _BLOCK, _BLOCK
-        ds[VALID] = raster.dims, dask.array.from_array(masks, chunks, meta=meta)
-        ds[VALID].attrs["long_name"] = "where the bands are valid"
-    ds.set_close(raster.close)
-    return ds
-
-
-def needs_decoding(ds: xr.Dataset, name: str) -> bool:
-    """Whether a variable's attributes do not tell the verbs enough to decode it."""
-    differing = has_band_packing(ds[name]) or "band_limits" in ds[name].encoding
-    return differing or (name == BANDS and VALID in ds)
-
-
-def decoded(ds: xr.Dataset, name: str, nodata: float | None) -> xr.DataArray:
-    """A variable of any opened file as floats, with NaN in all of its gaps."""
-    da = ds[name]
-    if "band_limits" in da.encoding and "band" in da.dims:
-        values = decode_bands(da, da.encoding["band_limits"], nodata)
-    else:
-        values = decode(da, nodata)
-    if name == BANDS and VALID in ds:
-        kept = values.variable.where(ds[VALID].variable)
-        values = values.copy(deep=False, data=kept.data)
-    return values
+_NETCDF_DIM = "NETCDF_DIM_"
+"""GDAL's prefix for the coordinates of bands that were slices of a NetCDF variable."""
 
 
 @dataclass(frozen=True)
-class _MaskBands:
-    """GDAL's mask of each band, as an array that Dask can read parts of."""
+class Reader:
+    """The bands of a raster, as an array of which parts can be read."""
 
     path: Path
     shape: tuple[int, int, int]
-    dtype = np.dtype(bool)
+    dtype: np.dtype[Any]
     ndim = 3
 
-    def __getitem__(self, place: tuple[slice, slice, slice]) -> Array:
-        bands, rows, columns = (
-            range(size)[part] for size, part in zip(self.shape, place, strict=True)
-        )
-        window = (rows.start, rows.stop), (columns.start, columns.stop)
-        with _opened(self.path, quiet=False) as file:
-            masks = file.read_masks([band + 1 for band in bands], window=window)
-        return np.asarray(masks > 0)
+    def __getitem__(self, place: tuple[Any, slice, slice]) -> Array:
+        import rasterio
+
+        numbers = np.arange(1, self.shape[0] + 1)[place[0]].tolist()
+        window = tuple(place[axis].indices(self.shape[axis])[:2] for axis in (1, 2))
+        try:
+            with rasterio.open(self.path) as file:
+                return self._read(file, numbers, window)
+        except rasterio.RasterioIOError as error:
+            raise OSError(
+                f"{self.path} is truncated or damaged ({error.__cause__ or error})"
+            ) from error
+
+    def _read(self, file: Any, numbers: list[int], window: Any) -> Array:
+        return read_bands(file, numbers, window)
 
 
-@contextlib.contextmanager
-def _opened(path: Path, quiet: bool = True) -> Iterator[Any]:
-    """The file in rasterio. Only the main thread may ask for ``quiet``."""
+@dataclass(frozen=True)
+class _MaskReader(Reader):
+    """Where the bands are valid, by the band ``alpha`` or else by the mask band."""
+
+    alpha: int | None = None
+
+    def _read(self, file: Any, numbers: list[int], window: Any) -> Array:
+        if self.alpha:
+            valid = file.read(self.alpha, window=window) > 0
+        else:
+            valid = file.read_masks(1, window=window) > 0
+        return np.stack([valid | (number == self.alpha) for number in numbers])
+
+
+class Raster(NamedTuple):
+    """An opened raster: its Dataset, and what reads each of its variables."""
+
+    ds: xr.Dataset
+    readers: dict[str, Reader]
+    band_attrs: list[dict[str, Any]]
+    alpha: int | None
+    """The index of the alpha band."""
+
+
+def is_raster(path: Path) -> bool:
+    """Whether the installed GDAL can open a file."""
+    with contextlib.suppress(ValueError), _opened(path):
+        return True
+    return False
+
+
+def open_raster(path: Path, quality: Collection[str] = ()) -> Raster:
+    """The bands as stored, with any mask band and polynomial coefficients.
+
+    A band that is named in ``quality`` is never taken for an alpha band.
+    """
+    from rasterio.enums import Interleaving, MaskFlags
+
+    with _opened(path) as file:
+        if not file.count:
+            raise ValueError(
+                f"{path} has no bands of its own; convert one of "
+                f"{file.subdatasets[:8]} with gdal_translate"
+            )
+        shape = file.count, file.height, file.width
+        dtype = np.result_type(*(one.replace("_int16", "64") for one in file.dtypes))
+        readers = {BANDS: Reader(path.absolute(), shape, dtype)}
+        tags = _parsed(file.tags())
+        bands = [_band_attrs(file, band, tags, dtype) for band in file.indexes]
+        dim, coords = _band_coordinates(tags, bands)
+        grid = _grid(file)
+        encoding = {"source": file.name, "rasterio_dtype": str(dtype)}
+        alpha, flags = _alpha(file, quality), file.mask_flag_enums[0]
+        if alpha or (MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags):
+            readers[VALID] = _MaskReader(path.absolute(), shape, np.dtype(bool), alpha)
+        rows, columns = file.block_shapes[0]
+        shared = file.interleaving == Interleaving.pixel and columns < file.width
+        depth = _BANDS_READ_TOGETHER if shared else 1
+    encoding["preferred_chunks"] = {dim: depth, "y": rows, "x": columns}
+    bands = [_without_tags_of(band, [*coords, *grid]) for band in bands]
+    dims, lazy = (dim, "y", "x"), {name: lazily(one) for name, one in readers.items()}
+    encoding["grid_mapping"] = "spatial_ref"
+    variables = {BANDS: xr.Variable(dims, lazy[BANDS], listed_attrs(bands), encoding)}
+    if VALID in lazy:
+        attrs = {"long_name": "where the bands are valid"}
+        variables[VALID] = xr.Variable(dims, lazy[VALID], attrs)
+    ds = xr.Dataset(variables, coords).assign_coords(grid)
+    for key, value in tags.items():
+        name, _, attribute = key.partition("#")
+        if attribute and name in coords:
+            ds[name].attrs[attribute] = value
+    return Raster(
+        ds, readers, bands if dim == "band" else [], alpha - 1 if alpha else None
+    )
+
+
+def read_bands(file: Any, numbers: list[int], window: Any) -> Array:
+    """Bands of a file that rasterio has opened, in a type that holds them all."""
+    if len(set(file.dtypes)) == 1:
+        return np.asarray(file.read(numbers, window=window))
+    bands = [file.read(number, window=window) for number in numbers]
+    return np.array(bands, np.result_type(*file.dtypes))
+
+
+def lazily(reader: Reader, chunks: Any = -1) -> dask.array.Array:
+    meta = np.empty((0, 0, 0), reader.dtype)
+    array: dask.array.Array = dask.array.from_array(
+        reader, chunks, name=False, meta=meta, fancy=False
+    )
+    return array
+
+
+def listed_attrs(bands: list[dict[Any, Any]]) -> dict[Any, Any]:
+    """The attributes that all bands share, with lists of those in ``LISTED``."""
+    attrs = agreed(bands)
+    for key, plural in LISTED.items():
+        if key not in attrs and any(key in band for band in bands):
+            neutral = {"scale_factor": 1.0, "add_offset": 0.0}.get(key)
+            attrs[plural] = tuple(band.get(key, neutral) for band in bands)
+    return attrs
+
+
+def _opened(path: Path) -> Any:
     import rasterio
     from rasterio.errors import NotGeoreferencedWarning
 
-    with warnings.catch_warnings() if quiet else contextlib.nullcontext():
-        if quiet:
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        with rasterio.open(path.absolute()) as file:
-            yield file
+    # This is for the main thread alone, since the filters belong to all threads.
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        try:
+            return rasterio.open(path.absolute())
+        except rasterio.RasterioIOError as error:
+            raise ValueError(f"{path} is truncated or damaged ({error})") from error
 
 
-def _tidy(attrs: dict[str, Any]) -> None:
-    """Drop a packing that does nothing, and give bands that agree a single unit."""
-    for name, neutral in ("scale_factor", 1), ("add_offset", 0):
-        if attrs.get(name) == neutral:
-            del attrs[name]
-    if isinstance(attrs.get("units"), tuple) and len(set(attrs["units"])) == 1:
-        attrs["units"] = attrs["units"][0]
+def _alpha(file: Any, quality: Collection[str]) -> int | None:
+    """The number of the band that marks gaps by its zeros.
+
+    As in GDAL, a nodata value overrules it: GDAL calls any fourth band of bytes alpha.
+    """
+    from rasterio.enums import ColorInterp
+
+    if ColorInterp.alpha not in file.colorinterp[1:] or file.nodata is not None:
+        return None
+    number = int(file.colorinterp.index(ColorInterp.alpha, 1)) + 1
+    named = {file.descriptions[number - 1], f"band{number}"}
+    return number if named.isdisjoint(quality) else None
+
+
+def _band_attrs(
+    file: Any, number: int, tags: dict[str, Any], dtype: np.dtype[Any]
+) -> dict[str, Any]:
+    """All that holds for one band: the file's tags, its own, and how it is stored."""
+    attrs = tags | _parsed(file.tags(number))
+    attrs = {key: attrs[key] for key in attrs if key not in _SUPERSEDED_TAGS}
+    index = number - 1
+    if (nodata := file.nodatavals[index]) is not None:
+        with np.errstate(all="ignore"):
+            cast = np.array(nodata).astype(dtype)[()]
+        if dtype.kind == "f" or cast == nodata:
+            attrs["_FillValue"] = cast
+    for key, value, neutral in (
+        ("scale_factor", file.scales[index], 1),
+        ("add_offset", file.offsets[index], 0),
+        ("long_name", file.descriptions[index] or None, None),
+        ("units", file.units[index] or None, None),
+    ):
+        if value != neutral:
+            attrs[key] = value
+    return attrs
+
+
+def _parsed(tags: dict[str, str]) -> dict[str, Any]:
+    """Tags with numbers, and lists such as ``{1,2}``, in place of their text."""
+    parsed: dict[str, Any] = {}
+    for key, text in tags.items():
+        key = key.removeprefix("NC_GLOBAL#")
+        parsed[key] = text
+        with contextlib.suppress(ValueError):
+            if text.startswith("{") and text.endswith("}"):
+                parsed[key] = np.array(text[1:-1].split(","), float)
+            elif "_" not in text:  # Python would read 2020_01 as a number.
+                parsed[key] = float(text)
+                parsed[key] = int(text)
+    return parsed
+
+
+def _band_coordinates(
+    tags: dict[str, Any], bands: list[dict[str, Any]]
+) -> tuple[str, dict[str, Any]]:
+    """The dimension of the bands, and its coordinates.
+
+    It is ``band``, unless the bands were the slices along one dimension of NetCDF.
+    """
+    values = {}
+    for name in str(tags.get(f"{_NETCDF_DIM}EXTRA", "")).strip("{}").split(","):
+        own = np.array([band.get(_NETCDF_DIM + name) for band in bands])
+        listed: Any = tags.get(f"{_NETCDF_DIM}{name}_VALUES")
+        with contextlib.suppress(ValueError, TypeError):
+            if isinstance(listed, str):
+                listed = listed.strip("[]").split()
+            found = np.ravel(listed if None in own else own).astype(float)
+            if found.size == len(bands) and np.isfinite(found).all():
+                values[name] = found
+    varying = [name for name in values if np.ptp(values[name])]
+    if not values or len(varying) > 1:
+        return "band", {"band": np.arange(1, len(bands) + 1)}
+    dim = [*varying, *values][0]
+    return dim, {name: one if name == dim else one[0] for name, one in values.items()}
+
+
+def _without_tags_of(attrs: dict[str, Any], coords: list[Any]) -> dict[str, Any]:
+    """Drop the tags in which GDAL repeats a NetCDF variable and its coordinates."""
+    prefixes = tuple(f"{name}#" for name in [*coords, attrs.get("NETCDF_VARNAME")])
+    dropped = {"NETCDF_VARNAME", *(f"{_NETCDF_DIM}{name}" for name in coords)}
+    return {
+        key: value
+        for key, value in attrs.items()
+        if key not in dropped and not key.startswith(prefixes)
+    }
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where a raster lies. ``points`` and ``rpcs`` are JSON text."""
+
+    shape: tuple[int, int]
+    transform: Any
+    crs: str | None
+    points: str | None = None
+    rpcs: str | None = None
+
+
+def _grid(file: Any) -> xr.Coordinates:
+    points, their_crs = file.gcps
+    crs = file.crs or their_crs
+    place = _Place(file.shape, file.transform, crs.to_wkt() if crs else None)
+    if points:
+        place = replace(place, points=json.dumps([one.asdict() for one in points]))
+    if file.rpcs:
+        place = replace(place, rpcs=json.dumps(file.rpcs.to_dict()))
+    return _coordinates(place)
+
+
+@functools.lru_cache(maxsize=8)
+def _coordinates(place: _Place) -> xr.Coordinates:
+    """The coordinates of the pixels, which all files on one grid share."""
+    import rioxarray  # noqa: F401
+    from rasterio.control import GroundControlPoint
+
+    ds = xr.Dataset()
+    rows, columns = (np.arange(size) + 0.5 for size in place.shape)
+    a, b, c, d, e, f = place.transform[:6]
+    if not place.points and (b or d):
+        ds.coords["xc"] = ("y", "x"), a * columns + b * rows[:, None] + c
+        ds.coords["yc"] = ("y", "x"), d * columns + e * rows[:, None] + f
+    elif not place.points:
+        ds.coords["x"], ds.coords["y"] = a * columns + c, e * rows + f
+    ds = ds.rio.write_transform(place.transform)
+    if place.crs:
+        ds = ds.rio.write_crs(place.crs)
+    if place.points:
+        points = [GroundControlPoint(**one) for one in json.loads(place.points)]
+        ds = ds.rio.write_gcps(points, ds.rio.crs)
+    if place.rpcs:
+        ds["spatial_ref"].attrs["rpcs"] = place.rpcs
+    coords: xr.Coordinates = ds.coords
+    return coords

@@ -6,18 +6,23 @@ import glob
 import math
 import posixpath
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xspin.exceptions import InputWarning
 from xspin.files import groups, rasters
 from xspin.files.classic import check_length
-from xspin.files.formats import format_of
+from xspin.files.formats import format_of, local_path
 from xspin.grid.axes import find_dims, is_latitude, is_longitude
+from xspin.grid.bounds import bounds_names
 from xspin.grid.declared import LIMITS, PACKING
 from xspin.models.tile import TILE
+from xspin.warn import warn
 
 _CHUNK_PIXELS = 2**22
 """The size of a chunk. A task then takes a second, and a scheduler gets few tasks."""
@@ -34,8 +39,87 @@ _STACKED_ALONG = 16
 _MAX_TILES_ACROSS = 8
 """Wider chunks would be so flat that their halos outweigh them."""
 
+_MAX_CHUNK_GROWTH = 2
+
 _MAX_LOADED_COORDINATE = 4 * _CHUNK_PIXELS
 _MAX_LOADED_VARIABLE = 2**12
+
+_COMPANIONS = re.compile(
+    r"\.(xml|ovr|msk|dbf|cpg|hdr|prj|tfw|j2w|wld|rpb|md5|met)$|_(MTL|ANG|stac)\.\w+$",
+    re.IGNORECASE,
+)
+"""The names of files that hold the metadata, overviews or mask of a raster."""
+
+
+@dataclass(frozen=True, eq=False)
+class InputFile:
+    """An open file, or one group of it, with nothing but its coordinates decoded.
+
+    Attributes
+    ----------
+    inherited
+        The attributes of the groups above.
+    readers, bands, alpha
+        Of a raster: what reads its variables, the attributes of each band, and the
+        index of its alpha band.
+    """
+
+    path: Path
+    ds: xr.Dataset
+    inherited: Mapping[Hashable, Any] = field(default_factory=dict)
+    readers: Mapping[Any, rasters.Reader] = field(default_factory=dict)
+    bands: Sequence[dict[Any, Any]] = ()
+    alpha: int | None = None
+
+    def array(self, name: Hashable) -> Any:
+        """What reads the stored values of a variable when it is indexed."""
+        return self.readers.get(name, self.ds.variables[name])
+
+    def band_attrs(self, name: Hashable, band: int) -> dict[Any, Any]:
+        """The attributes that hold for one band of a variable."""
+        variable = self.ds.variables[name]
+        if name == rasters.BANDS and self.bands:
+            return dict(self.bands[band])
+        attrs = dict(variable.attrs)
+        for key, plural in rasters.LISTED.items():
+            listed = np.ravel(attrs.get(plural, []))
+            is_list = plural != key or listed.size > 1
+            if is_list and listed.size == variable.sizes.get("band"):
+                del attrs[plural]
+                attrs[key] = listed.tolist()[band]
+        return attrs
+
+    def template(self, name: Hashable, band: int = 0) -> xr.DataArray:
+        """An array without values that is stored as one band of a variable is."""
+        variable = self.ds.variables[name]
+        da = xr.DataArray(np.empty(0, variable.dtype), name=name)
+        da.attrs, da.encoding = self.band_attrs(name, band), variable.encoding
+        return da
+
+    def description(self, name: Hashable, band: int) -> str:
+        """What a raster calls one of its bands. It may be empty."""
+        described = name == rasters.BANDS and "band" in self.ds.variables[name].dims
+        return (
+            str(self.band_attrs(name, band).get("long_name") or "") if described else ""
+        )
+
+    def band_named(self, name: str) -> int | None:
+        """The index of the raster's band with this description, or of ``band3``."""
+        if rasters.BANDS not in self.ds.variables:
+            return None
+        bands = range(self.ds.variables[rasters.BANDS].sizes.get("band", 0))
+        described = [b for b in bands if self.description(rasters.BANDS, b) == name]
+        numbered = [band for band in bands if name == f"band{band + 1}"]
+        return next(iter(described + numbered), None)
+
+    def stored(self, chunks: Mapping[Hashable, int]) -> xr.Dataset:
+        """The whole Dataset, with its large variables in these chunks."""
+        ds = self.ds.copy()
+        for name, reader in self.readers.items():
+            variable = ds.variables[name]
+            sizes = tuple(chunks.get(dim, 1) for dim in variable.dims)
+            variable.data = rasters.lazily(reader, sizes)
+        return chunked(ds, chunks)
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
@@ -44,32 +128,38 @@ def expand(patterns: Sequence[str]) -> list[Path]:
     A name that exists is never a pattern, even if it has brackets or stars in it.
     """
     paths = []
-    for pattern in map(Path, patterns):
+    for pattern in map(local_path, patterns):
         existing = next(one for one in (pattern, *pattern.parents) if _exists(one))
-        rest = str(pattern.relative_to(existing))
-        found = glob.glob(rest, root_dir=existing) if glob.has_magic(rest) else []  # noqa: PTH207
+        rest, found = str(pattern.relative_to(existing)), []
+        if glob.has_magic(rest):
+            found = glob.glob(rest, root_dir=existing, recursive=True)  # noqa: PTH207
         paths += [existing / one for one in sorted(found, key=_in_number_order)]
         paths += [] if found else [pattern]
-    return paths
+    # A pattern such as scenes/* also matches what comes with the rasters.
+    return [one for one in paths if not _COMPANIONS.search(one.name)] or paths
 
 
 def open_one(
-    path: Path, group: str | None = None, wanted: Sequence[str] = ()
-) -> xr.Dataset:
-    """Open a file, or one group of it, and decode nothing but its coordinates.
+    path: Path,
+    group: str | None = None,
+    wanted: Sequence[str] = (),
+    quality: Collection[str] = (),
+) -> InputFile:
+    """Open a file, or one group of it.
 
     ``wanted`` are the variables that flags name. They are fetched from the other groups
-    if this one lacks them.
+    if this one lacks them. ``quality`` are those that ``--where`` names.
     """
     kind = format_of(path)
     if group and kind == "geotiff":
-        raise ValueError(f"{path} is a GeoTIFF, which has no group {group!r}")
+        raise ValueError(f"{path} is a raster, which has no group {group!r}")
     if kind == "netcdf":
         check_length(path)
     group = posixpath.normpath("/" + (group or "").strip("/"))
+    if kind == "geotiff":
+        raster = rasters.open_raster(path, quality)
+        return InputFile(path, raster.ds, {}, *raster[1:])
     try:
-        if kind == "geotiff":
-            return rasters.open_raster(path)
         opened = _open_groups(path, kind, everything=group != "/")
     except (OSError, ValueError, KeyError) as error:
         raise ValueError(f"{path} is truncated or damaged ({error})") from error
@@ -88,14 +178,12 @@ def open_one(
     if kind == "zarr":  # A store lists its variables in no fixed order.
         ds = _sorted(ds)
     ds.set_close(close)
-    return ds
+    return InputFile(path, ds, groups.inherited_attrs(opened, group))
 
 
 def grids(ds: xr.Dataset) -> list[str]:
     """The variables that could be filled."""
-    auxiliary = {rasters.VALID} if rasters.BANDS in ds else set()
-    for variable in ds.variables.values():
-        auxiliary.update(str(variable.attrs.get("bounds", "")).split())
+    auxiliary = bounds_names(ds) | ({rasters.VALID} if rasters.BANDS in ds else set())
     return [
         str(name)
         for name, variable in ds.data_vars.items()
@@ -155,7 +243,22 @@ def good_chunks(
     return chunks
 
 
-def chunked(ds: xr.Dataset, chunks: dict[Hashable, int]) -> xr.Dataset:
+def warn_of_time_series(da: xr.DataArray, chunks: Mapping[Hashable, int]) -> None:
+    """Warn if the file's own chunks force so many slices into one of ours."""
+    pixels = math.prod(min(chunks[dim], size) for dim, size in da.sizes.items())
+    if pixels > _MAX_CHUNK_GROWTH * _CHUNK_PIXELS:
+        in_file = da.encoding.get("preferred_chunks", {})
+        dim = max(list(da.dims)[:-2] or da.dims, key=lambda dim: in_file.get(dim, 1))
+        warn(
+            f"{da.name!r} is stored in chunks of {in_file.get(dim)} along {dim!r}, as "
+            f"time series are, so a task holds {pixels / _CHUNK_PIXELS:.0f} times as "
+            "many pixels as usual; if memory is short, rechunk the file into slices "
+            f"first, as with nccopy -c {dim}/1",
+            InputWarning,
+        )
+
+
+def chunked(ds: xr.Dataset, chunks: Mapping[Hashable, int]) -> xr.Dataset:
     """The variables that are large as Dask arrays, and all others in memory."""
     ds = ds.copy()
     for name, variable in list(ds.variables.items()):
@@ -169,10 +272,16 @@ def chunked(ds: xr.Dataset, chunks: dict[Hashable, int]) -> xr.Dataset:
         if small or variable.dtype.kind not in "biuf" or has_repeated_dims(variable):
             variable.load()
         else:
-            otherwise = 1 if variable.size > _CHUNK_PIXELS else -1
-            sizes = {dim: chunks.get(dim, otherwise) for dim in variable.dims}
-            variable.data = variable.chunk(sizes).data
+            variable.data = variable.chunk(chunks_for(variable.sizes, chunks)).data
     return ds
+
+
+def chunks_for(
+    sizes: Mapping[Any, int], chunks: Mapping[Hashable, int]
+) -> dict[Hashable, int]:
+    """The chunks of a variable that may have other dimensions than the field."""
+    otherwise = 1 if math.prod(sizes.values()) > _CHUNK_PIXELS else -1
+    return {dim: chunks.get(dim, otherwise) for dim in sizes}
 
 
 def has_repeated_dims(variable: xr.Variable) -> bool:
@@ -220,7 +329,6 @@ def _with_other_groups(
         short, found = posixpath.basename(name), groups.find(opened, group, name)
         if found is not None and short not in ds.variables:
             ds[short] = found
-            ds.encoding["borrowed"].append(short)
     return ds
 
 

@@ -10,10 +10,11 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 import filelock
 
-from xspin.files.formats import format_for, format_of, is_zarr
+from xspin.files.formats import format_for, format_of, is_tiff, is_zarr, local_path
 
 _SECONDS_WORTH_KEEPING = 60
 """A run that fails after so long leaves its work behind, if that can still be used."""
@@ -53,12 +54,12 @@ class StagingArea:
         overwrite: bool = False,
         resume: bool = False,
     ) -> None:
-        self.target = Path(os.path.realpath(target))
+        self.target = Path(os.path.realpath(local_path(target)))
         self.resume, self._overwrite = resume, overwrite
-        self.one_per_input = bool(inputs) and _names_folder(str(target), len(inputs))
+        self.one_per_input = bool(inputs) and names_folder(str(target), len(inputs))
         if self.one_per_input:
             self.folder = self.target / ".xspin.partial"
-            self.files = [self._named_like(path) for path in inputs]
+            self.files = list(map(self._named, _output_names(inputs), inputs))
         else:
             self.folder = self.target.with_name(f".{self.target.name}.partial")
             kind = format_for(Path(target))
@@ -92,8 +93,8 @@ class StagingArea:
             start, complete = time.monotonic(), False
             try:
                 self._check_free()
-                if self.one_per_input:
-                    (self.folder / "draft").mkdir(exist_ok=True)
+                for file in self.files:
+                    file.draft.parent.mkdir(parents=True, exist_ok=True)
                 yield
                 complete = True
                 self._check_free()
@@ -105,8 +106,7 @@ class StagingArea:
                 raise
             self._clear()
 
-    def _named_like(self, path: Path) -> OutputFile:
-        name = Path(os.path.abspath(path)).name  # noqa: PTH100
+    def _named(self, name: Path, path: Path) -> OutputFile:
         final = Path(os.path.realpath(self.target / name))
         return OutputFile(final, self.folder / "draft" / name, format_of(path))
 
@@ -179,13 +179,19 @@ class StagingArea:
 
     def _replaced(self, file: OutputFile) -> Path:
         """Where an older output waits while the new one takes its name."""
-        name = file.draft.name if self.one_per_input else file.path.name
-        return self.folder / "old" / name
+        name = file.draft.relative_to(self.folder / "draft").as_posix()
+        return (
+            self.folder
+            / "old"
+            / quote(name if self.one_per_input else file.path.name, "")
+        )
 
     def _restore_replaced(self) -> None:
         """Put back what a run that was killed between two renames had moved away."""
         for old in (self.folder / "old").glob("*"):
-            path = self.target / old.name if self.one_per_input else self.target
+            path = (
+                self.target / unquote(old.name) if self.one_per_input else self.target
+            )
             if not path.exists():
                 old.rename(path)
 
@@ -193,6 +199,7 @@ class StagingArea:
         if file.draft.is_file():
             with file.draft.open("r+b") as opened:
                 os.fsync(opened.fileno())
+        file.path.parent.mkdir(parents=True, exist_ok=True)
         replacing = self._overwrite and file.path.exists()
         if not replacing:
             _move_without_replacing(file.draft, file.path)
@@ -230,7 +237,22 @@ def _acquire(lock: filelock.BaseFileLock) -> None:
         Path(lock.lock_file).touch()
 
 
-def _names_folder(target: str, inputs: int) -> bool:
+def _output_names(inputs: Sequence[Path]) -> list[Path]:
+    """The names of the inputs, with their folders if some names are the same.
+
+    A raster in another format is written as a GeoTIFF.
+    """
+    paths = [Path(os.path.abspath(path)) for path in inputs]  # noqa: PTH100
+    for index, path in enumerate(paths):
+        if format_of(path) == "geotiff" and not is_tiff(path):
+            paths[index] = path.with_suffix(".tif")
+    if len({path.name for path in paths}) == len(paths):
+        return [Path(path.name) for path in paths]
+    shared = os.path.commonpath([path.parent for path in paths])
+    return [path.relative_to(shared) for path in paths]
+
+
+def names_folder(target: str, inputs: int) -> bool:
     """Whether OUT is a folder for the outputs, rather than one file or Zarr store."""
     path = Path(target)
     if path.suffix.lower() == ".zarr" or is_zarr(path):

@@ -1,0 +1,150 @@
+"""All variables of joined files as one Dataset, for an output that holds them all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xspin.exceptions import InputWarning
+from xspin.files import clocks, matching, merging, rasters, reading
+from xspin.files.joining import Join, labels_of
+from xspin.files.reading import InputFile
+from xspin.grid.bounds import bounds_names
+from xspin.warn import warn
+
+_MAX_COMPARED_IN_MEMORY = 2**21
+"""Larger variables are compared chunk by chunk, which is slower to set up."""
+
+
+def joined_dataset(
+    join: Join,
+    chunks: Mapping[Hashable, int],
+    nodata: float | None,
+    wanted: Callable[[Hashable], bool] | None = None,
+) -> xr.Dataset:
+    """The variables as stored. One that is the same in all files is kept once.
+
+    One that they pack differently is decoded, with ``nodata`` if it is to be filled.
+    If only some are ``wanted``, nothing is said of those that cannot be joined.
+    """
+    files, timeline = join.files, join.scenes.timeline
+    if timeline is None:
+        return files[0].stored(chunks)
+    first, variables, left_out = files[0].ds, {}, []
+    for key in dict.fromkeys(key for file in files for key in file.ds.variables):
+        if wanted and not wanted(key):
+            continue
+        variable = _variable(join, key, chunks, nodata)
+        if variable is None:
+            left_out.append(key)
+        else:
+            variables[key] = variable
+    if timeline.times and (timeline.origin or timeline.clock not in variables):
+        variables[timeline.clock] = xr.Variable([join.dim], join.times, timeline.attrs)
+    left_out = [key for key in left_out if key not in variables]
+    if left_out and not wanted:
+        warn(
+            f"the variables {left_out} are left out, since the files do not all have "
+            "them in the same shape and units",
+            InputWarning,
+        )
+    ordered = join.in_time_order()
+    attrs = merging.agreed([file.ds.attrs for file in files])
+    attrs = merging.over_time(attrs, ordered[0].ds.attrs, ordered[-1].ds.attrs)
+    ds = xr.Dataset(variables, attrs=attrs)
+    ds = ds.set_coords([k for k in (*first.coords, timeline.clock) if k in variables])
+    ds.encoding["unlimited_dims"] = first.encoding.get("unlimited_dims", set())
+    _name_bands(ds, join)
+    # Loading small variables is part of opening the files, and no work for a cluster.
+    with dask.config.set(scheduler="synchronous"):
+        return reading.chunked(ds, chunks)
+
+
+def _variable(
+    join: Join, key: Hashable, chunks: Mapping[Hashable, int], nodata: float | None
+) -> xr.Variable | None:
+    """One variable of the join, or None if the files do not all have it alike."""
+    files, chosen = join.files, join.scenes.names
+    if key in chosen or key == rasters.VALID:
+        return join.stored(key, chunks, nodata if key in chosen else None)
+    if key == "band" and rasters.BANDS in chosen:
+        count, own = len(labels_of(join.scenes.parts)), files[0].ds.variables[key]
+        return own if own.size == count else xr.Variable("band", np.arange(count) + 1)
+    if any(key not in file.ds.variables for file in files):
+        return None
+    first, *others = found = [file.ds.variables[key] for file in files]
+    sizes = [matching.other_sizes(one, [join.dim]) for one in found]
+    if any(one != sizes[0] for one in sizes):
+        return None
+    clock = {file: _clock_attrs(file, key) for file in files}
+    if all(clock.values()) and len({str(one) for one in clock.values()}) > 1:
+        return _in_first_units(join, key, chunks, clock)
+    if any(matching.unit(one) != matching.unit(first) for one in others):
+        return None
+    if _is_static(join, key, chunks):
+        return first
+    return None if reading.has_repeated_dims(first) else join.stored(key, chunks)
+
+
+def _clock_attrs(file: InputFile, key: Hashable) -> dict[str, Any]:
+    """The units and calendar of a variable that counts time, or of its bounds."""
+    variables = file.ds.variables
+    parents = [one.attrs for one in variables.values() if key in bounds_names(one)]
+    attrs = {**next(iter(parents), {}), **variables[key].attrs}
+    if not clocks.counts_time(attrs):
+        return {}
+    return {"units": attrs["units"], "calendar": clocks.calendar(attrs)}
+
+
+def _in_first_units(
+    join: Join,
+    key: Hashable,
+    chunks: Mapping[Hashable, int],
+    clock: Mapping[InputFile, dict[str, Any]],
+) -> xr.Variable | None:
+    first = join.files[0]
+    try:
+        to_first = {f: clocks.Conversion.of(clock[f], clock[first]) for f in clock}
+    except ValueError:
+        return None
+    variable = join.stored(key, chunks, convert=to_first.__getitem__)
+    own = first.ds.variables[key].attrs
+    variable.attrs |= {name: own[name] for name in ("units", "calendar") if name in own}
+    variable.attrs.pop("valid_range", None)
+    return variable
+
+
+def _is_static(join: Join, key: Hashable, chunks: Mapping[Hashable, int]) -> bool:
+    """Whether a variable is the same in all files."""
+    first, *others = found = [file.ds.variables[key] for file in join.files]
+    if key == join.dim or any(join.dim in one.dims for one in found):
+        return False
+    # These were compared already, with a tolerance for rounding.
+    ds = join.files[0].ds
+    if any(key in matching.placing(ds, name) for name in join.scenes.names):
+        return True
+    if not join.is_stored_alike(key):
+        return False
+    if first.size > _MAX_COMPARED_IN_MEMORY:
+        sizes = reading.chunks_for(first.sizes, chunks)
+        with dask.config.set(scheduler="synchronous"):
+            return all(first.chunk(sizes).equals(one.chunk(sizes)) for one in others)
+    loaded = first.compute()
+    return all(loaded.equals(one.compute()) for one in others)
+
+
+def _name_bands(ds: xr.Dataset, join: Join) -> None:
+    """Say which band is which, if only the names of the files did."""
+    labels = labels_of(join.scenes.parts)
+    if not join.scenes.file_bands:
+        return
+    if rasters.BANDS in ds:
+        ds[rasters.BANDS].attrs["long_name"] = (
+            tuple(labels) if len(labels) > 1 else labels[0]
+        )
+    elif len(labels) > 1 and "band" not in ds.variables:
+        ds.coords["band"] = labels
