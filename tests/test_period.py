@@ -204,7 +204,9 @@ def test_the_seasons_let_screening_tell_a_cloud_from_a_peak():
     assert replaced[0][cloud].mean() < 0.5
     assert replaced[1][cloud].mean() > 0.95
     assert replaced[1].drop_isel(time=20).mean() < 0.01
-    assert abs((result.estimate - truth)[cloud].mean()) < 0.25
+    # Nothing of the cloud comes back through the cycle, which it went into.
+    unspoilt = truth.where(result.status == 0).spin.fill(along="time", period=6)
+    assert abs((result.estimate - unspoilt)[cloud].mean()) < 0.02
 
 
 @pytest.mark.usefixtures("here", "small_batches")

@@ -23,4 +23,5 @@ def with_seasons(
         return job
     title = f"Fitting the seasons of {job.field.array.name}"
     with contextlib.closing(Bar(progress, title)) as bar:
-        return replace(job, seasons=Seasons(*scheduler.persist(seasons, bar.show)))
+        cycles, pixels = scheduler.persist([seasons.cycles, seasons.pixels], bar.show)
+    return replace(job, seasons=Seasons(cycles, pixels))

@@ -30,6 +30,7 @@ from xspin.operations.status import OBSERVED_IN_WINDOW
 from xspin.tiling.arrays import DaskArray, map_blocks, map_slices
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
+from xspin.tiling.rejected import Rejected
 from xspin.tiling.scratch import Scratch, warn_of_room
 from xspin.tiling.solve import ModelInput, solve, survey_slices
 from xspin.tiling.stack import Stack
@@ -119,10 +120,23 @@ def _surroundings(job: Job, layout: Layout) -> Surroundings:
         warn_of_room(held)
     scratch = Scratch(on_disk)
     covariates = [_in_blocks(one, stack, layout, scratch) for one in job.covariates]
+    seasons = seasons_of(job)
+    if seasons and stack.rejected:
+        seasons = seasons._replace(unscreened=_unscreened(job, layout, scratch))
     kind = registry.MODELS[registry.FOR_VALUES]
     return Surroundings(
-        layout, windows, covariates, kind, scratch, seasons_of(job), job.options.motion
+        layout, windows, covariates, kind, scratch, seasons, job.options.motion
     )
+
+
+def _unscreened(job: Job, layout: Layout, scratch: Scratch) -> DaskArray:
+    """The values with those that were rejected, read once they have been screened."""
+    stack = job.field.stack
+    assert stack.rejected
+    stack = replace(stack, rejected=Rejected(stack.rejected.bits & 0))
+    values = Pixels.values(stack).read("unscreened", layout)
+    values = map_blocks("transform", job.transform.forward, values, dtype=values.dtype)
+    return scratch.hold("input", values)
 
 
 def _in_blocks(
