@@ -1,4 +1,4 @@
-"""``covariates``, and the kernels of the external field against plain references."""
+"""``covariates``, and the kernels of the prior against plain references."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import correlate1d
 
 from xspin.neighbours import correlations, predictors, pyramid
+from xspin.neighbours.pixelwise import Pixelwise
+from xspin.neighbours.ridge import ridge
+from xspin.neighbours.sources import Rows
 
 SHAPE = 70, 80
 
@@ -49,6 +52,15 @@ def test_what_clouds_have_spoilt_in_the_gaps_is_not_used():
         assert gain(truth, da, [spoilt, height]) < 0.2
     bands = xr.concat([da, da.notnull() * 255.0], "band")
     assert abs(bands.spin.fill(along="band")[0] - da.spin.fill()).max() < 0.05
+
+
+@pytest.mark.parametrize("widened", [0, 2])
+def test_the_interval_holds_if_a_covariate_has_the_same_gaps(widened):
+    truth, da, height = scene()
+    band = height.where(da.notnull() | da.notnull().roll(x=widened))
+    result = da.spin.predict(covariates=band, interval=0.95)
+    covered = (result.lower <= truth) & (truth <= result.upper)
+    assert covered.where(da.isnull()).mean() > 0.88
 
 
 def test_categories_as_a_covariate_are_not_taken_for_numbers():
@@ -141,7 +153,7 @@ def test_correlations_are_those_of_the_cells_that_both_rows_know():
     values = (rng.normal(size=(3, 16_000)) + rng.normal(size=16_000)).astype("f4")
     weights = (rng.random(values.shape) < 0.6).astype("f4")
     found = correlations.correlate(
-        values, weights, np.array([0, 16_000]), np.arange(3.0), np.ones(3)
+        values, weights, np.array([0, 16_000]), np.arange(3.0)
     )
     first, second = values[:2, weights[:2].all(axis=0)]
     expected = first @ second / np.sqrt((first @ first) * (second @ second))
@@ -154,32 +166,64 @@ def test_the_predictions_are_those_of_plain_linear_algebra():
     values = rng.normal(size=(5, 32)).astype("f4")
     known = rng.choice(np.array([0, 100, 255], "u1"), values.shape)
     rows, matrix = np.array([4, 0, 1]), np.corrcoef(rng.normal(size=(4, 9)))
-    factors, gains = np.array([1, 2, 0.5], "f4"), np.array([1, 1, 0, 2], "f4")
-    closeness = np.array([-0.5, -1, 0, 0.25], "f4")
-    systems = matrix[None, :3].astype("f4")
-    weights = predictors.Weights(
-        np.array([3]),
-        rows[None],
-        systems,
-        factors[None],
-        closeness,
-        gains,
-        np.array([3], "f4"),
+    factors = np.array([1, 2, 0.5], "f4")
+    kriging = predictors.Kriging(
+        np.array([3]), rows[None], matrix[None, :3].astype("f4"), factors[None]
     )
-    found = predictors.predict_scales(values, known, np.array([0, 32]), weights)
+    window = rows_at([-2, -1, 0, 4])._replace(slopes=np.array([3], "f4"))
+    cells = predictors.Cells(
+        values, known, np.array([0, 32]), window, kriging, np.empty(32, "f4")
+    )
+    found = dict(zip(predictors.PREDICTORS, predictors.predict(cells), strict=True))
+    assert_allclose(found["trend"], 3 * values[4], rtol=1e-6)
     for cell in range(32):
-        share = np.maximum(known[rows, cell] / 255, 1e-3)
-        system = matrix[:3, :3] + np.diag(0.3 * (1 - share) / share)
+        most = known[rows, cell].max() / 255
+        share = (known[rows, cell] / 255 + 1e-3) / (most + 1e-3)
+        system = matrix[:3, :3] + np.diag(0.03 * (1 - share) / share)
+        weights = np.linalg.solve(system, matrix[:3, 3])
         scaled = values[rows, cell] * factors / np.maximum(share, 0.5)
-        kriged, explained = (
-            np.linalg.solve(system, matrix[:3, 3]) @ np.c_[scaled, matrix[:3, 3]]
+        assert_allclose(
+            cells.explained[cell], most * weights @ matrix[:3, 3], atol=1e-4
         )
         a, b, _, c = np.maximum(known[:4, cell] / 255, 0.02)
-        slices = values[:4, cell] * gains
-        interpolated = np.average(slices, weights=[(1 - b) * a / 2, b, 0, c / 4])
-        averaged = np.average(slices, weights=[a, b, 0, c])
-        assert_allclose(
-            found[:, cell],
-            [kriged, interpolated, averaged, 3 * values[4, cell], explained],
-            atol=1e-4,
-        )
+        slices = values[:4, cell]
+        expected = {
+            "kriged": weights @ scaled,
+            "interpolated": np.average(slices, weights=[(1 - b) * a / 2, b, 0, c / 4]),
+            "averaged": np.average(slices, weights=[a, b, 0, c]),
+        }
+        for name, value in expected.items():
+            assert_allclose(found[name][cell], value, atol=1e-4)
+
+
+def rows_at(times):
+    count = len(times)
+    return Rows(
+        list(range(count)),
+        times.index(0),
+        np.array(times, float),
+        1.0,
+        np.ones(count, "f4"),
+        np.empty(0),
+    )
+
+
+def test_gaps_are_completed_as_numpy_interpolates():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(6, 64)).astype("f4")
+    known = (rng.random(values.shape) < 0.4).astype("u1")
+    rows, found = rows_at([-7, -2, 0, 1, 3, 4]), values.copy()
+    Pixelwise(rows, np.zeros(6, "f4"), np.zeros(6, "f4")).complete(found, known)
+    for pixel in range(64):
+        seen = rows.others[known[rows.others, pixel] > 0]
+        expected = values[:, pixel]
+        if len(seen):
+            expected = np.interp(rows.times, rows.times[seen], expected[seen])
+        assert_allclose(found[rows.others, pixel], expected[rows.others], atol=0.03)
+
+
+def test_ridge_solves_the_penalized_normal_equations():
+    table = np.random.default_rng(0).normal(size=(4, 48)).astype("f4")
+    others = table[[0, 2, 3]]
+    expected = np.linalg.solve(others @ others.T + 5 * np.eye(3), others @ table[1])
+    assert_allclose(ridge(table, 1, 5.0), np.insert(expected, 1, 0), atol=1e-5)

@@ -22,6 +22,8 @@ class SlicePrior(NamedTuple):
     """The correlation of the errors with those of the slice before."""
     plausible: tuple[float, float] = UNBOUNDED
     """The range within which estimates are kept."""
+    from_slices: bool = False
+    """Whether other slices have a part in the prior, and not only covariates."""
     at_bounds: Survey | None = None
     """``Survey.at_bounds`` of the observations, which their residuals do not show."""
     stand_in: Survey | None = None

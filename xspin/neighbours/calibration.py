@@ -34,7 +34,7 @@ _CLOUDY = 1 / 3
 """With a smaller share observed, most gaps are far deeper than any that can be hidden.
 The check may then raise the error, but not lower it."""
 
-_IN_SAMPLE = 1.03
+_IN_SAMPLE = 1.06
 """The prior was fitted to the hidden pixels too, so they come out too well.
 ``benchmarks/stacks.py synthetic`` measures the factor that is left with this one."""
 

@@ -1,4 +1,4 @@
-"""The coefficients with which each scale of a slice combines its four predictions."""
+"""The coefficients with which each scale of a slice combines its predictions."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from xspin.neighbours.correlations import (
     adjacent_and_overall,
     without_bias,
 )
-from xspin.neighbours.predictors import AVERAGED, INTERPOLATED, PREDICTIONS
+from xspin.neighbours.predictors import PREDICTORS, by_name
 
-_PRECISION = 10.0
+_PRECISION = 4.0
 """One over the variance of a coefficient about that of the next finer scale."""
 
-_WEAK_FIT = 0.1
+_WEAK_FIT = 0.07
 """A scale whose regression explains only this share is about halved. Such a fit gains
 little where it is right, and adds noise deep in the gaps."""
 
-_RANGE = np.full(PREDICTIONS, -0.5), np.full(PREDICTIONS, 1.5)
+_RANGE = np.full(len(PREDICTORS), -0.5), np.full(len(PREDICTORS), 1.5)
 """The lowest and the highest coefficients."""
 
 
@@ -40,8 +40,8 @@ def regress(sums: Array, cells: Array, prior: Array, own_share: float) -> Array:
     """
     sizes = sums[:, :-1, :-1].trace(0, 1, 2)
     # Each row has the coefficients and then -1, so that it turns products into misses.
-    rows = np.full((len(sums), PREDICTIONS + 1), -1.0)
-    identity = np.eye(PREDICTIONS)
+    rows = np.full((len(sums), len(PREDICTORS) + 1), -1.0)
+    identity = np.eye(len(PREDICTORS))
     for row, scale, size, count in zip(rows, sums, sizes, cells, strict=True):
         row[:-1] = prior
         if size:
@@ -81,7 +81,6 @@ def _usual_coefficients(correlation: Array) -> Array:
     interpolated = 2 * persistence / (1 + persistence**2)
     lasting = np.maximum(overall, 0)
     pattern_in_mean = count * lasting / (1 + (count - 1) * lasting)
-    coefficients = np.zeros((len(correlation), PREDICTIONS))
-    coefficients[:, INTERPOLATED] = interpolated
-    coefficients[:, AVERAGED] = (1 - interpolated) * pattern_in_mean
-    return coefficients
+    return by_name(
+        interpolated=interpolated, averaged=(1 - interpolated) * pattern_in_mean
+    )

@@ -33,7 +33,7 @@ class Correlations(NamedTuple):
 
 
 def correlate(
-    values: Array, weights: Array, starts: Array, times: Array, gains: Array
+    values: Array, weights: Array, starts: Array, times: Array
 ) -> Correlations:
     """Correlate each pair of rows on the cells where both rest on observations.
 
@@ -43,9 +43,8 @@ def correlate(
         Flat scales, as (row, cell), and how much each cell counts.
     starts
         Where each scale starts, and where the last ends.
-    times, gains
-        For the rows that are slices: their positions, and the factors that bring
-        them to common units.
+    times
+        The positions of the rows that are slices, which are in one unit.
     """
     rows, count = len(values), len(times)
     products, squares, cells = sum_pairs(values, weights, starts)
@@ -69,11 +68,10 @@ def correlate(
     own_squares = squares[:, diagonal, diagonal] / CELLS_PER_SAMPLE
     own_samples = samples[:, diagonal, diagonal]
     variance = own_squares / (own_samples + 1e-30)
-    pooled = (own_squares[:, :count] * gains**2).sum(axis=1, keepdims=True)
+    pooled = own_squares[:, :count].sum(axis=1, keepdims=True)
     pooled /= own_samples[:, :count].sum(axis=1, keepdims=True) + 1e-30
     prior_share = _POOLED_SAMPLES / (own_samples[:, :count] + _POOLED_SAMPLES)
-    in_own_units = pooled / np.where(gains > 0, gains, 1) ** 2
-    variance[:, :count] += prior_share * (in_own_units - variance[:, :count])
+    variance[:, :count] += prior_share * (pooled - variance[:, :count])
     observed_share = own_samples / (own_samples.max(axis=1, keepdims=True) + 1e-30)
     return Correlations(correlation, np.sqrt(variance), observed_share)
 

@@ -1,10 +1,9 @@
-"""The prior of one slice, once it has been fitted."""
+"""The prior of one slice once it has been fitted, and its values on a block."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +11,18 @@ import numpy as np
 from xspin.models.prior import SlicePrior
 from xspin.models.tile import Array, Box
 from xspin.neighbours import pyramid
-from xspin.neighbours.predictors import EXPLAINED, PREDICTIONS, Weights, predict_scales
+from xspin.neighbours.pixelwise import Pixelwise
+from xspin.neighbours.predictors import Cells, Kriging, predict
 from xspin.neighbours.reliability import lost_variance
-from xspin.neighbours.scales import FineScales, Levels, cells_under, padded
+from xspin.neighbours.ridge import add_weighted
+from xspin.neighbours.scales import QUANTUM, FineScales, Levels, cells_under, padded
+from xspin.neighbours.sources import Rows
 
 _STRIP = 2**15
-"""Fine scales are predicted this many cells at a time, which stay in the cache."""
+"""Blocks are predicted this many cells at a time, which stay in the cache."""
+
+Blocks = Sequence[FineScales | None]
+"""One block of each slice of a window and of each covariate."""
 
 
 class ScaleFit(NamedTuple):
@@ -28,85 +33,53 @@ class ScaleFit(NamedTuple):
     explained: float
     """The share of the variance that kriging explains where the slice is observed."""
 
-    def evaluate(self, predictions: Array, known: Array, out: Array) -> None:
-        """Write the scale to ``out[0]``, and its added variance to any ``out[1]``."""
-        np.multiply(predictions[0], self.coefficients[0], out=out[0])
-        for index in range(1, PREDICTIONS):
-            if self.coefficients[index]:
-                out[0] += predictions[index] * self.coefficients[index]
-        if len(out) > 1:
-            explained = predictions[EXPLAINED]
-            lost_variance(self.variance, self.explained, explained, known, out[1])
 
+class ScalesPrior(NamedTuple):
+    """A prior that is the sum of the predictions of all scales."""
 
-@dataclass(frozen=True)
-class FittedPrior:
-    """The prior is ``offset + unit * (base + the fine scales that it predicts)``.
-
-    Attributes
-    ----------
-    base
-        The sum of the base level's scales. If errors are wanted, a second plane has
-        the variance that is added where the neighbours have gaps too.
-    rows, target
-        Which of the window's slices and the covariates the ``weights`` refer to, and
-        which of those is the slice itself.
-    """
-
-    offset: float
-    unit: float
     base: Array
-    rows: list[int]
-    target: int
-    weights: Weights
+    """The sum of the base level's scales. If errors are wanted, a second plane has the
+    variance that is added where the neighbours have gaps too."""
+    rows: Rows
+    kriging: Kriging
     fits: list[ScaleFit]
-    whole_slice: SlicePrior
+    weights: Array
+    """With these, the other slices are added to the predictions in every scale."""
 
-    def on_block(
-        self,
-        blocks: Sequence[FineScales | None],
-        extent: Box,
-        box: Box,
-        levels: Levels,
-        dtype: np.dtype[Any],
-    ) -> Array:
-        """The prior on ``box``, and if errors are wanted its own standard error.
-
-        ``blocks`` are the fine scales over ``extent`` of the slices and the covariates.
-        """
+    def on_extent(self, blocks: Blocks, extent: Box, levels: Levels) -> list[Array]:
+        """The planes of ``base``, with the fine scales added."""
         scales = []
         for level in range(levels.fine):
             height, width = cells_under(extent, level).shape
             flat = self._fine_scale(blocks, level, padded(height * width))
             scales.append(flat[:, : height * width].reshape(-1, height, width))
         scales.append(self._base_on(cells_under(extent, levels.fine), levels))
-        result = np.empty((len(self.base), *box.shape), dtype)
-        for plane, out in enumerate(result):
-            total = pyramid.collapse([scale[plane] for scale in scales], wrap=False)
-            out[...] = total[box.within(extent)]
-        np.sqrt(result[1:], out=result[1:])
-        result *= self.unit
-        result[0] += self.offset
-        return result
+        return [
+            pyramid.collapse(plane, wrap=False) for plane in zip(*scales, strict=True)
+        ]
 
-    def _fine_scale(
-        self, blocks: Sequence[FineScales | None], level: int, size: int
-    ) -> Array:
-        scale = np.empty((len(self.base), size), np.float32)
-        values = np.zeros((len(self.rows), min(size, _STRIP)), np.float32)
-        known = np.zeros(values.shape, np.uint8)
-        weights = self.weights.of_scale(level)
-        for start in range(0, size, _STRIP):
-            length = min(_STRIP, size - start)
-            strip = slice(start, start + length)
-            for row, index in enumerate(self.rows):
-                if (block := blocks[index]) is not None:
-                    values[row, :length] = block.values[level][strip]
-                    known[row, :length] = block.known[level][strip]
-            predictions = predict_scales(values, known, np.array([0, length]), weights)
-            own = known[self.target, :length]
-            self.fits[level].evaluate(predictions, own, scale[:, strip])
-        return scale
+    def _fine_scale(self, blocks: Blocks, level: int, size: int) -> Array:
+        planes = np.zeros((len(self.base), size), np.float32)
+        rows, kriging, fit = self.rows, self.kriging.of_scale(level), self.fits[level]
+        arrays = [one and (one.values[level], one.known[level]) for one in blocks]
+        for strip, values, known in _strips(arrays, rows, size):
+            rows.tame(values)
+            explained = np.empty(values.shape[1], np.float32)
+            starts = np.array([0, len(explained)])
+            predictions = predict(
+                Cells(values, known, starts, rows, kriging, explained)
+            )
+            add_weighted(predictions, fit.coefficients, planes[0, strip])
+            add_weighted(values, self.weights, planes[0, strip])
+            if len(planes) > 1:
+                lost_variance(
+                    fit.variance,
+                    fit.explained,
+                    explained,
+                    known[rows.target],
+                    planes[1, strip],
+                )
+        return planes
 
     def _base_on(self, cells: Box, levels: Levels) -> Array:
         """The base level on some cells, which may lie across the date line."""
@@ -124,3 +97,75 @@ class FittedPrior:
             rows[..., west] * (1 - fraction) + rows[..., (west + 1) % count] * fraction
         )
         return np.ascontiguousarray(blend)
+
+
+class FittedPrior(NamedTuple):
+    """The prior is ``pixelwise`` if there is one, and otherwise ``by_scales``.
+
+    Both are in ``unit``, and are counted from ``offset``.
+    """
+
+    offset: float
+    unit: float
+    errors: bool
+    by_scales: ScalesPrior | None
+    pixelwise: Pixelwise | None
+    on_pixels: Array | None
+    """What ``pixelwise`` gives for a slice that is too small to have fine scales."""
+    whole_slice: SlicePrior
+
+    def on_block(
+        self,
+        blocks: Blocks,
+        extent: Box,
+        box: Box,
+        levels: Levels,
+        dtype: np.dtype[Any],
+    ) -> Array:
+        """The prior on ``box``, and if errors are wanted its own standard error.
+
+        The ``blocks`` cover ``extent``.
+        """
+        core = box.within(extent)
+        result = np.zeros((2 if self.errors else 1, *box.shape), dtype)
+        if self.by_scales:
+            for out, plane in zip(
+                result, self.by_scales.on_extent(blocks, extent, levels), strict=True
+            ):
+                out[...] = plane[core]
+        if self.pixelwise:
+            result[0] = self._pixelwise_on(self.pixelwise, blocks, extent, levels)[core]
+        np.sqrt(result[1:], out=result[1:])
+        result *= self.unit
+        result[0] += self.offset
+        return result
+
+    def _pixelwise_on(
+        self, fitted: Pixelwise, blocks: Blocks, extent: Box, levels: Levels
+    ) -> Array:
+        if self.on_pixels is not None:
+            whole = self.on_pixels[: math.prod(levels.shape)].reshape(levels.shape)
+            return whole[extent.top : extent.bottom, extent.left : extent.right]
+        flat = np.empty(padded(math.prod(extent.shape)), np.float32)
+        arrays = [one and (one.pixels, one.known[0]) for one in blocks]
+        for strip, values, known in _strips(arrays, fitted.rows, len(flat)):
+            flat[strip] = fitted.predict(values, known)
+        return flat[: math.prod(extent.shape)].reshape(extent.shape)
+
+
+def _strips(
+    arrays: Sequence[tuple[Array, Array] | None], rows: Rows, size: int
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Go through flat arrays of values and known shares, as tables of (row, cell)."""
+    gains = rows.gains * np.float32(QUANTUM)
+    for start in range(0, size, _STRIP):
+        strip = slice(start, min(start + _STRIP, size))
+        values = np.empty((len(gains), strip.stop - start), np.float32)
+        known = np.empty(values.shape, np.uint8)
+        for row, index in enumerate(rows.indices):
+            if pair := arrays[index]:
+                np.multiply(pair[0][strip], gains[row], out=values[row])
+                known[row] = pair[1][strip]
+            else:
+                values[row] = known[row] = 0
+        yield strip, values, known

@@ -1,42 +1,31 @@
-"""Four predictions of a slice's scale from the same scale of its neighbours.
-
-- *Kriged*: simple kriging at each cell from the best correlated rows. It wins where
-  fine texture persists while the weather changes, and it uses the covariates too.
-- *Interpolated*: linear in time between the nearest slices that are known at the cell.
-  It wins where the field changes slowly.
-- *Averaged*: the mean over the window. It wins where a fixed pattern lies under noise.
-- *Trend*: the linear trend on the covariates. It wins where one slope holds at every
-  scale, as for temperature and elevation.
-"""
+"""The predictors of one scale of a slice, from the same scale of its neighbours."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspin.compiler.jit import kernel
-from xspin.compiler.simd import convert, full, load, maximum, store
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import Vector, convert, full, load, maximum, store
 from xspin.models.tile import Array
 from xspin.neighbours.correlations import Correlations
 from xspin.neighbours.scales import LANES
-
-KRIGED, INTERPOLATED, AVERAGED, TREND = range(4)
-PREDICTIONS = EXPLAINED = 4
-"""The row after the predictions has the share of the variance that kriging explains."""
+from xspin.neighbours.sources import Rows
 
 _KRIGED_ROWS = 8
 """More rows cost their number cubed, and gain nothing that the mean does not."""
 
-_NUGGET = 0.1
+_NUGGET = 0.05
 """The share of noise in a wholly observed scale. It also steadies the weights."""
 
 _COVARIATE_NUGGET = 0.005
 """Covariates such as the bands of one sensor are nearly alike, and what counts is
 their small differences, which a larger nugget would drown."""
 
-_FILL_NOISE = 0.3
-"""A cell whose observed share is ``a`` has the further noise ``0.3 (1 - a) / a``."""
+_FILL_NOISE = 0.03
+"""A cell whose observed share is ``a`` has the further noise ``0.03 (1 - a) / a``."""
 
 _SMALLEST_EIGENVALUE = 0.01
 """Correlations from different cells need not form a valid matrix until it has this."""
@@ -45,81 +34,132 @@ _LEAST_WEIGHT = 0.02
 """Where no neighbour is observed, their own fills still count for this much."""
 
 
-class Weights(NamedTuple):
-    """How the scales of a slice are predicted from the rows of a window."""
+class Kriging(NamedTuple):
+    """The system of equations of each scale."""
 
     counts: Array
-    """For each scale, how many rows are of use for kriging."""
+    """For each scale, how many rows are of use."""
     rows: Array
     """Those rows, as (scale, n)."""
     systems: Array
     """Their correlations plus the nugget, and in a last column those with the slice."""
     factors: Array
     """What brings each of those rows to the slice's standard deviation."""
-    closeness: Array
-    """For every slice of the window, one over its distance in time. It is negative
-    before the slice, and 0 for the slice itself."""
-    gains: Array
-    """What brings each slice of the window to common units."""
-    slopes: Array
-    """The trend's slope on each covariate, in those units."""
 
-    def of_scale(self, scale: int) -> Weights:
-        only = slice(scale, scale + 1)
-        return self._replace(
-            counts=self.counts[only],
-            rows=self.rows[only],
-            systems=self.systems[only],
-            factors=self.factors[only],
-        )
+    def of_scale(self, scale: int) -> Kriging:
+        return Kriging(*(array[scale : scale + 1] for array in self))
 
 
-def weights_for(
-    statistics: Correlations, target: int, closeness: Array, gains: Array, slopes: Array
-) -> Weights:
-    """The weights of each scale, for the slice in the row ``target``."""
-    correlation, deviation, observed_share = statistics
+class Cells(NamedTuple):
+    """What a predictor works on: some cells of one or more scales."""
+
+    values: Array
+    """As (row, cell), in the unit of ``rows``."""
+    known: Array
+    """How far each value rests on observations, from 0 to 255."""
+    starts: Array
+    """Where each scale starts, and where the last ends."""
+    rows: Rows
+    kriging: Kriging
+    explained: Array
+    """Kriging writes the share of the variance that it explains in each cell here."""
+
+
+def _kriged(cells: Cells, out: Array) -> None:
+    """Simple kriging at each cell, from the best correlated slices and covariates.
+
+    It wins where fine texture persists while the weather changes.
+    """
+    work = np.empty(_KRIGED_ROWS * (_KRIGED_ROWS + 2) * LANES, np.float32)
+    _krige(
+        cells.values,
+        cells.known,
+        cells.starts,
+        *cells.kriging,
+        work,
+        out,
+        cells.explained,
+    )
+
+
+def _interpolated(cells: Cells, out: Array) -> None:
+    """Linear in time between the nearest slices that are known at the cell.
+
+    It wins where the field changes slowly.
+    """
+    # A repeated date is near, but it is another image.
+    nearness = (1 / np.maximum(np.abs(cells.rows.times), 0.1)).astype(np.float32)
+    _interpolate(cells.values, cells.known, nearness, cells.rows.target, out)
+
+
+def _averaged(cells: Cells, out: Array) -> None:
+    """The mean over the window. It wins where a fixed pattern lies under noise."""
+    _average(cells.values, cells.known, cells.rows.others, out)
+
+
+def _trend(cells: Cells, out: Array) -> None:
+    """The linear trend on the covariates.
+
+    It wins where one slope holds at every scale, as for temperature and elevation.
+    """
+    out[:] = 0
+    covariates = cells.values[len(cells.rows.times) :]
+    for slope, covariate in zip(cells.rows.slopes, covariates, strict=True):
+        out += slope * covariate
+
+
+class Predictor(NamedTuple):
+    """A way to predict a scale, and the coefficient from which its fit starts."""
+
+    predict: Callable[[Cells, Array], None]
+    if_slices_lead: float
+    """The start if another slice is more like the target than any covariate is."""
+    if_covariates_lead: float
+
+
+PREDICTORS = {
+    "kriged": Predictor(_kriged, if_slices_lead=1 / 3, if_covariates_lead=1 / 2),
+    "interpolated": Predictor(
+        _interpolated, if_slices_lead=1 / 3, if_covariates_lead=0
+    ),
+    "averaged": Predictor(_averaged, if_slices_lead=1 / 3, if_covariates_lead=0),
+    "trend": Predictor(_trend, if_slices_lead=0, if_covariates_lead=1 / 2),
+}
+
+
+def by_name(**coefficients: Any) -> Array:
+    """Coefficients in the order of ``PREDICTORS``, on a last axis. Others are 0."""
+    columns = (coefficients.get(name, 0.0) for name in PREDICTORS)
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def predict(cells: Cells) -> Array:
+    """All predictions, as (predictor, cell)."""
+    predictions = np.empty((len(PREDICTORS), cells.values.shape[1]), np.float32)
+    for predictor, out in zip(PREDICTORS.values(), predictions, strict=True):
+        predictor.predict(cells, out)
+    return predictions
+
+
+def kriging_for(statistics: Correlations, rows: Rows) -> Kriging:
+    """Choose the rows from which each scale is kriged, and set up its system."""
+    (correlation, deviation, observed_share), target = statistics, rows.target
     merit = correlation[:, target] ** 2 * observed_share * (deviation > 0)
     merit[:, target] = -1
     count = min(_KRIGED_ROWS, merit.shape[1] - 1)
-    rows = np.argsort(-merit, axis=1, kind="stable")[:, :count]
-    scale = np.arange(len(rows))[:, None]
-    chosen = np.column_stack([rows, np.full(len(rows), target)])
+    best = np.argsort(-merit, axis=1, kind="stable")[:, :count]
+    scale = np.arange(len(best))[:, None]
+    chosen = np.column_stack([best, np.full(len(best), target)])
     matrices = correlation[scale[..., None], chosen[..., None], chosen[:, None]]
     eigenvalues, vectors = np.linalg.eigh(matrices)
     scaled = vectors * np.maximum(eigenvalues, _SMALLEST_EIGENVALUE)[:, None]
     systems = np.einsum("bik,bjk->bij", scaled[:, :count], vectors).astype(np.float32)
     diagonal = np.arange(count)
-    systems[:, diagonal, diagonal] += np.where(
-        rows < len(gains), _NUGGET, _COVARIATE_NUGGET
-    )
-    target_deviation = deviation[:, target, None] * (gains[target] or 1)
-    factors = target_deviation / np.maximum(deviation[scale, rows], 1e-15)
-    counts = (merit[scale, rows] > 0).sum(axis=1)
-    return Weights(
-        counts,
-        rows,
-        systems,
-        factors.astype("f4"),
-        closeness,
-        gains.astype("f4"),
-        slopes.astype("f4"),
-    )
-
-
-def predict_scales(
-    values: Array, known: Array, starts: Array, weights: Weights
-) -> Array:
-    """The predictions and ``EXPLAINED``, from flat scales that are (row, cell)."""
-    out = np.empty((PREDICTIONS + 1, starts[-1]), np.float32)
-    work = np.empty(_KRIGED_ROWS * (_KRIGED_ROWS + 2) * LANES, np.float32)
-    counts, rows, systems, factors, closeness, gains, slopes = weights
-    _krige(values, known, starts, counts, rows, systems, factors, work, out)
-    _interpolate(values, known, closeness, gains, out[INTERPOLATED], out[AVERAGED])
-    out[TREND] = 0
-    for slope, covariate in zip(slopes, values[len(gains) :], strict=True):
-        out[TREND] += slope * covariate[: starts[-1]]
-    return out
+    is_slice = best < len(rows.times)
+    systems[:, diagonal, diagonal] += np.where(is_slice, _NUGGET, _COVARIATE_NUGGET)
+    factors = deviation[:, target, None] / np.maximum(deviation[scale, best], 1e-15)
+    counts = (merit[scale, best] > 0).sum(axis=1)
+    return Kriging(counts, best, systems, factors.astype(np.float32))
 
 
 @kernel
@@ -133,6 +173,7 @@ def _krige(
     factors: Array,
     work: Array,
     out: Array,
+    explained_out: Array,
 ) -> None:
     """Solve a small system at each cell, by Gaussian elimination on vectors of cells.
 
@@ -143,10 +184,14 @@ def _krige(
         width = (count + 2) * LANES
         with_slice, with_value = width - 2 * LANES, width - LANES
         for i in range(starts[scale], starts[scale + 1], LANES):
+            # Shares count beside the largest, so that in a gap which all rows have,
+            # their lone fills are used in full.
+            most = full(np.float32(0), LANES)
+            for a in range(count):
+                most = maximum(most, _share(known[rows[scale, a]], i))
             for a in range(count):
                 row, at = rows[scale, a], a * width
-                share = convert(load(known[row], i, LANES), np.float32) * (1 / 255)
-                share = maximum(share, 1e-3)
+                share = (_share(known[row], i) + 1e-3) / (most + 1e-3)
                 diagonal = _FILL_NOISE / share + (system[a, a] - _FILL_NOISE)
                 store(work, at + a * LANES, diagonal)
                 for b in range(a + 1, count):
@@ -170,42 +215,38 @@ def _krige(
                         rest = load(work, b * width + column, LANES)
                         rest -= factor * load(work, at + column, LANES)
                         store(work, b * width + column, rest)
-            store(out[KRIGED], i, estimate)
-            store(out[EXPLAINED], i, explained)
+            store(out, i, estimate)
+            store(explained_out, i, explained * most)
 
 
 @kernel
 def _interpolate(
-    values: Array,
-    known: Array,
-    closeness: Array,
-    gains: Array,
-    interpolated: Array,
-    averaged: Array,
+    values: Array, known: Array, nearness: Array, target: int, out: Array
 ) -> None:
-    count = len(closeness)
-    for i in range(0, len(averaged), LANES):
-        near_sum = near_weight = full(np.float32(0), LANES)
-        mean_sum = mean_weight = full(np.float32(0), LANES)
-        for side in range(2):
-            # Each slice, from the nearest outwards, takes what the nearer ones left.
+    for i in range(0, len(out), LANES):
+        total = weights = full(np.float32(0), LANES)
+        for end, direction in (-1, -1), (len(nearness), 1):
+            # Use the nearest slice where it is observed, and elsewhere the next one.
             left = full(np.float32(1), LANES)
-            for turn in range(count):
-                row = turn if side else count - 1 - turn
-                nearness = closeness[row] if side else -closeness[row]
-                if nearness > 0:
-                    share = convert(load(known[row], i, LANES), np.float32) * (1 / 255)
-                    share = maximum(share, _LEAST_WEIGHT)
-                    value = load(values[row], i, LANES) * gains[row]
-                    weight = left * share * nearness
-                    left -= left * share
-                    near_sum, near_weight = (
-                        near_sum + weight * value,
-                        near_weight + weight,
-                    )
-                    mean_sum, mean_weight = (
-                        mean_sum + share * value,
-                        mean_weight + share,
-                    )
-        store(interpolated, i, near_sum / maximum(near_weight, 1e-20))
-        store(averaged, i, mean_sum / maximum(mean_weight, 1e-20))
+            for row in range(target + direction, end, direction):
+                taken = left * maximum(_share(known[row], i), _LEAST_WEIGHT)
+                left -= taken
+                total += taken * nearness[row] * load(values[row], i, LANES)
+                weights += taken * nearness[row]
+        store(out, i, total / maximum(weights, 1e-20))
+
+
+@kernel
+def _average(values: Array, known: Array, rows: Array, out: Array) -> None:
+    for i in range(0, len(out), LANES):
+        total = weights = full(np.float32(0), LANES)
+        for row in rows:
+            weight = maximum(_share(known[row], i), _LEAST_WEIGHT)
+            total += weight * load(values[row], i, LANES)
+            weights += weight
+        store(out, i, total / maximum(weights, 1e-20))
+
+
+@inline
+def _share(known: Array, i: int) -> Vector:
+    return convert(load(known, i, LANES), np.float32) * (1 / 255)

@@ -78,26 +78,6 @@ def collapse(scales: Sequence[Array], wrap: bool) -> Array:
     return field
 
 
-def interpolate(values: Array, weights: Array, wrap: bool) -> Array:
-    """Keep values as far as their ``weights`` go, and take the rest from nearby.
-
-    This is pull-push interpolation: a cell with too little weight of its own takes
-    the value of the next coarser level.
-    """
-    levels = [np.stack([values * weights, weights])]
-    while max(levels[-1].shape[1:]) > 1:
-        levels.append(reduce(levels[-1], wrap))
-    field = values_of(levels.pop())
-    while levels:
-        planes = levels.pop()
-        coarse = np.zeros(planes.shape[1:], np.float32)
-        add_expanded(coarse, field, wrap)
-        # A coarser cell stands for four, so one full child is enough to trust it.
-        trust = np.minimum(planes[AREA] * np.float32(4 if levels else 1), 1)
-        field = coarse + trust * (values_of(planes) - coarse)
-    return field
-
-
 def halved(shape: tuple[int, ...], times: int = 1) -> tuple[int, ...]:
     """The shape of the level that is ``times`` above."""
     return tuple(-(-size >> times) for size in shape)

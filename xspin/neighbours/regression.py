@@ -1,38 +1,45 @@
 """Fit the prior of one slice to its window and its covariates.
 
-In each scale the predictions of :mod:`xspin.neighbours.predictors` are combined by
-a regression on the slice's own observations. Where no neighbour helps, the
-coefficients are 0, and the slice is filled as it would be alone. A slice that is mostly
-cloud shows too little of its broad scales, and takes what suits the other slices there.
+In each scale, a regression on the slice's own observations combines the predictions of
+:mod:`xspin.neighbours.predictors`. A ridge regression then adds the other slices, with
+the same weights in all scales. Where no neighbour helps, all coefficients are 0.
+
+Fields that change very slowly get the prior of :mod:`xspin.neighbours.pixelwise`.
 """
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from xspin.models.prior import SlicePrior
 from xspin.models.protocol import Bounds
+from xspin.models.pyramid.levels import Pyramid, full_depth
+from xspin.models.pyramid.pull_push import PullPush
+from xspin.models.soft.gauss_newton import DEFAULT_J
 from xspin.models.tile import Array
 from xspin.neighbours import pyramid
 from xspin.neighbours.coefficients import draw_to_usual, regress
-from xspin.neighbours.correlations import (
-    Correlations,
-    correlate,
-    sum_pairs,
-    usual_step,
-)
-from xspin.neighbours.fitted import FittedPrior, ScaleFit
-from xspin.neighbours.predictors import EXPLAINED, predict_scales, weights_for
+from xspin.neighbours.correlations import Correlations, correlate, sum_pairs
+from xspin.neighbours.fitted import FittedPrior, ScaleFit, ScalesPrior
+from xspin.neighbours.pixelwise import fit_pixelwise, sample_rows
+from xspin.neighbours.predictors import PREDICTORS, Cells, by_name, kriging_for, predict
 from xspin.neighbours.pyramid import AREA, WEIGHTED
-from xspin.neighbours.reliability import changes
+from xspin.neighbours.reliability import changes, lost_variance
+from xspin.neighbours.ridge import add_weighted, ridge
 from xspin.neighbours.scales import Levels, SliceSummary, split_base
+from xspin.neighbours.sources import Rows, Sources, choose_rows
 from xspin.neighbours.variability import blend_in_time, time_weights
 
 ENOUGH_OBSERVATIONS = 50
 """With fewer observations, a slice relies in part on the changes between the others."""
+
+_PENALTY, _ONLY_PENALTY = 3000.0, 100.0
+"""The other slices' weights are drawn towards 0 as by this many cells. The first is
+large because the predictions have taken most of what those slices know. The second is
+for a fit without the predictions."""
+
+_DOUBT = 3.0
+"""A scale's misses are drawn towards another slice's, as by this many cells."""
 
 _MANY_GAPS = 0.25
 """With a smaller share of gaps, the lone fill weakens a slice's scales too little to
@@ -42,245 +49,222 @@ _OVERSHOOT, _COVARIATE_OVERSHOOT = 0.05, 1.0
 """How far an estimate may leave the range of its window, as a share of that range. A
 covariate may rightly lead far beyond the observations, as on a mountain top."""
 
-_SPOILT = 0.7
-"""A row is left out if its fine detail has this correlation with the target's gaps."""
 
-_LEAST_OUTLINE = 3.0
-"""The sum of squares of some 50 cells on a gap's edge; fewer may agree by chance."""
-
-_SLICES_LEAD, _COVARIATES_LEAD = np.array([1, 1, 1, 0]) / 3, np.array([1, 0, 0, 1]) / 2
-"""The coefficients from which the finest scale starts."""
-
-
-class Sources(NamedTuple):
-    """What is known round one slice. Slices without observations are None."""
-
-    slices: Sequence[SliceSummary | None]
-    times: Array
-    target: int
-    """The index of the slice itself."""
-    covariates: Sequence[SliceSummary | None]
-    slopes: Array
-    """The slope of the slice's linear trend on each covariate."""
-
-
-def fit(window: Sources, levels: Levels, errors: bool) -> FittedPrior | None:
+def fit(sources: Sources, levels: Levels, errors: bool) -> FittedPrior | None:
     """Fit the prior; it is None without a gap or without any observation."""
-    own = window.slices[window.target]
-    if not any(window.slices) or (own and not own.gaps):
+    own = sources.slices[sources.target]
+    if not any(sources.slices) or (own and not own.gaps):
         return None
-    window = _without_spoilt(window, levels)
-    table = _Table(window, levels)
-    others, target = table.others, table.target
-    prior, slices_lead = _COVARIATES_LEAD, others and not table.covariates_lead()
-    if slices_lead:
-        prior = _SLICES_LEAD
-        if own and own.units.half_range and own.gap_share > _MANY_GAPS:
-            _refill(table.values[target], own, others, levels)
-    statistics = table.correlate()
-    weights = weights_for(
-        statistics, target, table.closeness(), table.gains, table.slopes
+    rows = choose_rows(sources, levels)
+    table = _Table(sources, rows, levels)
+    others, times = table.others, rows.times[rows.others]
+    overshoot = _COVARIATE_OVERSHOOT if sources.covariates else _OVERSHOOT
+    whole = SlicePrior(
+        fills_empty=True,
+        from_slices=bool(others),
+        plausible=_plausible(own, others, overshoot),
     )
-    predictions = predict_scales(table.values, table.known, levels.starts, weights)
-
-    overshoot = _COVARIATE_OVERSHOOT if window.covariates else _OVERSHOOT
-    plausible = _plausible(own, others, overshoot)
-    offset, reliability = (
-        own.mean if own else 0.0,
-        SlicePrior(True, plausible=plausible),
+    slices_lead = bool(others) and not table.covariates_lead()
+    start = np.array(
+        [
+            one.if_slices_lead if slices_lead else one.if_covariates_lead
+            for one in PREDICTORS.values()
+        ]
     )
-    if others:
-        own_share = min((own.observations if own else 0) / ENOUGH_OBSERVATIONS, 1.0)
-        error = 0.0
-        if own_share < 1:
-            averaged, error = blend_in_time(others, table.offsets, table.unit)
-            prior = own_share * prior + (1 - own_share) * np.array(
-                [0, 1 - averaged, averaged, 0]
-            )
-            offset = _mean_in_time(others, table.offsets)
-        shares, persistence = changes(statistics, table.gains) if errors else ((), 0.0)
-        reliability = SlicePrior(
-            True, own_share, error * table.unit, shares, persistence, plausible
-        )
+    offset, variogram = own.mean if own else 0.0, None
+    own_share = (own.observations if own else 0) / ENOUGH_OBSERVATIONS
+    if others and own_share < 1:
+        averaged, error, variogram = blend_in_time(others, times, rows.unit)
+        in_time = by_name(interpolated=1 - averaged, averaged=averaged)
+        start = own_share * start + (1 - own_share) * in_time
+        offset = _mean_in_time(others, times)
+        whole = whole._replace(own_share=own_share, error=error * rows.unit)
 
-    sums, cells = table.products_with_truth(predictions)
-    coefficients = regress(sums, cells, prior, reliability.own_share)
-    if own and slices_lead and len(others) > 1:
-        rows = np.delete(np.arange(len(table.times)), target)
-        between_others = statistics.correlation[:, rows[:, None], rows]
-        coefficients = draw_to_usual(coefficients, cells, own.gap_share, between_others)
-    fits = _scale_fits(table, coefficients, predictions, statistics, errors)
-    flat = np.empty((1 + errors, predictions.shape[1]), np.float32)
-    base_levels = range(levels.fine, len(fits))
-    for level in base_levels:
-        span = slice(levels.starts[level], levels.starts[level + 1])
-        fits[level].evaluate(
-            predictions[:, span], table.known[target, span], flat[:, span]
+    pixelwise = (
+        fit_pixelwise(rows, sources.slices, offset, variogram)
+        if slices_lead and not rows.split_by_land
+        else None
+    )
+    by_scales = on_pixels = None
+    # The scales give the errors of either prior.
+    if errors or not pixelwise:
+        if slices_lead and own and own.units.half_range and own.gap_share > _MANY_GAPS:
+            table.refill(own)
+        statistics = table.correlate()
+        by_scales = _fit_scales(
+            table, statistics, start, whole.own_share, slices_lead, errors
         )
-    base = [
-        pyramid.collapse([levels.grid(one, n) for n in base_levels], levels.periodic)
-        for one in flat
-    ]
+        if errors:
+            whole = _with_changes(whole, sources, table, statistics)
+    if pixelwise and not levels.fine:
+        on_pixels = pixelwise.predict(*sample_rows(pixelwise.rows, sources.slices))
     return FittedPrior(
-        offset,
-        table.unit,
-        np.stack(base),
-        table.rows,
-        target,
-        weights,
-        fits,
-        reliability,
+        offset, rows.unit, errors, by_scales, pixelwise, on_pixels, whole
     )
-
-
-def _without_spoilt(window: Sources, levels: Levels) -> Sources:
-    """Leave out the slices and covariates that show the outline of the target's gaps.
-
-    Clouds spoil the other bands of a scene just where the target is missing. Such a
-    band fits the observations well, and would fill the gaps with cloud.
-    """
-    own = window.slices[window.target]
-    if own is None:
-        return window
-    outline = pyramid.known_share(own.base)
-    blurred = pyramid.known_share(pyramid.reduce(own.base, levels.periodic))
-    pyramid.add_expanded(outline, -blurred, levels.periodic)
-    outline = (outline * (own.base[AREA] > 0)).ravel()
-    size = float(np.einsum("k,k", outline, outline))
-    if size < _LEAST_OUTLINE:
-        return window
-    everything = [*window.slices, *window.covariates]
-    start = levels.starts[levels.fine]
-    finest = slice(start, start + len(outline))
-    scales = np.array([(one or own).values[finest] for one in everything])
-    products, squares = (
-        np.einsum("ik,k", scales, outline),
-        np.einsum("ik,ik->i", scales, scales),
-    )
-    spoilt = products**2 > _SPOILT**2 * size * squares
-    spoilt[window.target] = False
-    kept = [None if bad else one for bad, one in zip(spoilt, everything, strict=True)]
-    count = len(window.slices)
-    return window._replace(slices=kept[:count], covariates=kept[count:])
 
 
 class _Table:
-    """The scales of a window as rows: first its slices, then the covariates.
+    """The scales of all rows, as (row, cell), in the unit of the prior."""
 
-    Empty ones are left out, except for the target, which is the slice to be filled.
-    """
-
-    def __init__(self, window: Sources, levels: Levels) -> None:
-        self.starts, self.own = levels.starts, window.slices[window.target]
-        slices = [i for i, one in enumerate(window.slices) if one or i == window.target]
-        everything = [*window.slices, *window.covariates]
-        covariates = range(len(window.slices), len(everything))
-        self.rows = slices + [index for index in covariates if everything[index]]
-        self.target, self.times = slices.index(window.target), window.times[slices]
-        self.others = [
-            one
-            for index in slices
-            if (one := everything[index]) and index != window.target
-        ]
-        spans = np.array(
-            [one.units.half_range if (one := everything[i]) else 0 for i in slices]
-        )
-        self.unit = float(spans.max()) or 1.0
-        """The unit of the field, which all slices' scales are brought to."""
-        self.gains = spans / self.unit
-        pairs = zip(window.slopes, window.covariates, strict=True)
-        self.slopes = np.array(
-            [slope * one.units.half_range / self.unit for slope, one in pairs if one]
-        )
-        self.values = np.zeros((len(self.rows), levels.starts[-1]), np.float32)
+    def __init__(self, sources: Sources, rows: Rows, levels: Levels) -> None:
+        everything = [*sources.slices, *sources.covariates]
+        self._summaries = [everything[index] for index in rows.indices]
+        self.rows, self.levels, self.own = rows, levels, self._summaries[rows.target]
+        self.others = [one for row in rows.others if (one := self._summaries[row])]
+        self.values = np.zeros((len(rows.indices), levels.starts[-1]), np.float32)
         self.known = np.zeros(self.values.shape, np.uint8)
-        for row, index in enumerate(self.rows):
-            if summary := everything[index]:
+        for row, summary in enumerate(self._summaries):
+            if summary:
                 self.values[row], self.known[row] = summary.values, summary.known
+        self.values *= rows.gains[:, None]
+        rows.tame(self.values)
         self.area = (self.own or self.others[0]).area
         self.cell_weights = self.known * (np.sqrt(self.area) / np.float32(255))
 
-    @property
-    def offsets(self) -> Array:
-        """The times from the target to the other slices."""
-        return np.delete(self.times - self.times[self.target], self.target)
-
-    def closeness(self) -> Array:
-        """One over each slice's distance in time, negative before the target."""
-        step = usual_step(self.times)
-        # A repeated date is near, but it is another image.
-        distances = np.maximum(np.abs(self.times - self.times[self.target]), step / 10)
-        sides = np.sign(np.arange(len(self.times)) - self.target)
-        return np.asarray(sides * step / distances, np.float32)
-
     def correlate(self) -> Correlations:
         return correlate(
-            self.values, self.cell_weights, self.starts, self.times, self.gains
+            self.values, self.cell_weights, self.levels.starts, self.rows.times
         )
-
-    @property
-    def target_gain(self) -> float:
-        return self.gains[self.target] or float(self.own is None)
-
-    def products_with_truth(self, predictions: Array) -> tuple[Array, Array]:
-        """For each scale, the ``sums`` and the ``cells`` that a regression needs."""
-        # The truth takes the place after the predictions.
-        rows = predictions.copy()
-        rows[EXPLAINED] = self.values[self.target] * np.float32(self.target_gain)
-        weights = np.broadcast_to(self.cell_weights[self.target], rows.shape)
-        sums, _, cells = sum_pairs(rows, weights, self.starts)
-        return sums, cells[:, 0, 0]
 
     def covariates_lead(self) -> bool:
         """Whether a covariate is more like the target than any other slice is."""
-        count = len(self.times)
-        if len(self.rows) == count:
+        count, target = len(self.rows.times), self.rows.target
+        if len(self.values) == count:
             return False
-        likeness = (self.correlate().correlation[:, self.target] ** 2).mean(axis=0)
-        likeness[self.target] = 0
+        likeness = (self.correlate().correlation[:, target] ** 2).mean(axis=0)
+        likeness[target] = 0
         return bool(likeness[count:].max() > likeness[:count].max())
 
+    def refill(self, own: SliceSummary) -> None:
+        """Fill the gaps of the target's base level again, round the others' mean.
 
-def _refill(
-    scales: Array, own: SliceSummary, others: list[SliceSummary], levels: Levels
-) -> None:
-    """Fill the slice's gaps again, round the mean of the others, in its base scales.
+        Filled alone, the gaps lack the patterns that the neighbours show. That weakens
+        the scales beside the gaps too, so the regression would underrate each pattern.
+        """
+        levels, unit = self.levels, self.rows.unit
+        weighted, weight = np.zeros((2, *own.base.shape[1:]), np.float32)
+        for other in self.others:
+            weighted += other.weighted_anomaly * np.float32(
+                other.units.half_range / unit
+            )
+            weight += other.anomaly_weight
+        pattern = weighted / np.maximum(weight, np.float32(1e-20))
+        rest = pyramid.values_of(own.base) * self.rows.gains[self.rows.target] - pattern
+        known = pyramid.known_share(own.base)
+        grids = Pyramid.unmasked(known.shape, full_depth(known.shape))
+        smooth = PullPush(grids, known * 255, DEFAULT_J, unit=255)(rest * known * 255)
+        rest = smooth + known * (rest - smooth)
+        planes = own.base.copy()
+        planes[WEIGHTED] = (pattern + rest) * planes[AREA]
+        for level, scale in enumerate(split_base(planes, levels)[0], levels.fine):
+            levels.grid(self.values[self.rows.target], level)[...] = scale.values
 
-    Filled alone, the gaps lack the patterns that the neighbours show. That weakens the
-    scales beside the gaps too, and the regression would underrate each pattern.
-    """
-    weighted, weight = np.zeros((2, *own.base.shape[1:]), np.float32)
-    for other in others:
-        weighted += other.weighted_anomaly * np.float32(
-            other.units.half_range / own.units.half_range
-        )
-        weight += other.anomaly_weight
-    pattern = weighted / np.maximum(weight, np.float32(1e-20))
-    rest = pyramid.values_of(own.base) - pattern
-    rest = pyramid.interpolate(rest, pyramid.known_share(own.base), levels.periodic)
-    planes = own.base.copy()
-    planes[WEIGHTED] = (pattern + rest) * planes[AREA]
-    for level, scale in enumerate(split_base(planes, levels)[0], levels.fine):
-        levels.grid(scales, level)[...] = scale.values
+
+def _with_changes(
+    prior: SlicePrior, sources: Sources, table: _Table, statistics: Correlations
+) -> SlicePrior:
+    """Add how the field changes, which slices with the target's gaps show too."""
+    if len(table.others) + bool(table.own) < sum(map(bool, sources.slices)):
+        rows = choose_rows(sources, table.levels, for_gaps=False)
+        table = _Table(sources, rows, table.levels)
+        statistics = table.correlate()
+    if not table.others:
+        return prior
+    shares, persistence = changes(statistics, len(table.rows.times))
+    return prior._replace(scale_shares=shares, persistence=persistence)
 
 
-def _scale_fits(
+def _fit_scales(
     table: _Table,
-    coefficients: Array,
-    predictions: Array,
     statistics: Correlations,
+    start: Array,
+    own_share: float,
+    slices_lead: bool,
     errors: bool,
-) -> list[ScaleFit]:
-    """Give each scale's coefficients what its errors need, if those are wanted."""
-    variances = (statistics.deviation[:, table.target] * table.target_gain) ** 2
-    usual, starts = np.zeros(len(variances)), table.starts[:-1]
+) -> ScalesPrior:
+    """Regress each scale on its predictions, and add up those of the base level."""
+    rows, levels, target = table.rows, table.levels, table.rows.target
+    kriging, starts = kriging_for(statistics, rows), levels.starts
+    explained = np.empty(starts[-1], np.float32)
+    predictions = predict(
+        Cells(table.values, table.known, starts, rows, kriging, explained)
+    )
+
+    # The last row holds the slice's own scales, which the other rows try to predict.
+    both = np.vstack([predictions, table.values[target]])
+    weights = np.broadcast_to(table.cell_weights[target], both.shape)
+    sums, _, cells = sum_pairs(both, weights, starts)
+    coefficients = regress(sums, cells[:, 0, 0], start, own_share)
+    if table.own and slices_lead and len(table.others) > 1:
+        between = statistics.correlation[:, rows.others[:, None], rows.others]
+        coefficients = draw_to_usual(
+            coefficients, cells[:, 0, 0], table.own.gap_share, between
+        )
+
+    if rows.split_by_land:
+        coefficients[:] = 0
+    planes = np.empty((2 if errors else 1, starts[-1]), np.float32)
+    sizes = np.diff(starts)
+    planes[0] = (coefficients.astype(np.float32).T.repeat(sizes, 1) * predictions).sum(
+        axis=0
+    )
+    weights = np.zeros(len(rows.times), np.float32)
+    if table.own and table.others:
+        weights = _slice_weights(table, planes[0])
+    kept = 1 - weights.sum()
+    planes[0] *= kept
+    add_weighted(table.values, weights, planes[0])
+
+    usual = np.zeros(len(coefficients))
     if errors:
         # A slice without observations takes the mean over all cells.
-        counted = table.cell_weights[table.target] + np.float32(1e-3) * table.area
-        usual = np.add.reduceat(counted * predictions[EXPLAINED], starts)
-        usual /= np.add.reduceat(counted, starts)
-    columns = coefficients.astype(np.float32), variances.tolist(), usual.tolist()
-    return list(map(ScaleFit, *columns))
+        counted = table.cell_weights[target] + np.float32(1e-3) * table.area
+        usual = np.add.reduceat(counted * explained, starts[:-1])
+        usual /= np.add.reduceat(counted, starts[:-1]) + 1e-30
+    variances = statistics.deviation[:, target] ** 2
+    columns = (
+        (kept * coefficients).astype(np.float32),
+        variances.tolist(),
+        usual.tolist(),
+    )
+    fits = list(map(ScaleFit, *columns))
+    base_levels = range(levels.fine, len(fits))
+    for level in base_levels if errors else ():
+        fit, span = fits[level], slice(starts[level], starts[level + 1])
+        lost_variance(
+            fit.variance,
+            fit.explained,
+            explained[span],
+            table.known[target, span],
+            planes[1, span],
+        )
+    base = [
+        pyramid.collapse([levels.grid(one, n) for n in base_levels], levels.periodic)
+        for one in planes
+    ]
+    return ScalesPrior(np.stack(base), rows, kriging, fits, weights)
+
+
+def _slice_weights(table: _Table, predicted: Array) -> Array:
+    """How far to move the ``predicted`` scales towards each other slice.
+
+    One weight serves all scales, so even a long window gives few unknowns.
+    """
+    rows, starts = table.rows, table.levels.starts
+    misses = table.values[: len(rows.times)] - predicted
+    cell_weights = table.cell_weights[rows.target]
+    misses *= cell_weights
+    # Each scale counts by how well it is predicted.
+    cells = np.add.reduceat(cell_weights**2, starts[:-1]) + 1e-9
+    own, other = np.add.reduceat(
+        misses[[rows.target, rows.others[0]]] ** 2, starts[:-1], axis=1
+    )
+    variance = (own + _DOUBT * other / cells) / (cells + _DOUBT)
+    precision = 1 / np.sqrt(variance + 1e-12 * variance.max() + 1e-30)
+    if rows.split_by_land:
+        precision[1:] = 0  # Only the finest scale keeps to one side of the land.
+    misses *= precision.astype(np.float32).repeat(np.diff(starts))
+    return ridge(misses, rows.target, _ONLY_PENALTY if rows.split_by_land else _PENALTY)
 
 
 def _mean_in_time(others: list[SliceSummary], offsets: Array) -> float:

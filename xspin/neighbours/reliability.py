@@ -13,8 +13,8 @@ from xspin.neighbours.correlations import (
 
 _MAX_PERSISTENCE = 0.9
 
-_NOTICED_LOSS = 0.6
-"""Variance is added where the neighbours explain less than this share of the usual.
+_USUAL_RANGE = 2.2
+"""Variance is added where kriging leaves more than this many times the usual.
 Smaller losses happen at the observations too, whose residuals already show them."""
 
 _SCALE_OVERLAP = 2.0
@@ -28,21 +28,22 @@ def lost_variance(
     """The variance that a scale gains where the neighbours have gaps too.
 
     The residuals at the observations show the error for the ``usual`` share of the
-    scale's ``variance`` that the neighbours explain. Where they explain far less, the
+    scale's ``variance`` that the neighbours explain. Where they explain less, the
     rest adds to the error, unless the slice itself is ``known`` there.
     """
-    np.multiply(explained, np.float32(-1 / _NOTICED_LOSS), out=out)
-    out += np.float32(usual)
+    np.subtract(np.float32(1 - _USUAL_RANGE * (1 - usual)), explained, out=out)
     np.maximum(out, 0, out=out)
     unknown = (255 - known).astype(np.float32)
     out *= unknown * unknown * np.float32(_SCALE_OVERLAP * variance / 255**2)
 
 
-def changes(statistics: Correlations, gains: Array) -> tuple[tuple[float, ...], float]:
-    """Each scale's share of the change between slices, and how long changes persist."""
-    count = len(gains)
+def changes(statistics: Correlations, count: int) -> tuple[tuple[float, ...], float]:
+    """Each scale's share of the change between slices, and how long changes persist.
+
+    The first ``count`` rows are slices.
+    """
     correlation = statistics.correlation[:, :count, :count]
-    variance = ((statistics.deviation[:, :count] * gains) ** 2).sum(axis=1)
+    variance = (statistics.deviation[:, :count] ** 2).sum(axis=1)
     adjacent, overall = adjacent_and_overall(correlation)
     near, far = variance * (1 - adjacent), variance * (1 - overall)
     if not (near.min() >= 0 and near.sum() > 0):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -24,10 +24,11 @@ from xspin.models.protocol import (
     ValuePlan,
     clip,
 )
+from xspin.models.pyramid.interpolation import standardize
 from xspin.models.soft.censoring import BoundedPlan, Shares, draw_to_bounds
 from xspin.models.soft.gauss_newton import DEFAULT_J
 from xspin.models.survey import Survey
-from xspin.models.tile import Array, Slice, Tile
+from xspin.models.tile import Array, Slice, Tile, is_gap, is_observed
 from xspin.neighbours.calibration import error_factor
 from xspin.warn import quiet
 
@@ -36,6 +37,50 @@ PRIOR = "prior"
 
 PRIOR_ERROR = "prior_error"
 """The layer of the error that the prior gains where the neighbours have gaps too."""
+
+
+_LEAST_KEPT, _FULL_CORRELATION = 0.4, 0.4
+"""The share of their fill that is kept if the residuals are pure noise, and the
+correlation across a gap from which all of it is kept."""
+
+_LAG_PER_WIDTH, _MAX_LAG = 3, 6
+"""That correlation is taken at this many times the gaps' area over their outline."""
+
+_ENOUGH_PAIRS = 20
+
+
+class Spread(NamedTuple):
+    """How the residuals of a slice vary over the distance that its gaps span."""
+
+    mean: float = 0.0
+    kept: float = 1.0
+    """The share of their fill's departure from the ``mean`` that is kept. A model that
+    passes through every observation would carry their noise far into the gaps."""
+    step: float = math.inf
+    """The root mean square of their differences."""
+
+    @classmethod
+    def of(cls, survey: Survey) -> Spread:
+        sample = survey.mosaic(_MAX_LAG) if survey.pixels is None else survey.pixels
+        observed, gaps = is_observed(sample), is_gap(sample)
+        edges = np.count_nonzero(observed[1:] & gaps[:-1])
+        edges += np.count_nonzero(observed[:, 1:] & gaps[:, :-1])
+        width = int(np.count_nonzero(gaps)) / max(2 * int(edges), 1)
+        lag = min(math.ceil(_LAG_PER_WIDTH * width) or 1, _MAX_LAG)
+        lowest, highest = survey.extremes
+        span = highest - lowest or 1.0
+        values = standardize(sample, lowest, span, elsewhere=np.nan)
+        down, across = values[lag:] - values[:-lag], values[:, lag:] - values[:, :-lag]
+        steps = np.concatenate([down.ravel(), across.ravel()])
+        steps, values = steps[np.isfinite(steps)], values[observed]
+        if len(steps) < _ENOUGH_PAIRS:
+            return cls()
+        square = float(np.mean(steps**2))
+        correlation = max(1 - square / (2 * float(values.var()) + 1e-30), 0)
+        kept = _LEAST_KEPT + (1 - _LEAST_KEPT) * correlation / _FULL_CORRELATION
+        return cls(
+            lowest + span * float(values.mean()), min(kept, 1), span * square**0.5
+        )
 
 
 class OnResiduals(Model):
@@ -57,14 +102,16 @@ class OnResiduals(Model):
         """Prepare a slice, which need have no observation if its prior can fill it."""
         settings = self.settings
         if survey.is_empty:
-            return ResidualPlan(settings, self.prior, slice, thresholds)
+            return ResidualPlan(settings, self.prior, slice, thresholds, Spread())
         model, factor = self._kind(replace(settings, bounds=UNBOUNDED)), 1.0
         with quiet():  # The slice has been filled alone, and that gave any warning.
             inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
             if settings.errors or members:
                 checked = self._kind(Settings().for_estimates(errors=True))
                 factor = error_factor(checked, survey)
-        return ResidualPlan(settings, self.prior, slice, thresholds, inner, factor)
+        return ResidualPlan(
+            settings, self.prior, slice, thresholds, Spread.of(survey), inner, factor
+        )
 
 
 class ResidualPlan(BoundedPlan):
@@ -80,11 +127,12 @@ class ResidualPlan(BoundedPlan):
         prior: SlicePrior,
         slice: Slice,
         thresholds: Array,
+        spread: Spread,
         inner: ValuePlan | None = None,
         error_factor: float = 1.0,
     ) -> None:
         super().__init__(settings, thresholds)
-        self._inner, self._prior = inner, prior
+        self._inner, self._prior, self._spread = inner, prior, spread
         self._censor(prior.at_bounds, slice, DEFAULT_J)
         own = prior.own_share
         self._error_factor = error_factor * math.sqrt(own)
@@ -124,11 +172,20 @@ class ResidualPlan(BoundedPlan):
         shares = self._shares(tile)
         mean = tile.read_layer(PRIOR, tile.core)
         if self._inner is not None:
-            mean = mean + self._inner.estimate(self._residuals(tile))
+            residuals = self._inner.estimate(self._residuals(tile))
+            centre, kept, _ = self._spread
+            if kept < 1 and self._prior.from_slices:
+                residuals = centre + kept * (residuals - centre)
+            mean = mean + residuals
         low, high = self._prior.plausible
         mean = clip(mean, (low, high))
         if not (shares and high > low):
             return mean, shares
+        # The observations nearby may lie at a bound while the neighbours show that a
+        # gap does not. Their share counts only where the estimate is near the bound.
+        for side, share in shares.items():
+            inside = np.maximum((mean - self.bounds[side]) * (1 - 2 * side), 0)
+            share *= np.exp(-((inside / (self._spread.step + 1e-30)).clip(max=9) ** 2))
         span = high - low
         bounds = (self.bounds[0] - low) / span, (self.bounds[1] - low) / span
         return draw_to_bounds((mean - low) / span, shares, bounds) * span + low, shares

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xspin.compiler.jit import kernel
 from xspin.models.tile import HALO, Array, Box
 from xspin.neighbours import pyramid
 from xspin.neighbours.pyramid import AREA, WEIGHTED, Scale, halved
@@ -22,6 +23,9 @@ from xspin.neighbours.sampling import Piece, assemble, sample, stride_for
 
 LANES = 16
 """Each scale in a flat array is padded to a whole number of vectors of this width."""
+
+QUANTUM = 2.0**-13
+"""The step in which blocks hold values, as a share of their slice's half range."""
 
 _BASE_CELLS = 2**14
 """Levels are split off in the blocks until the slice has no more cells than this."""
@@ -101,7 +105,10 @@ class FineScales(NamedTuple):
     """The fine scales of one block with its halo, each flat and padded."""
 
     values: list[Array]
+    """In whole numbers of ``QUANTUM``, which halves their memory."""
     known: list[Array]
+    pixels: Array
+    """The block itself, in the same form. It is empty if there are no fine scales."""
 
 
 class BlockSamples(NamedTuple):
@@ -194,8 +201,12 @@ def split_block(
         observations=observations,
         gaps=all_pixels - observations,
     )
-    flat_values = [_flat(scale.values) for scale in scales]
-    return FineScales(flat_values, [_flat(scale.known) for scale in scales]), samples
+    flat_values = [_flat(_quantized(scale.values)) for scale in scales]
+    return FineScales(
+        flat_values,
+        [_flat(scale.known) for scale in scales],
+        _flat(_quantized(planes[WEIGHTED])) if scales else np.empty(0, np.int16),
+    ), samples
 
 
 def cells_under(box: Box, level: int) -> Box:
@@ -235,6 +246,19 @@ def split_base(base: Array, levels: Levels) -> tuple[list[Scale], float]:
     scales, top = pyramid.split(base, count, levels.periodic)
     mean = float(top[WEIGHTED].sum() / max(top[AREA].sum(), 1e-20))
     return [*scales, pyramid.as_scale(pyramid.values_of(top) - mean, top)], mean
+
+
+def _quantized(values: Array) -> Array:
+    steps = np.empty(values.shape, np.int16)
+    _quantize(values.ravel(), steps.ravel())
+    return steps
+
+
+@kernel
+def _quantize(values: Array, steps: Array) -> None:
+    for i in range(len(values)):
+        step = np.rint(values[i] * np.float32(1 / QUANTUM))
+        steps[i] = np.int32(min(max(step, np.float32(-32767)), np.float32(32767)))
 
 
 def _flat(grid: Array) -> Array:

@@ -25,6 +25,7 @@ from xspin.neighbours.motion import move_neighbours, with_motion
 from xspin.neighbours.residuals import PRIOR, PRIOR_ERROR, OnResiduals
 from xspin.neighbours.scales import Levels, Units
 from xspin.neighbours.seasons import usual_values, where_useful, with_seasons
+from xspin.neighbours.sources import Sources
 from xspin.neighbours.surroundings import Covariate, Prior, Surroundings
 from xspin.neighbours.trend import trend_slopes, trend_values
 from xspin.neighbours.window import (
@@ -233,10 +234,14 @@ def _split_block(levels: Levels, scratch: Scratch, block: Block, units: Array) -
                 block.box,
                 levels,
             )
-            held = (
-                [scratch.hold_block("scales", one) for one in kind] for kind in fine
-            )
-            parts[*index, 0, 0] = _BlockParts(scales.FineScales(*held), samples)
+            hold = partial(scratch.hold_block, "scales")
+            if levels.fine:
+                values, known = (
+                    list(map(hold, fine.values)),
+                    list(map(hold, fine.known)),
+                )
+                fine = scales.FineScales(values, known, hold(fine.pixels))
+            parts[*index, 0, 0] = _BlockParts(fine, samples)
     return parts
 
 
@@ -262,9 +267,7 @@ def _fit(
     *covariates: scales.SliceSummary | None,
 ) -> FittedPrior | None:
     slopes = np.empty(0) if slopes is None else slopes
-    return regression.fit(
-        regression.Sources(*window, covariates, slopes), levels, errors
-    )
+    return regression.fit(Sources(*window, covariates, slopes), levels, errors)
 
 
 def _with_guesses(count: int, summary: Any, slopes: Array | None = None) -> Array:

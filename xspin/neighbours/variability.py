@@ -7,6 +7,7 @@ variogram in time of the other slices of its window says both.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,13 +33,24 @@ _LAG_WIDTH = 0.35
 """Pairs inform each other's lag over this distance in its natural logarithm."""
 
 
+class InTime(NamedTuple):
+    """What the other slices say about one that has too few observations."""
+
+    averaged: float
+    """The best share of their average, beside an interpolation in time."""
+    error: float
+    """The standard error of that interpolation."""
+    variogram: Array | None = None
+    """Half the mean squared difference of any two slices. The target comes last."""
+
+
 def blend_in_time(
     neighbours: Sequence[SliceSummary], offsets: Array, unit: float
-) -> tuple[float, float]:
+) -> InTime:
     """Choose between interpolating in time and averaging, for a slice without data.
 
-    ``offsets`` are the neighbours' times from the slice, in order. The result is the
-    best share of the average, and the standard error of the interpolation in ``unit``.
+    ``offsets`` are the neighbours' times from the slice, in order. The result is in
+    ``unit``.
     """
     values = np.stack(
         [
@@ -54,7 +66,7 @@ def blend_in_time(
         # Nothing shows how fast the field changes, so it may be wholly another.
         mean = np.average(values, weights=weights + 1e-30)
         variance = np.average((values - mean) ** 2, weights=weights + 1e-30)
-        return 0.0, float(np.sqrt(2 * variance))
+        return InTime(0.0, float(np.sqrt(2 * variance)))
 
     pairs = np.einsum("ik,jk", weights, weights)
     squares = np.einsum("ik,jk", weights * values**2, weights)
@@ -79,7 +91,8 @@ def blend_in_time(
     # So its variance is drawn towards that of an unrelated slice.
     doubt = _PRIOR_SLICES / (_PRIOR_SLICES + len(neighbours))
     unrelated = max(2 * variogram.max(), first)
-    return share, float(np.sqrt(max(first, 0) ** (1 - doubt) * unrelated**doubt))
+    error = float(np.sqrt(max(first, 0) ** (1 - doubt) * unrelated**doubt))
+    return InTime(share, error, variogram)
 
 
 def time_weights(offsets: Array, observed_share: Array) -> tuple[Array, Array]:

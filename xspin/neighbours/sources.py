@@ -1,0 +1,203 @@
+"""Choose the slices and covariates that inform a slice, and lay them out as rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import full, load, maximum, minimum, store
+from xspin.models.tile import Array
+from xspin.neighbours import pyramid
+from xspin.neighbours.correlations import usual_step
+from xspin.neighbours.land import is_split_by_land
+from xspin.neighbours.pyramid import AREA, OBSERVED
+from xspin.neighbours.scales import LANES, Levels, SliceSummary
+
+_OUT_OF_PROPORTION = 1e4
+"""A slice whose range is this many times the usual holds a code for missing data."""
+
+_LEAST_NEWS = 0.1
+"""A row must see at least this share of what others see of the target's gaps."""
+
+_SPOILT = 0.7
+"""A row is left out if its fine detail has this correlation with the target's gaps."""
+
+_LEAST_OUTLINE = 3.0
+"""The sum of squares of some 50 cells on a gap's edge; fewer may agree by chance."""
+
+_ENOUGH_VOTES = 6
+"""With fewer other slices, none of them can be told to be wrong."""
+
+
+class Sources(NamedTuple):
+    """What is known round one slice. Slices without observations are None."""
+
+    slices: Sequence[SliceSummary | None]
+    times: Array
+    target: int
+    """The index of the slice itself."""
+    covariates: Sequence[SliceSummary | None]
+    slopes: Array
+    """The slope of the slice's linear trend on each covariate."""
+
+
+class Rows(NamedTuple):
+    """The sources that are used: first slices in their order, then covariates.
+
+    The target, which is the slice to be filled, has a row even if it is empty.
+    """
+
+    indices: list[int]
+    """Each row's place among the window's slices and then the covariates."""
+    target: int
+    times: Array
+    """Each slice's time from the target, in usual steps."""
+    unit: float
+    """The unit of the prior, which all slices are brought to."""
+    gains: Array
+    """What brings each row to that unit. Covariates keep their own."""
+    slopes: Array
+    """The trend's slope on each covariate, in those units."""
+    split_by_land: bool = False
+    """See :mod:`xspin.neighbours.land`."""
+
+    @property
+    def others(self) -> Array:
+        """The rows of the slices other than the target."""
+        return np.delete(np.arange(len(self.times)), self.target)
+
+    def among(self, first: int, stop: int) -> Rows:
+        """The rows of some successive slices, which include the target."""
+        return self._replace(
+            indices=self.indices[first:stop],
+            target=self.target - first,
+            times=self.times[first:stop],
+            gains=self.gains[first:stop],
+        )
+
+    def tame(self, values: Array) -> None:
+        """Pull in each value that lies far outside those of all other slices.
+
+        ``values`` are (row, cell). A feature that lasts for two slices is kept.
+        """
+        if len(self.times) > _ENOUGH_VOTES and not self.split_by_land:
+            _tame(values, self.others)
+
+
+def choose_rows(sources: Sources, levels: Levels, for_gaps: bool = True) -> Rows:
+    """Leave out the sources that are empty, or that would mislead.
+
+    If the rows are to predict the gaps, those that share the gaps are left out too.
+    """
+    count, own = len(sources.slices), sources.slices[sources.target]
+    everything = [*sources.slices, *sources.covariates]
+    used = {index: one for index, one in enumerate(everything) if one}
+    left_out = _out_of_proportion(sources.slices, own)
+    if own:
+        left_out += _spoilt(used, own, levels)
+        del used[sources.target]
+        left_out += _sharing_gaps(used, count, own, levels) if for_gaps else []
+    indices = sorted(set(used) - set(left_out) | {sources.target})
+    slices = [index for index in indices if index < count]
+    ranges = np.array([one.units.half_range if one else 0 for one in everything])
+    unit = float(ranges[slices].max()) or 1.0
+    gains = np.ones(len(indices), np.float32)
+    gains[: len(slices)] = ranges[slices] / unit
+    slopes = [
+        sources.slopes[i - count] * ranges[i] / unit for i in indices if i >= count
+    ]
+    times = sources.times[slices] - sources.times[sources.target]
+    samples = [one.pixels for index in slices if (one := everything[index])]
+    split = len(samples) == len(indices) and is_split_by_land(samples, gains)
+    return Rows(
+        indices,
+        indices.index(sources.target),
+        times / usual_step(times),
+        unit,
+        gains,
+        np.array(slopes, np.float32),
+        split,
+    )
+
+
+def _out_of_proportion(
+    slices: Sequence[SliceSummary | None], own: SliceSummary | None
+) -> list[int]:
+    """The slices beside whose largest value the others would vanish."""
+    ranges = [one.units.half_range if one else 0.0 for one in slices]
+    varying = sorted(filter(None, ranges)) or [0.0]
+    usual = max(varying[(len(varying) - 1) // 2], own.units.half_range if own else 0)
+    return [i for i, one in enumerate(ranges) if one > _OUT_OF_PROPORTION * usual]
+
+
+def _sharing_gaps(
+    used: dict[int, SliceSummary], slices: int, own: SliceSummary, levels: Levels
+) -> list[int]:
+    """The rows that have nearly the same gaps as the target.
+
+    Such a row fits the observations well and says nothing about the gaps, so the
+    errors that the observations show would be far too small.
+    """
+    if not used:
+        return []
+    seen = np.array([one.base[OBSERVED].ravel() for one in used.values()])
+    own_seen = own.base[OBSERVED].ravel()
+    shared = np.minimum(seen, own_seen).sum(axis=1)
+    news = seen.sum(axis=1) - shared
+    if levels.fine:
+        # Small gaps cancel in the cells of the base level, but show in the sample.
+        gaps = own.pixels[OBSERVED] == 0
+        sampled = [
+            np.count_nonzero(one.pixels[OBSERVED][gaps]) for one in used.values()
+        ]
+        news = np.maximum(news, np.array(sampled) * (len(own_seen) / gaps.size))
+    of_slices = np.sort(news[np.array(list(used)) < slices])
+    usual = of_slices[len(of_slices) // 2] if len(of_slices) else 0.0
+    useless = news * own_seen.sum() <= _LEAST_NEWS * usual * shared
+    return [index for index, bad in zip(used, useless, strict=True) if bad]
+
+
+def _spoilt(
+    used: dict[int, SliceSummary], own: SliceSummary, levels: Levels
+) -> list[int]:
+    """The rows that show the outline of the target's gaps.
+
+    Clouds spoil the other bands of a scene just where the target is missing. Such a
+    band fits the observations well, and would fill the gaps with cloud.
+    """
+    outline = pyramid.known_share(own.base)
+    blurred = pyramid.known_share(pyramid.reduce(own.base, levels.periodic))
+    pyramid.add_expanded(outline, -blurred, levels.periodic)
+    outline = (outline * (own.base[AREA] > 0)).ravel()
+    size = float(np.einsum("k,k", outline, outline))
+    if size < _LEAST_OUTLINE:
+        return []
+    start = levels.starts[levels.fine]
+    finest = np.array(
+        [one.values[start : start + len(outline)] for one in used.values()]
+    )
+    products = np.einsum("ik,k", finest, outline)
+    spoilt = products**2 > _SPOILT**2 * size * np.einsum("ik,ik->i", finest, finest)
+    return [index for index, bad in zip(used, spoilt, strict=True) if bad]
+
+
+@kernel
+def _tame(values: Array, rows: Array) -> None:
+    """Keep values within the range of all but the extremes, widened by its width."""
+    for i in range(0, values.shape[1], LANES):
+        lowest = low = full(np.float32(np.inf), LANES)
+        highest = high = full(np.float32(-np.inf), LANES)
+        for row in rows:
+            value = load(values[row], i, LANES)
+            low, lowest = minimum(low, maximum(lowest, value)), minimum(lowest, value)
+            high, highest = (
+                maximum(high, minimum(highest, value)),
+                maximum(highest, value),
+            )
+        room = high - low
+        for row in rows:
+            value = minimum(load(values[row], i, LANES), high + room)
+            store(values[row], i, maximum(value, low - room))
