@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.models.tile import Array
+from xspin.tiling.arrays import map_blocks
 
 Region = tuple[slice, ...]
 ChunkShapes = Mapping[Hashable, tuple[int, ...]]
@@ -152,12 +153,8 @@ class Transfer:
             for sizes, first in zip(array.chunks, self.start, strict=True)
         ]
         store = _StoreBlock(self.name, edges, self.writer, self.count, self.finished)
-        tasks = array.map_blocks(
-            store,
-            token="write",
-            chunks=(1,) * array.ndim,
-            meta=np.empty((0,) * array.ndim, _COUNTS),
-        )
+        one_each = tuple((1,) * count for count in array.numblocks)
+        tasks = map_blocks("write", store, array, chunks=one_each, dtype=_COUNTS)
         known, to_do, starts = [], [], []
         for number, index in enumerate(np.ndindex(tasks.shape)):
             region = store.region(index)
