@@ -177,6 +177,8 @@ def test_real_files(name, data, tmp_path):
         warnings.filterwarnings("ignore", "the array has no gap")
     if name == "esa_cci_chl_oahu.nc":
         warnings.filterwarnings("ignore", ".* fall into one of the 8 classes")
+    if name == "alboran_sst.nc":
+        warnings.filterwarnings("ignore", category=xspin.CloudWarning)
     if name.endswith(".tif"):
         source = da = rioxarray.open_rasterio(data / name, chunks={})
         options = FILES[name]

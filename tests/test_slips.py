@@ -210,4 +210,8 @@ def test_right_calls_on_real_stacks_are_quiet(data):
         ds = xr.load_dataset(path)
         if "flag_values" not in ds.value.attrs:
             da = ds.value.where(ds.hidden == 0)
-            assert not warnings_of(lambda: review(da, mask=ds["mask"])), path  # noqa: B023
+            found = warnings_of(lambda: review(da, mask=ds["mask"]))  # noqa: B023
+            # These three have real clouds, whose fringes are too cold.
+            fringed = path.stem in ("lst_madrid", "lst_stpetersburg", "sst_alboran")
+            allowed = {xspin.CloudWarning} if fringed else set()
+            assert {one.category for one in found} <= allowed, path

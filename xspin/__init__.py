@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from xspin import accessor
 from xspin.exceptions import (
     ClassesWarning,
+    CloudWarning,
     ConvergenceWarning,
     GeometryWarning,
     InputWarning,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ClassesWarning",
+    "CloudWarning",
     "ConvergenceWarning",
     "GeometryWarning",
     "InputWarning",

@@ -33,5 +33,9 @@ class ValuesWarning(InputWarning):
     """The values are of a kind that plain averaging gets wrong."""
 
 
+class CloudWarning(InputWarning):
+    """The observations beside the gaps are spoilt, as by clouds that a mask missed."""
+
+
 class ValidationWarning(InputWarning):
     """The scores of ``validate`` rest on too few pixels."""

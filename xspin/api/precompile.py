@@ -29,8 +29,8 @@ def precompile() -> None:
 
     xspin compiles its numerical kernels for the processor when they are first used,
     and caches them on disk. Call this to have that wait at a time of your choice,
-    such as when an image is built, or on each machine of a cluster. It takes a
-    minute or two, and a few seconds if the cache is already full.
+    such as when an image is built, or on each machine of a cluster. It is quick if
+    the cache is already full.
 
     The cache lies beside the package, or in the folder ``NUMBA_CACHE_DIR`` if that
     environment variable is set. It serves one model of processor only.
@@ -46,6 +46,7 @@ def precompile() -> None:
             for field, options in _cases(dtype):
                 _run_verbs(field, options)
             fill(_moving_cycle(dtype), along="time", period=3, motion=True)
+            fill(_moving_cycle(dtype), along="time", screen=True)
 
 
 def _cases(dtype: type[np.floating]) -> Iterator[tuple[xr.DataArray, dict[str, Any]]]:

@@ -19,6 +19,7 @@ from xspin.job.job import Job
 from xspin.job.options import Options
 from xspin.models.tile import Array, is_valid
 from xspin.operations.status import FILLED
+from xspin.screening.warning import CloudCheck
 from xspin.warn import WarnOnce
 
 _LEAST_DISTANCE, _LEAST_GAP = 1, 2
@@ -31,6 +32,8 @@ def review_now(job: Job) -> None:
     This is for work that goes to a cluster, or is done in batches, so that no one run
     sees all the blocks.
     """
+    whole = job.input_field
+    CloudCheck(job, whole.array.variable, whole.inside).read_now()
     field, inside = job.field, job.field.inside
     positions = sample_positions(field.array, field.y, field.x)
     sample = field.array.isel(positions).compute(scheduler="threads")
@@ -84,7 +87,11 @@ class Review:
         if inside is not None:
             self._mask = Sample(inside, self._positions, self._judge, keep=True)
             inside = self._mask.variable
-        self._da = field.array.copy(deep=False, data=self._input.variable.data)
+        variable, self._clouds = self._input.variable, None
+        if not partial:
+            self._clouds = CloudCheck(job, variable, inside)
+            variable, inside = self._clouds.variable, self._clouds.inside
+        self._da = field.array.copy(deep=False, data=variable.data)
         self.job = replace(job, field=field.with_pixels(self._da, inside))
         if job.meridian:
             self.job = self.job.with_meridian_merged()
@@ -112,6 +119,8 @@ class Review:
         """Warn now of what is known, and of the rest when the samples are complete."""
         self._judging = True
         self._judge()
+        if self._clouds:
+            self._clouds.start_judging()
 
     def _judge(self) -> None:
         if self._judging and not self._warn.done:

@@ -111,7 +111,7 @@ def variogram(**given: Any) -> None:
 @flags.source
 @flag("--models", CommaList(str), "The models to compare. [all that suit]", "NAMES")
 @flag("--holdout", float, "The share of the observations to hide. [0.33]")
-@flag("--pattern", str, "random, gaps, or what to hide, named like a mask. [random]")
+@flag("--pattern", str, "random, gaps, twins, or a mask of what to hide. [random]")
 @flag("--repeats", int, "How often to hide and score. [5]")
 @flag(
     "--k",

@@ -17,6 +17,7 @@ from xspin.files import netcdf, reading
 from xspin.files.staging import StagingArea, is_same_file
 from xspin.tiling.progress import Bar
 from xspin.validation.scores import pooled_variogram
+from xspin.validation.validate import PATTERNS
 
 _PRINTED_SCORES = (
     *("misclassification", "brier", "calibration_error", "histogram_error"),
@@ -43,7 +44,7 @@ def variogram(**options: Any) -> None:
 def validate(**options: Any) -> None:
     scheduler = Scheduler.from_options(options)
     with _saving(options) as save, Source(options) as source, scheduler.running():
-        if options.get("pattern", "random") not in ("random", "gaps"):
+        if options.get("pattern", "random") not in PATTERNS:
             options["pattern"] = source.mask("--pattern", options["pattern"])
         result = xspin.validate(source.only, **options).compute()
         save(result)

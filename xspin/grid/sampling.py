@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.models.tile import Array
+from xspin.tiling.arrays import map_blocks
 
 _SAMPLE_PIXELS = 2**16
 """It gives shares to a few tenths of 1%, and is judged in a few milliseconds."""
@@ -111,8 +112,7 @@ class Sample:
         if keep and data.size <= _KEPT_PIXELS:
             self.whole = xr.Variable(variable.dims, np.empty(data.shape, data.dtype))
         if self._blocks <= _MAX_BLOCKS:
-            meta = np.empty((0,) * data.ndim, data.dtype)
-            watched = data.map_blocks(_Watcher(self), meta=meta, token="sampled")
+            watched = map_blocks("sampled", _Watcher(self), data, dtype=data.dtype)
             self.variable = variable.copy(deep=False, data=watched)
 
     @property

@@ -328,14 +328,16 @@ class ValidateKeywords(Ensemble, Filling, Labelling):
     holdout: float = keyword(
         0.33,
         """float
-        The share of the observations to hide; for ``pattern="gaps"``, the largest.""",
+        The share of the observations to hide. For ``pattern="gaps"`` it is the largest,
+        and for "twins" the largest share of the clear dates.""",
         checks.fraction("share", 0.33),
     )
-    pattern: Literal["random", "gaps"] | xr.DataArray = keyword(
+    pattern: Literal["random", "gaps", "twins"] | xr.DataArray = keyword(
         "random",
-        """{"random", "gaps"} or xarray.DataArray
+        """{"random", "gaps", "twins"} or xarray.DataArray
         What to hide: single pixels, or gaps like the field's own (those of other slices
-        if possible), or the pixels where this array is true.""",
+        if possible), or the pixels where this array is true. "twins" needs ``along``.
+        It hides clear dates, and scores the real gaps of nearby dates against them.""",
     )
     repeats: int = keyword(
         5,
@@ -354,7 +356,7 @@ class ValidateKeywords(Ensemble, Filling, Labelling):
         """bool
         Whether to score each model a second time, on the same hidden pixels, without
         ``along``, ``covariates`` and ``transform``. Those scores have names such as
-        "soft plain".""",
+        "soft plain". With ``screen``, "soft unscreened" lacks only that.""",
         true_or_false,
     )
     spread: bool = keyword(

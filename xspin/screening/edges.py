@@ -55,8 +55,12 @@ def compare_with_surroundings(dates: Dates) -> Planes:
     support = _near_first(inner, 2)
     contrast = (rest - ratio(_near_first(rest * inner, 2), support)) * (support > 0)
     sums = np.sqrt(abs(contrast)) * inner, dates["spread"] * inner, inner
+    # An edge that all dates have in the same place is a coast, and no cloud.
+    others = ratio(dates.total("share", own=False), dates["share"] + 1e-3)
+    is_coast = ramp(others, 1, 3) * (1 - ramp(weight, 0, 0.02))
     return {
         "contrast": contrast,
+        "edge": dates["closeness"] * dates["share"] * dates["area"] * (1 - is_coast),
         "contrast_sums": np.concatenate([to_regions(one) for one in sums]),
     }
 
@@ -68,8 +72,7 @@ def measure_lean(dates: Dates) -> Planes:
     usual = np.hypot(usual_size(roots, weight), 0.5 * ratio(spread, weight))
     usual = to_cells(usual, dates["contrast"].shape)
     departure = ratio(dates["contrast"] * (usual > 0), usual)
-    closeness = dates["closeness"]
-    weight = closeness * dates["share"] * dates["area"]
+    closeness, weight = dates["closeness"], dates["edge"]
     strength = ratio(
         _near_first(departure * weight, 2), _near_first(closeness * weight, 2)
     )
@@ -86,8 +89,10 @@ def evidence(sums: Array) -> tuple[Array, Array]:
     """The mean lean of the regions in these sums, and its size in standard errors."""
     count, total, squares, weight_squares = np.split(sums, 4)
     lean = ratio(total, count)
-    variance = np.maximum(ratio(squares, count) - lean**2, 0) + 0.02
-    return lean, abs(lean) * np.sqrt(ratio(count**2, weight_squares) / variance)
+    regions = ratio(count**2, weight_squares)
+    # A few regions may agree by chance, so their own variance is not relied on.
+    variance = np.maximum(ratio(squares, count) - lean**2, 0) + 0.02 + 5 / (regions + 1)
+    return lean, abs(lean) * np.sqrt(regions / variance)
 
 
 def fringe_width(dates: Dates) -> Array:

@@ -35,7 +35,16 @@ WITH_NEAR_DATES = (
     Round(
         edges.measure_lean,
         outliers.compare_with_neighbours,
-        ("mean", "distance", "closeness", "contrast", "trust", "tolerance", "scatter"),
+        (
+            "mean",
+            "distance",
+            "closeness",
+            "contrast",
+            "edge",
+            "trust",
+            "tolerance",
+            "scatter",
+        ),
     ),
 )
 

@@ -26,7 +26,10 @@ from xspin.tiling.progress import QUIET_SECONDS, is_shown
 from xspin.validation.holdout import RealGaps, at_random, dims_sharing_gaps
 from xspin.validation.report import DIMS, Spread, report
 from xspin.validation.trial import Candidate, Trial, Truth
+from xspin.validation.twins import Twins
 from xspin.warn import quiet, warn
+
+PATTERNS = "random", "gaps", "twins"
 
 Hider = Callable[[np.random.Generator], xr.Variable]
 """A function that chooses the pixels to hide in one repeat."""
@@ -44,10 +47,13 @@ def _check(job: Job) -> Job:
         raise ValueError(
             "spread=True needs ordered classes, and categories have no order"
         )
-    if options.compare and not (job.has_neighbours or options.transform):
+    if options.compare and not (
+        job.has_neighbours or options.transform or options.screen
+    ):
         raise ValueError(
-            "compare=True scores each model with and without along, covariates and "
-            "transform, but none of these is given; pass one, or leave compare out"
+            "compare=True scores each model with and without along, covariates, "
+            "transform and screen, but none of these is given; pass one, or leave "
+            "compare out"
         )
     job.field.reserve([*DIMS, *RESULTS["classify"], *RESULTS["predict"], "threshold"])
     checked = replace(options, models=_models(job), pattern=_pattern(job))
@@ -84,15 +90,15 @@ def validate(job: Job) -> xr.Dataset:
     options, classes = job.options, job.classes.fixed(job.field)
     job = replace(job, classes=classes)
     truth, candidates = Truth(job), _candidates(job)
-    hide = _hider(truth, options.pattern, options.holdout)
+    choose = _chooser(truth, options.pattern, options.holdout)
     runs: dict[str, list[dict[str, Any]]] = defaultdict(list)
     spreads: dict[str, Spread] = defaultdict(Spread)
     counts = []
     with _run_counter(options.progress, options.repeats * len(candidates)) as counter:
         for repeat in range(options.repeats):
-            hidden = hide(np.random.default_rng([options.seed, repeat]))
-            counts.append(_count_hidden(truth, hidden))
-            trial = Trial.of(truth, hidden, (options.seed + repeat) % 2**64)
+            known, hidden = choose(np.random.default_rng([options.seed, repeat]))
+            counts.append(_count_hidden(known, hidden))
+            trial = Trial.of(known, hidden, (options.seed + repeat) % 2**64)
             for candidate in candidates:
                 with quiet():  # What hiding pixels makes of the input is no slip.
                     run = trial.run(candidate)
@@ -128,7 +134,10 @@ def _candidates(job: Job) -> list[Candidate]:
     for model in job.options.models or ():
         options = replace(job.options, model=model)
         candidates.append(Candidate(model, options))
-        if options.compare:
+        if options.compare and options.screen:
+            unscreened = replace(options, screen=False)
+            candidates.append(Candidate(f"{model} unscreened", unscreened))
+        if options.compare and (job.has_neighbours or options.transform):
             candidates.append(Candidate(f"{model} plain", options.without_aids()))
     return candidates
 
@@ -149,10 +158,25 @@ def _pattern(job: Job) -> Any:
     """The name of the pattern, or the pixels to hide on the job's own columns."""
     pattern, field = job.options.pattern, job.field
     if isinstance(pattern, str):
-        return one_of("random", "gaps")("pattern", pattern)
+        if pattern == "twins" and field.along is None:
+            raise ValueError(
+                "pattern='twins' compares cloudy dates with clear ones; name the "
+                "dimension of the dates with along="
+            )
+        return one_of(*PATTERNS)("pattern", pattern)
     columns = {field.x: slice(field.array.sizes[field.x])}
     aligned = align_mask(job.input_field.array, pattern, "pattern")
     return aligned.isel(columns, missing_dims="ignore")
+
+
+def _chooser(
+    truth: Truth, pattern: Any, share: float
+) -> Callable[[np.random.Generator], tuple[Truth, xr.Variable]]:
+    """A function that gives the truth of one repeat, and the pixels to hide in it."""
+    if isinstance(pattern, str) and pattern == "twins":
+        return Twins(truth, share).choose
+    hide = _hider(truth, pattern, share)
+    return lambda rng: (truth, hide(rng))
 
 
 def _hider(truth: Truth, pattern: Any, share: float) -> Hider:
