@@ -18,7 +18,14 @@ ROOT = DOCS.parent
 # The sidebar. A page that is not named here is listed under the last heading.
 SECTIONS = {
     "Getting started": ["guide", "recipes", "examples/tour", "examples/time_slices"],
-    "Topics": ["time", "inputs", "validation", "command", "scaling"],
+    "Topics": [
+        "time",
+        "seasons-and-motion",
+        "inputs",
+        "validation",
+        "command",
+        "scaling",
+    ],
     "Reference": ["reference", "api", "glossary", "benchmarks"],
     "How it works": ["soft-spins", "ising-potts", "architecture", "kernels"],
 }

@@ -151,6 +151,31 @@ def write_radar():
     field.to_dataset(name="precipitation").to_netcdf("radar.nc")
 
 
+def write_vegetation():
+    """Four years of months, the third with a cloudy summer."""
+    months, fields = xr.date_range("2020", periods=48, freq="MS"), parcels(70, 8)
+    peak, height = np.random.default_rng(9).uniform((5, 0.2), (9, 0.6), (70, 2)).T
+    season = np.cos(np.pi * (months.month.values[:, None] - peak) / 12) ** 4
+    ndvi = 0.2 + (height * season)[:, fields] + 0.02 * pattern(2, 8, (48, *SHAPE))
+    ndvi[pattern((0, 8, 8), 9, ndvi.shape) > 0.7] = ndvi[29:32] = np.nan
+    series = xr.DataArray(ndvi.astype("f4"), {"time": months}, ("time", "y", "x"))
+    series.rename("ndvi").to_netcdf("ndvi.nc")
+
+
+def write_scans():
+    """Showers that drift to the north-east, past a blocked beam. One scan is absent."""
+    showers = pattern((4, 4, 4), 10, (DAYS, 2 * ROWS, 2 * COLUMNS))
+    seen = [
+        one[4 * n :, 80 - 9 * n :][:ROWS, :COLUMNS] for n, one in enumerate(showers)
+    ]
+    rain = 4 * np.clip(np.array(seen, "f4") - 0.4, 0, None)
+    rows, columns = np.indices(SHAPE)
+    rain[:, abs(rows - ROWS / 2) < (columns - COLUMNS / 2) / 6] = np.nan
+    times = {"time": xr.date_range("2024-06-01 12:00", periods=DAYS, freq="5min")}
+    scans = xr.DataArray(rain, times, ("time", "y", "x"), "rain", {"units": "mm/h"})
+    scans.drop_isel(time=SHOWN_DAY).to_netcdf("scans.nc")
+
+
 def write_land_cover():
     codes = np.array([11, 21, 41, 71, 82], "u1")
     suitability = [pattern(6, code) + 0.3 * pattern(1.5, code + 1) for code in codes]
@@ -171,7 +196,9 @@ def write_stand_ins():
     write_landsat()
     write_sentinel2()
     write_stac()
+    write_vegetation()
     write_radar()
+    write_scans()
     write_land_cover()
     write_terrain()
 
@@ -227,6 +254,26 @@ def draw_rain(axes, made):
     show(axes[2], "Chance of rain", made["chance_of_rain"], "", cmap="Blues")
 
 
+def draw_frames(axes, observed, filled, title, cmap):
+    """Consecutive slices in a row, and below them the same ones filled."""
+    figure, colours = axes[0].figure, plt.get_cmap(cmap).with_extremes(bad="0.6")
+    figure.clear()
+    figure.set_figheight(3.8)
+    style = {"cmap": colours, "norm": Normalize(filled.min(), filled.max())}
+    columns = figure.subplots(2, len(filled)).T
+    for (above, below), before, after in zip(columns, observed, filled, strict=True):
+        show(above, before.time.dt.strftime(title).item(), before, **style)
+        show(below, "", after, **style)
+
+
+def draw_vegetation(axes, made):
+    draw_frames(axes, made["ndvi"][28:33], made["greened"][28:33], "%B %Y", "YlGn")
+
+
+def draw_radar(axes, made):
+    draw_frames(axes, made["scans"][1:6], made["moved"][1:6], "%H:%M", "YlGnBu")
+
+
 def draw_land_cover(axes, made):
     plot.observed(made["result"], axes[0])
     plot.filled(made["result"], axes[1])
@@ -252,7 +299,9 @@ PICTURES = {
     "sentinel-2": draw_day,
     "stac": draw_day,
     "chlorophyll": draw_chlorophyll,
+    "vegetation": draw_vegetation,
     "rain": draw_rain,
+    "radar": draw_radar,
     "land-cover": draw_land_cover,
     "terrain": draw_terrain,
 }

@@ -110,6 +110,10 @@ def test_the_recipes_in_python(tmp_path):
     assert (cube.red == 0).any()
     assert 300 < estimate.min(skipna=False) < estimate.median() < 1600
     assert made["chlorophyll"]["result"].lower.min() > 0
+    greenness = made["vegetation"]["greened"].mean(("y", "x"), skipna=False)
+    assert abs(greenness[30] - greenness[18]) < 0.02  # A cloudy July and a clear one.
+    moved = made["radar"]["moved"]
+    assert 0.8 < moved[3].std(skipna=False) / moved[2].std() < 1.2
     assert made["rain"]["filled"].min(skipna=False) == 0
     assert set(np.unique(made["land-cover"]["result"].label)) == {11, 21, 41, 71, 82}
     assert made["terrain"]["smooth"].min(skipna=False) > 200
