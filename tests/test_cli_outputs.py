@@ -44,7 +44,7 @@ class Generated:
     values: np.ndarray
 
 
-def generate(kind, random):
+def generate(kind, random, may_have_depth):
     """An input with a hole that is wider than ``--max-distance 2`` can close."""
     days = int(random.integers(1, 4))
     dtype, marker, scale, offset = STORAGE[random.integers(len(STORAGE))]
@@ -76,6 +76,8 @@ def generate(kind, random):
     if kind == "zarr":
         save(stored.to_dataset(), "in.zarr")
         return Generated("in.zarr", "v", values)
+    if kind == "gdal" and may_have_depth and random.random() < 0.5:
+        stored = stored.expand_dims(depth=[5.0], axis=1)
     save(stored.to_dataset(), "in.nc", unlimited_dims=["time"])
     if kind == "nc":
         return Generated("in.nc", "v", values)
@@ -128,7 +130,9 @@ ROUTES = itertools.product(["nc", "zarr", "tif", "gdal"], ["nc", "zarr", "tif"],
 @pytest.mark.parametrize(("seed", "route"), list(enumerate(ROUTES)))
 def test_an_output_has_the_values_gaps_and_place_of_its_input(seed, route):
     kind, suffix, like_input = route
-    given, out = generate(kind, np.random.default_rng(seed)), f"out.{suffix}"
+    # rioxarray opens no GeoTIFF that GDAL made of four dimensions, nor a copy of one.
+    is_copy, out = like_input and suffix == "tif", f"out.{suffix}"
+    given = generate(kind, np.random.default_rng(seed), may_have_depth=not is_copy)
     succeed(f"fill {given.path} {out} --max-distance 2" + " --like-input" * like_input)
 
     name = given.name if like_input else f"{given.name}_estimate"

@@ -204,10 +204,10 @@ def test_only_libtiff_is_silenced(capfd, monkeypatch):
 
 def test_a_geotiff_with_a_block_missing_is_noticed():
     new_tiff("cut.tif", np.ones((1, 64, 64), "f4"), blockysize=8).close()
-    geotiff._check_whole(Path("cut.tif"))
+    geotiff.check_whole(Path("cut.tif"))
     os.truncate("cut.tif", Path("cut.tif").stat().st_size - 10)
     with pytest.raises((OSError, rasterio.RasterioIOError)):
-        geotiff._check_whole(Path("cut.tif"))
+        geotiff.check_whole(Path("cut.tif"))
 
 
 def test_resume_does_not_trust_the_marks_of_a_draft_that_is_gone(monkeypatch):

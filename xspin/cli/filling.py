@@ -95,9 +95,9 @@ class _Command:
             self._announce(inputs.found, groups)
             stack.enter_context(self._staging.open())
             if any(file.format == "geotiff" for file in files):
-                from xspin.files.geotiff import quiet_libtiff
+                from xspin.files import geotiff
 
-                stack.enter_context(quiet_libtiff())
+                stack.enter_context(geotiff.writing())
             stack.push(inputs)  # An input must be closed before it is replaced.
             for scenes in groups[1:]:  # A bad one stops the run before any work.
                 Source(dict(options), inputs, scenes)

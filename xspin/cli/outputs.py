@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.array
+import numpy as np
 import xarray as xr
 
 from xspin.files import netcdf
@@ -21,7 +22,7 @@ from xspin.files.packing import Packing
 from xspin.files.staging import OutputFile, is_same_file
 from xspin.grid.attributes import GDAL_STATISTICS, without
 from xspin.grid.missing import decoded_attrs
-from xspin.models.tile import TILE
+from xspin.models.tile import TILE, Array
 from xspin.operations.status import FILLED, REPLACED
 
 Select = Callable[[xr.Variable], xr.Variable]
@@ -70,7 +71,7 @@ class Content:
         return any(is_same_file(path, self.file.path) for path in self.inputs)
 
 
-class Output(ABC):
+class OutputKind(ABC):
     """The variables that a kind of output holds, and how its file is opened.
 
     ``results`` are the verb's new variables, for the
@@ -178,7 +179,7 @@ class Output(ABC):
             )
 
 
-class WithResults(Output):
+class WithResults(OutputKind):
     """NetCDF or Zarr with the input's variables as stored, and the new ones."""
 
     def variables(
@@ -233,7 +234,7 @@ class WithResults(Output):
         return zarr_store.ZarrWriter(self._path, shapes, group)
 
 
-class Bands(Output):
+class Bands(OutputKind):
     """A GeoTIFF with the maps among the results, and then the input, all as floats."""
 
     def variables(
@@ -269,7 +270,7 @@ class Bands(Output):
         )
 
 
-class LikeInput(Output):
+class LikeInput(OutputKind):
     """The input with its gaps filled in place, and nothing else.
 
     A file of the input's own format starts as a copy of it, so that it keeps all that
@@ -307,11 +308,11 @@ class LikeInput(Output):
             return zarr_store.ZarrWriter(self._path, packings, content.group, packings)
         self._check_nothing_is_lost()
         if original:
-            from xspin.files import geotiff
+            from xspin.files.geotiff_copy import FilledCopy
 
             (name,) = content.names
             categories = f"{name}_label" in self._results
-            return geotiff.fill_copy(
+            return FilledCopy(
                 original,
                 self._path,
                 name,
@@ -378,5 +379,13 @@ def _filled_only(results: xr.Dataset, name: str) -> xr.Variable:
     status = results.variables[f"{name}_status"]
     kind = "label" if f"{name}_label" in results else "estimate"
     values = results.variables[f"{name}_{kind}"]
-    given = (status == FILLED) | (status == REPLACED)
-    return xr.Variable(values.dims, values.where(given).data)
+    data = dask.array.map_blocks(
+        _where_given, values.data, status.data, dtype=np.result_type(values.dtype, "f4")
+    )
+    return xr.Variable(values.dims, data)
+
+
+def _where_given(values: Array, status: Array) -> Array:
+    given = values.astype(np.result_type(values.dtype, "f4"))
+    np.copyto(given, np.nan, where=(status != FILLED) & (status != REPLACED))
+    return given

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xspin.cli.batches import BatchedVerb, Batches
 from xspin.cli.cluster import Scheduler
-from xspin.cli.outputs import Bands, Content, LikeInput, Output, WithResults
+from xspin.cli.outputs import Bands, Content, LikeInput, OutputKind, WithResults
 from xspin.cli.summary import Summary
 from xspin.files.blocks import FinishedBlocks, Spool, Transfer, Writer, in_order
 from xspin.files.placement import Placement
@@ -65,10 +65,13 @@ class Writing:
                         for transfer in opened[index].transfers(results, part):
                             transfers.append((transfer, positions[index]))
                 self._compute(transfers, along, bar.part(number, len(batches.parts)))
-                for index, output in list(opened.items()):
+                for output in opened.values():
                     output.empty_spool()
-                    if positions[index].values.max() < part.stop:
-                        opened.pop(index).finish()
+                whole = [i for i in opened if positions[i].values.max() < part.stop]
+                # Closing a GeoTIFF may take long, since its overviews are made then.
+                self.scheduler.for_each(_OpenOutput.close, [opened[i] for i in whole])
+                for index in whole:
+                    opened.pop(index).finish()
         finally:
             for output in opened.values():
                 # The failure that left it open is the one to report.
@@ -109,7 +112,7 @@ class _OpenOutput:
     ) -> None:
         self._writing, self._batches = writing, batches
         self._content, self._placement = destination.content(), destination.placement
-        self._output: Output | None = None
+        self._output: OutputKind | None = None
         self._writer: Writer | None = None
         self._spool: Spool | None = None
         self._finished: FinishedBlocks | None = None
@@ -153,8 +156,7 @@ class _OpenOutput:
             self._writer.close()
 
     def finish(self) -> None:
-        """Close the file, which is complete."""
-        self.close()
+        """Amend the file, which is complete and closed."""
         if self._output:
             self._output.finish()
 

@@ -154,7 +154,7 @@ class _GapWriter(_Opened):
         ]
         if self._rounding:
             for name, key in self._rounding:
-                self._variable(name).renameAttribute(key, _disguised(key))
+                self._rename(name, key, _disguised(key))
             super().close()
             super().__init__(path, "r+", group)
         self.chunk_shapes = {name: self._chunk_shape(name) for name in packings}
@@ -171,8 +171,13 @@ class _GapWriter(_Opened):
         with self.lock:
             while self._rounding:
                 name, key = self._rounding.pop()
-                self._variable(name).renameAttribute(_disguised(key), key)
+                self._rename(name, _disguised(key), key)
         super().close()
+
+    def _rename(self, name: Hashable, old: str, new: str) -> None:
+        # Given text, netCDF4 frees the bytes of the old name before it has used them.
+        encoded = old.encode()
+        self._variable(name).renameAttribute(encoded, new)
 
     def _chunk_shape(self, name: Hashable) -> tuple[int, ...]:
         variable = self._variable(name)
