@@ -154,7 +154,7 @@ class Transfer:
         ]
         store = _StoreBlock(self.name, edges, self.writer, self.count, self.finished)
         one_each = tuple((1,) * count for count in array.numblocks)
-        tasks = map_blocks("write", store, array, chunks=one_each, dtype=_COUNTS)
+        tasks: Any = map_blocks("write", store, array, chunks=one_each, dtype=_COUNTS)
         known, to_do, starts = [], [], []
         for number, index in enumerate(np.ndindex(tasks.shape)):
             region = store.region(index)

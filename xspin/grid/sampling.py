@@ -112,7 +112,7 @@ class Sample:
         if keep and data.size <= _KEPT_PIXELS:
             self.whole = xr.Variable(variable.dims, np.empty(data.shape, data.dtype))
         if self._blocks <= _MAX_BLOCKS:
-            watched = map_blocks("sampled", _Watcher(self), data, dtype=data.dtype)
+            watched: Any = map_blocks("sampled", _Watcher(self), data, dtype=data.dtype)
             self.variable = variable.copy(deep=False, data=watched)
 
     @property
