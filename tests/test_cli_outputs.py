@@ -211,6 +211,14 @@ def test_a_deflated_copy_keeps_its_filters_and_observations(filters, fast, monke
         assert after["day/v"][3].mask.all()
 
 
+def test_a_range_in_a_tag_becomes_numbers_in_netcdf():
+    with new_tiff("in.tif", stack(1).fillna(99).astype("i2").values) as file:
+        file.update_tags(valid_range="-50, 50")
+    succeed("fill in.tif out.nc")
+    with netCDF4.Dataset("out.nc") as file:
+        assert_array_equal(file["band_data"][:].mask, stack(1).isnull())
+
+
 def test_every_marker_of_a_gap_becomes_a_geotiffs_nodata():
     da = (100 * stack(1)).fillna(-9999).astype("i2")
     da[0, :9, :9] = -8888
@@ -254,7 +262,7 @@ def test_results_keep_the_meaning_of_the_values_and_an_error_is_a_difference():
     for name in "estimate", "lower", "upper":
         assert meaning.items() <= result[name].attrs.items()
     assert result.estimate.comment == "at 2 m"
-    assert "STATISTICS_MEAN" not in result.estimate.attrs
+    assert "STATISTICS_MEAN" not in result.estimate.attrs | da.spin.fill().attrs
     assert result.standard_error.units_metadata == "temperature: difference"
     assert not meaning.keys() & result.status.attrs.keys()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from collections.abc import Callable, Hashable, Mapping
@@ -10,10 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspin.grid import declared
+
 Attributes = Mapping[Any, Any]
 
 _PORTABLE_ENCODING = "units", "calendar", "grid_mapping", "coordinates"
 """The parts of an encoding that do not belong to the input's format."""
+
+_NUMERIC = *declared.LIMITS, "actual_range", "flag_values", "flag_masks"
 
 _RESERVED_IN_NETCDF = {
     *("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_ARRAY_DIMENSIONS"),
@@ -29,7 +34,7 @@ def portable(ds: xr.Dataset, convert: Callable[[Attributes], Attributes]) -> xr.
     ds.attrs, ds.encoding = dict(convert(ds.attrs)), {"unlimited_dims": unlimited}
     for name, variable in ds.variables.items():
         _check_portable(name, variable)
-        attrs = _enum_as_flags(variable) | variable.attrs
+        attrs = _enum_as_flags(variable) | variable.attrs | _numbers_in_text(variable)
         encoding = {
             key: value
             for key, value in variable.encoding.items()
@@ -93,6 +98,19 @@ def _enum_as_flags(variable: xr.Variable) -> dict[str, Any]:
         "flag_values": np.array(list(members.values()), variable.dtype.str),
         "flag_meanings": " ".join("_".join(name.split()) for name in members),
     }
+
+
+def _numbers_in_text(variable: xr.Variable) -> dict[str, Any]:
+    """The attributes that CF wants as numbers, if they are text, as GDAL's tags are."""
+    found = {}
+    for key in _NUMERIC:
+        if isinstance(variable.attrs.get(key), str) and variable.dtype.kind in "iuf":
+            with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+                numbers = declared.numbers(variable.attrs, key)
+                own = numbers.astype(variable.dtype)
+                fits = variable.dtype.kind == "f" or (own == numbers).all()
+                found[key] = own if fits and key != "actual_range" else numbers
+    return found
 
 
 def _in_own_type(fill: Any, dtype: np.dtype[Any]) -> Any:

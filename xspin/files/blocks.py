@@ -163,9 +163,10 @@ class Transfer:
             else:
                 to_do.append(number)
                 starts.append([part.start for part in region])
-        if known:
-            tasks = tasks.ravel().blocks[to_do] if to_do else None
-        return Pending(tasks, np.array(starts, int), np.array(known, _COUNTS))
+        if known and to_do:
+            tasks = tasks.ravel().blocks[to_do]
+        left = tasks if to_do else None
+        return Pending(left, np.array(starts, int), np.array(known, _COUNTS))
 
 
 def in_order(tasks: Sequence[dask.array.Array], turns: Array) -> dask.array.Array:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xspin.grid.along import Along
+from xspin.grid.attributes import STATISTICS, without
 from xspin.grid.axes import find_dims, warn_if_no_map
 from xspin.grid.declared import with_plain_flags
 from xspin.grid.globe import spans_globe
@@ -151,15 +152,8 @@ class Field:
 
     def value_attrs(self) -> dict[Any, Any]:
         """The input's attributes that hold for values filled in."""
-        stale = (
-            "ancillary_variables",
-            "actual_range",
-            "flag_values",
-            "flag_meanings",
-            "xspin_classes",
-        )
-        attrs = decoded_attrs(self.array)
-        return {name: value for name, value in attrs.items() if name not in stale}
+        stale = "ancillary_variables", "flag_values", "flag_meanings", "xspin_classes"
+        return without(decoded_attrs(self.array), STATISTICS, *stale)
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse an input that already uses one of the names that a result needs."""

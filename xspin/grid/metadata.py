@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspin.grid.attributes import BAND_ORDER, SCALING, STATISTICS, without
+from xspin.grid.attributes import BAND_ORDER, SCALING, without
 from xspin.grid.field import Field
 from xspin.grid.georeference import placing_attrs
 from xspin.models.protocol import SUMMARIES
@@ -142,9 +142,7 @@ class Metadata:
         attrs = self.field.value_attrs()
         if name == "estimate":
             # It may lie outside the valid range, and is the input in all else.
-            return without(
-                attrs, SCALING, STATISTICS, BAND_ORDER, "coordinates", "xspin_.*"
-            )
+            return without(attrs, SCALING, BAND_ORDER, "coordinates", "xspin_.*")
         inherited = {}
         if name in ("standard_error", "lower", "upper") and "cell_methods" in attrs:
             inherited["cell_methods"] = attrs["cell_methods"]
