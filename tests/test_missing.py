@@ -367,3 +367,35 @@ def test_a_narrow_range_in_whole_numbers_holds_for_floats():
 def test_nodata_may_be_a_rounded_lowest_float():
     da = grid(np.array([[1, np.finfo("f4").min]], "f4"))
     assert_array_equal(seen(da, nodata=-3.4e38), [[1, np.nan]])
+
+
+@pytest.mark.parametrize("with_values", [False, True])
+def test_bit_flags_are_categories_that_combine(with_values):
+    codes = np.where(gaps((12, 16)), -1, np.where(np.arange(16) < 8, 1, 7)).astype("i1")
+    attrs = {"_FillValue": -1, "flag_masks": [1, 2, 4], "flag_meanings": "ice land sun"}
+    if with_values:
+        attrs |= {"flag_masks": [1, 6, 6], "flag_values": [1, 2, 6]}
+    da = grid(codes, attrs=attrs)
+    label = da.spin.classify(members=1).label
+    assert_array_equal(label.values[codes >= 0], codes[codes >= 0])
+    meanings = dict(zip(label.flag_values, label.flag_meanings.split(), strict=True))
+    assert meanings[7] == ("ice+sun" if with_values else "ice+land+sun")
+    assert "flag_masks" not in label.attrs
+    with pytest.raises(ValueError, match="flag_masks"):
+        da.spin.fill()
+
+
+def test_many_bit_flags_need_their_codes_found():
+    codes = np.where(gaps((12, 16)), np.nan, np.where(np.arange(16) < 8, 1, 513))
+    da = grid(codes, attrs={"flag_masks": 2 ** np.arange(10)})
+    with pytest.raises(ValueError, match=r"flag_masks.*auto"):
+        da.spin.classify()
+    assert list(da.spin.classify(categories="auto").label.flag_values) == [1, 513]
+
+
+def test_spare_bits_of_measurements_are_no_categories():
+    values = np.where(gaps((12, 16)), 4096, 100).astype("u2")
+    da = grid(values, attrs={"flag_masks": [4096], "valid_max": 1000})
+    filled = da.spin.fill()
+    assert (filled == 100).all()
+    assert "flag_masks" not in filled.attrs

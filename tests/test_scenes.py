@@ -438,3 +438,18 @@ def test_a_url_is_refused_with_the_remedy(words):
     said = fail(f"fill {words}")
     assert "URL" in said
     assert "odc-stac" in said
+
+
+def test_a_plain_hdf5_file_comes_back_with_all_its_groups():
+    h5py = pytest.importorskip("h5py")
+    with h5py.File("in.h5", "w") as file:
+        stored = np.nan_to_num(GAPPY[0, 0]).astype(">u2")
+        light = file.create_dataset("a/light", data=stored, compression="gzip")
+        light.attrs["_FillValue"] = np.uint16(0)
+        file["b/count"], file["b/name"], file.attrs["title"] = 7, "north", "night"
+    succeed("fill in.h5 out/ --group a --like-input")
+    tree = xr.load_datatree("out/in.h5", engine="netcdf4")
+    expected = xr.DataArray(GAPPY[0, 0].astype("f4"), dims=("y", "x")).spin.fill()
+    assert_array_equal(tree["a/light"], expected.round())
+    assert (tree["b/count"], tree["b/name"], tree.title) == (7, "north", "night")
+    assert "HDF5" in fail("fill in.h5 . --group a --like-input --overwrite")

@@ -300,7 +300,9 @@ class LikeInput(OutputKind):
         content, original = self.content, self.content.original
         packings = {name: self._packing(name) for name in content.names}
         if original and content.file.format == "netcdf":
-            return netcdf.fill_copy(original, self._path, content.group, packings)
+            return netcdf.fill_copy(
+                original, self._path, content.group, packings, content.replaces_input
+            )
         if original and content.file.format == "zarr":
             from xspin.files import zarr_store
 

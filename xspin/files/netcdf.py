@@ -14,12 +14,19 @@ import numpy as np
 import xarray as xr
 from xarray.backends import NetCDF4DataStore
 
+from xspin.exceptions import InputWarning
 from xspin.files import attributes
 from xspin.files.actual_range import widened
 from xspin.files.blocks import ChunkShapes, Region, Writer
 from xspin.files.packing import FAST_LEVEL, Packing
 from xspin.grid.georeference import grid_mapping, parse_crs
 from xspin.models.tile import Array
+from xspin.warn import warn
+
+_CANNOT_WRITE = -103
+"""NetCDF's error for an HDF5 file that does not record the order of its contents."""
+
+_COPIED_VALUES = 2**24
 
 
 def save(ds: xr.Dataset, path: Path) -> None:
@@ -48,7 +55,7 @@ def extend_copy(
     chunk_shapes: ChunkShapes,
 ) -> Writer:
     """Add variables to a copy of ``source``, which so keeps all else that it holds."""
-    shutil.copyfile(source, path)
+    _copy(source, path, replaces=True)
     file = _Opened(path, "r+", group)
     before = getattr(file.group, "coordinates", None)
     file.define(additions, chunk_shapes)
@@ -58,10 +65,14 @@ def extend_copy(
 
 
 def fill_copy(
-    source: Path, path: Path, group: str | None, packings: Mapping[Any, Packing]
+    source: Path,
+    path: Path,
+    group: str | None,
+    packings: Mapping[Any, Packing],
+    replaces: bool = False,
 ) -> Writer:
     """Put values into the gaps of a copy of ``source``. Blocks are NaN elsewhere."""
-    shutil.copyfile(source, path)
+    _copy(source, path, replaces)
     if _has_fast_compression():
         from xspin.files import hdf5
 
@@ -92,6 +103,56 @@ def is_classic(path: Path) -> bool:
 def has_groups(path: Path) -> bool:
     with netCDF4.Dataset(path.resolve()) as file:
         return bool(file.groups)
+
+
+def _copy(source: Path, path: Path, replaces: bool) -> None:
+    """Make a copy that NetCDF can change, which a plain HDF5 file is not.
+
+    It is refused if it ``replaces`` the source, and might lack a part of it.
+    """
+    shutil.copyfile(source, path)
+    try:
+        netCDF4.Dataset(path, "r+").close()
+    except OSError as error:
+        if error.errno != _CANNOT_WRITE:
+            raise
+        if replaces:
+            raise ValueError(
+                f"{source} is plain HDF5, of which a copy holds only what NetCDF can, "
+                "so it is not replaced; name another output"
+            ) from None
+        with (
+            netCDF4.Dataset(source.resolve()) as old,
+            netCDF4.Dataset(path, "w") as new,
+        ):
+            _copy_group(old, new)
+
+
+def _copy_group(old: Any, new: Any) -> None:
+    new.setncatts(attributes.for_netcdf(vars(old)))
+    for name, dimension in old.dimensions.items():
+        new.createDimension(name, len(dimension))
+    for name, variable in old.variables.items():
+        if variable.dtype is not str and not isinstance(variable.datatype, np.dtype):
+            warn(f"{name!r} has a type of its own, and is left out", InputWarning)
+            continue
+        attrs = dict(vars(variable))
+        layout = {"fill_value": attrs.pop("_FillValue", None)}
+        if isinstance(chunks := variable.chunking(), list) and variable.size:
+            chunks = np.minimum(chunks, variable.shape).tolist()
+            layout |= {"chunksizes": chunks, "zlib": variable.filters()["zlib"]}
+        dtype = str if variable.dtype is str else variable.dtype.newbyteorder("=")
+        copy = new.createVariable(name, dtype, variable.dimensions, **layout)
+        copy.setncatts(attributes.for_netcdf(attrs))
+        for one in variable, copy:
+            one.set_auto_maskandscale(False)
+        rows = len(variable) if variable.ndim else 0
+        step = max(_COPIED_VALUES * rows // max(int(variable.size), 1), 1)
+        parts = [slice(start, start + step) for start in range(0, rows, step)]
+        for part in parts if variable.ndim else [...]:
+            copy[part] = variable[part]
+    for name, group in old.groups.items():
+        _copy_group(group, new.createGroup(name))
 
 
 def _has_fast_compression() -> bool:

@@ -13,6 +13,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from xspin.grid import declared
 from xspin.grid.field import Field
 from xspin.models.binning import MAX_CLASSES, equal_counts, equal_widths
 from xspin.models.tile import Array
@@ -26,6 +27,9 @@ Categories = Sequence[int] | Array | Literal["auto"]
 Thresholds = Sequence[float] | Array | float
 
 DEFAULT_CLASSES = 8
+
+_MAX_COMBINATIONS = 64
+"""Of more bit flags, few combinations occur, and each possible one takes time."""
 
 KIND = "xspin_classes"
 """The attribute that tells labels of ordered classes from those of categories."""
@@ -69,9 +73,11 @@ class Classes:
             return cls._ordered(field, classes, thresholds, binning, transform)
         attrs = field.array.attrs
         flags = np.ravel(attrs.get("flag_values", []))
+        bits = declared.bit_flags(field.array)
         if categories is None:
+            possible = _combinations(bits) if bits else flags
             # A flag for "no data" is often listed among the others.
-            given = flags[~np.isin(flags, field.decoder.sentinels)]
+            given = possible[~np.isin(possible, field.decoder.sentinels)]
             codes = _codes("flag_values", given.tolist())
         elif isinstance(categories, str) and categories == "auto":
             codes = _found_codes(field)
@@ -83,6 +89,8 @@ class Classes:
             if len(words) == len(flags)
             else {}
         )
+        if bits:
+            known = {code: _set_flags(code, bits) for code in codes.tolist()}
         meanings = [
             _token(known.get(code, f"category_{code}")) for code in codes.tolist()
         ]
@@ -209,7 +217,7 @@ def as_table(thresholds: Array | DaskArray | None) -> DaskArray:
 
 
 def holds_categories(da: xr.DataArray) -> bool:
-    return "flag_values" in da.attrs and da.attrs.get(KIND) != "ordered"
+    return bool(declared.flag_attribute(da)) and da.attrs.get(KIND) != "ordered"
 
 
 def are_categories(
@@ -287,6 +295,25 @@ def _codes(name: str, given: Any) -> Array:
             f"{name} has {len(codes)} codes; merge some to leave at most {MAX_CLASSES}"
         )
     return codes
+
+
+def _combinations(bits: Sequence[tuple[int, int, str]]) -> Array:
+    """Every code that bit flags can add up to."""
+    codes = {0}
+    for mask in {mask for mask, _, _ in bits}:
+        values = [0, *(value for own, value, _ in bits if own == mask)]
+        codes = {code | value for code in codes for value in values}
+        if len(codes) > _MAX_COMBINATIONS:
+            raise ValueError(
+                f"the array's flag_masks combine to more than {_MAX_COMBINATIONS} "
+                "codes; pass categories='auto' (--categories auto) for those that occur"
+            )
+    return np.array(sorted(codes))
+
+
+def _set_flags(code: int, bits: Sequence[tuple[int, int, str]]) -> str:
+    words = [word for mask, value, word in bits if code & mask == value]
+    return "+".join(words) or "no_flag"
 
 
 def _found_codes(field: Field) -> Array:

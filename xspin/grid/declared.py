@@ -182,11 +182,18 @@ def flags_mark_gaps(da: xr.DataArray) -> bool:
     Sea-ice products, for example, list "land" and "pole hole" in this way.
     """
     codes = flags(da)
+    if _has_bit_flags(da):
+        return False
     return bool(codes.size) and (is_packed(da) or not _is_category(da, codes).any())
 
 
 def with_plain_flags(da: xr.DataArray) -> xr.DataArray:
-    """The array with ``flag_values`` that list its categories and nothing else."""
+    """The array with flags that describe its categories and nothing else."""
+    if _has_bit_flags(da):
+        return da
+    if "flag_masks" in da.attrs:
+        da = da.copy(deep=False)
+        del da.attrs["flag_masks"]
     if "flag_values" not in da.attrs:
         return da
     codes, result = flags(da), da.copy(deep=False)
@@ -199,6 +206,33 @@ def with_plain_flags(da: xr.DataArray) -> xr.DataArray:
         if len(words) == len(codes):
             result.attrs["flag_meanings"] = " ".join(words[kept])
     return result
+
+
+def flag_attribute(da: xr.DataArray) -> str | None:
+    """The attribute that says what the codes are. Masks overrule a list of values."""
+    return next((key for key in ("flag_masks", "flag_values") if key in da.attrs), None)
+
+
+def bit_flags(da: xr.DataArray) -> list[tuple[int, int, str]]:
+    """The mask, the value and the meaning of each flag, as in section 3.5 of CF.
+
+    A flag is set where the bits of its mask have its value. Without ``flag_values``,
+    that is the mask itself.
+    """
+    masks = stored_numbers(da, numbers_if_any(da.attrs, "flag_masks"))
+    values = flags(da) if flags(da).size == masks.size else masks
+    words = str(da.attrs.get("flag_meanings", "")).split()
+    if len(words) != masks.size:
+        words = [f"flag_{int(value)}" for value in values]
+    return list(zip(map(int, masks), map(int, values), words, strict=True))
+
+
+def _has_bit_flags(da: xr.DataArray) -> bool:
+    """Whether the values are bits, and not measurements that have some spare bits."""
+    if "flag_masks" not in da.attrs or is_packed(da):
+        return False
+    values = np.array([value for _, value, _ in bit_flags(da)])
+    return bool(_is_category(da, values).any())
 
 
 def _is_category(da: xr.DataArray, codes: Array) -> Array:

@@ -12,7 +12,6 @@ import xarray as xr
 
 from xspin.grid import declared
 from xspin.grid.declared import LIMITS, NO_LIMITS, NOT_PACKED, PACKING, SENTINELS
-from xspin.grid.sampling import AUXILIARY_BANDS
 from xspin.grid.valid_range import ValidRange, has_lost_scale
 from xspin.models.tile import UNWRITTEN, Array
 
@@ -187,7 +186,7 @@ def _without(attrs: dict[Any, Any], names: Any) -> dict[Any, Any]:
 
 
 def _lasting_encoding(da: xr.DataArray) -> dict[Any, Any]:
-    kept = "grid_mapping", "coordinates", "palette", AUXILIARY_BANDS
+    kept = "grid_mapping", "coordinates"
     return {name: da.encoding[name] for name in kept if name in da.encoding}
 
 

@@ -33,9 +33,6 @@ _RUN = 16
 _MAX_BLOCKS = 4096
 """Arrays of more blocks are left alone, since their graphs are costly as it is."""
 
-AUXILIARY_BANDS = "xspin_auxiliary_bands"
-"""The entry of an encoding that lists bands with no measurements, such as alpha."""
-
 Positions = Mapping[Hashable, Array]
 """The indices that a sample takes along each dimension."""
 
@@ -47,10 +44,6 @@ def sample_positions(da: xr.DataArray, y: Hashable, x: Hashable) -> Positions:
     """Positions that are spread evenly over the slices, and over each slice."""
     others = [dim for dim in da.dims if dim not in (y, x)]
     positions = {dim: np.arange(da.sizes[dim]) for dim in (*others, y, x)}
-    if AUXILIARY_BANDS in da.encoding and "band" in others:
-        measured = ~np.isin(da["band"], da.encoding[AUXILIARY_BANDS])
-        if measured.any():
-            positions["band"] = np.flatnonzero(measured)
     if da.size <= _SAMPLE_PIXELS:
         return positions
 

@@ -71,12 +71,12 @@ class Slip(NamedTuple):
 
 
 def declared_categories(da: xr.DataArray) -> Slip | None:
-    """The array has a palette or ``flag_values``, but is treated as values."""
+    """The array has a palette or flags, but is treated as values."""
     if da.attrs.get("xspin_classes") == "ordered":
         return None
-    if "flag_values" in declared.with_plain_flags(da).attrs:
-        sign = "flag_values"
-    elif "palette" in da.encoding or _source_has_palette(da):
+    if flags := declared.flag_attribute(declared.with_plain_flags(da)):
+        sign = flags
+    elif _source_has_palette(da):
         sign = "a colour palette"
     else:
         return None

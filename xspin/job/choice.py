@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from xspin.grid.classes import Classes, are_categories, holds_categories
+from xspin.grid.declared import flag_attribute
 from xspin.job.checks import one_of
 from xspin.job.job import Job
 from xspin.job.period import period_length
@@ -16,9 +17,10 @@ def check_value_model(job: Job) -> Job:
     """Check that values can be estimated, and that the model gives them."""
     array = job.field.array
     if holds_categories(array):
+        flags = flag_attribute(array)
         raise ValueError(
             f"{job.verb} gives values between those observed, but the array has "
-            f"flag_values={array.attrs['flag_values']!r:.60} and so holds "
+            f"{flags}={array.attrs[flags]!r:.60} and so holds "
             "categories; use classify, or delete that attribute"
         )
     if job.options.model is not None:

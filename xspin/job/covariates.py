@@ -83,7 +83,7 @@ def _count(field: Field, covariate: xr.DataArray, name: str) -> int:
 
 
 def _codes(covariate: xr.DataArray) -> Array | None:
-    if not holds_categories(covariate):
+    if not holds_categories(covariate) or "flag_values" not in covariate.attrs:
         return None
     return np.unique(np.asarray(covariate.attrs["flag_values"], float))
 
