@@ -124,8 +124,7 @@ class Scheduler:
 
     def for_each(self, action: Callable[[Any], None], items: Iterable[Any]) -> None:
         """Call ``action`` on threads of this process, even if there is a cluster."""
-        threads = CPU_COUNT if self.distributed else self._local_threads
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(CPU_COUNT) as pool:
             list(pool.map(action, items))
 
     @contextlib.contextmanager

@@ -65,13 +65,10 @@ class Writing:
                         for transfer in opened[index].transfers(results, part):
                             transfers.append((transfer, positions[index]))
                 self._compute(transfers, along, bar.part(number, len(batches.parts)))
-                for output in opened.values():
+                for index, output in list(opened.items()):
                     output.empty_spool()
-                whole = [i for i in opened if positions[i].values.max() < part.stop]
-                # Closing a GeoTIFF may take long, since its overviews are made then.
-                self.scheduler.for_each(_OpenOutput.close, [opened[i] for i in whole])
-                for index in whole:
-                    opened.pop(index).finish()
+                    if positions[index].values.max() < part.stop:
+                        opened.pop(index).finish()
         finally:
             for output in opened.values():
                 # The failure that left it open is the one to report.
@@ -156,7 +153,8 @@ class _OpenOutput:
             self._writer.close()
 
     def finish(self) -> None:
-        """Amend the file, which is complete and closed."""
+        """Close the file, which is complete."""
+        self.close()
         if self._output:
             self._output.finish()
 

@@ -172,6 +172,7 @@ class _MapWriter:
         packing: Packing | None,
     ) -> None:
         self._file, self._numbers, self._lock = file, numbers, threading.Lock()
+        self._pixels_to_come = file.count * file.height * file.width
         # GDAL knows one nodata value. Flags keep their codes, which the tags explain.
         self._other_markers = {
             name: np.setdiff1d(packing.missing[1:], declared.flags(template[name]))
@@ -195,6 +196,9 @@ class _MapWriter:
         numbers = np.ravel(self._numbers[name][slices]).tolist()
         with self._lock:
             self._file.write(planes.reshape(-1, *planes.shape[-2:]), numbers, window)
+            self._pixels_to_come -= planes.size
+            if not self._pixels_to_come:  # An open file holds buffers.
+                self.close()
 
     def close(self) -> None:
         if not self._file.closed:

@@ -57,6 +57,7 @@ class FilledCopy:
             # GDAL can only make this layout as a copy of a finished file.
             path, profile = sidecar(path, ".plain"), profile | _UNCOMPRESSED
         self._file = file = opened(path, "w", **profile)
+        self._pixels_to_come = file.count * file.height * file.width
         copy_colours(original, file)
         bands.copy_metadata(original, file)
         self._packings = [
@@ -90,6 +91,10 @@ class FilledCopy:
             self._file.write(planes, numbers, window)
             if valid is not None:
                 self._file.write_mask((valid > 0) | filled, window)
+            self._pixels_to_come -= planes.size
+            # An open file holds buffers, and making its overviews is work for a task.
+            if not self._pixels_to_come:
+                self.close()
 
     def close(self) -> None:
         if self._file.closed:

@@ -53,7 +53,8 @@ class ChunkWriter:
         group: str | None = None,
         packings: Mapping[Any, Packing] | None = None,
     ) -> None:
-        self._file, self._lock, self._packings = h5py.File(path, "r+"), lock, packings
+        self._lock, self._packings = lock, packings
+        self._file = h5py.File(path, "r+", rdcc_nbytes=0)  # No chunk is read twice.
         self._arrays = {name: _array(self._file, group, name) for name in shapes}
         for name, array in self._arrays.items():
             # An array may be shorter than its unlimited dimension.
