@@ -9,7 +9,7 @@ import rasterio
 import rioxarray
 import xarray as xr
 from fields import gaps, grid, no_computing, smooth
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -18,6 +18,7 @@ from xspin.exceptions import MissingValueWarning
 from xspin.grid.field import Field
 
 SHAPE = 6, 8
+IS_RECENT_NETCDF4 = np.lib.NumpyVersion(netCDF4.__version__) >= "1.7.6"
 PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}
 
 
@@ -65,6 +66,8 @@ def test_netcdf_is_read_as_by_netcdf4(
     path = tmp_path_factory.mktemp("netcdf") / "in.nc"
     values = stored_values(dtype, rng, [netCDF4.default_fillvals[dtype.str[1:]]])
     unsigned = "_Unsigned" in declared and dtype.kind == "i"
+    # Older versions of netCDF4 differ from newer ones on the default fill of these.
+    assume(IS_RECENT_NETCDF4 or not (unsigned or dtype.itemsize == 1))
     ranked = np.sort(values.flat[1:].view(f"u{dtype.itemsize}" if unsigned else dtype))
     ranked = ranked.view(dtype)
     attrs = {
@@ -137,7 +140,7 @@ def test_geotiff_is_read_as_by_gdal(
         reference * np.c_[list(scales)][..., None] + np.c_[list(offsets)][..., None]
     )
 
-    assert_reads_as(seen_by_the_command(path), reference)
+    assert_reads_as(seen_by_the_command(path), reference[:3])  # Alpha is not data.
     ways = [{"masked": True}, {"mask_and_scale": True}]
     for way in ways + ([{}] if "nodata" in options else []):
         with (

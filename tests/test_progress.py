@@ -12,8 +12,8 @@ from xspin.tiling import progress
 
 def two_passes():
     ones = dask.array.ones(8, chunks=2)
-    largest = ones.map_blocks(np.negative, token="range").max()
-    solved = dask.array.map_blocks(np.add, ones, largest, token="solve")
+    largest = ones.map_blocks(np.negative, name="range-1").max()
+    solved = dask.array.map_blocks(np.add, ones, largest, name="solve-1")
     solved.compute(optimize_graph=False)
 
 

@@ -24,10 +24,7 @@ def widened(declared: Any, stored: Any, packing: Packing) -> Any:
         return declared
     blocks = dask.array.from_array(stored, name=False, meta=np.empty(0, stored.dtype))
     values = blocks.map_blocks(_valid, packing, dtype=float)
-    extremes = [
-        dask.array.reduction(values, pick.reduce, pick.reduce, dtype=float)
-        for pick in (np.fmin, np.fmax)
-    ]
+    extremes = dask.array.nanmin(values), dask.array.nanmax(values)
     found = np.array(dask.compute(*extremes, scheduler="synchronous"))
     # CF asks for unpacked values, but a range in integers can only be packed.
     step = 0.0
