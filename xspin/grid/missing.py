@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -117,7 +116,7 @@ def decode(da: xr.DataArray, nodata: float | None = None) -> xr.DataArray:
     The result's attributes describe the decoded values, their valid range included.
     """
     if has_band_packing(da):
-        return decode_bands(da, [{}] * _band_count(da), nodata)
+        return _decode_bands(da, nodata)
     decoder = Decoder.of(da, nodata)
     values = xr.apply_ufunc(
         _decode_block,
@@ -142,14 +141,12 @@ def has_band_packing(da: xr.DataArray) -> bool:
     return "band" in da.coords and bool(keys & _BAND_PACKING.keys())
 
 
-def decode_bands(
-    da: xr.DataArray, band_attrs: Sequence[dict[Any, Any]], nodata: float | None
-) -> xr.DataArray:
-    """Decode each band of a raster with its own packing and further attributes."""
+def _decode_bands(da: xr.DataArray, nodata: float | None) -> xr.DataArray:
+    """Decode each band of a raster with its own packing."""
     bands = []
-    for index, attrs in enumerate(band_attrs):
+    for index in range(da.sizes.get("band", 1)):
         band = da.isel(band=[index]) if "band" in da.dims else da.copy(deep=False)
-        band.attrs = _own_packing(da.attrs, band) | attrs
+        band.attrs = _own_packing(da.attrs, band)
         band.encoding = _own_packing(da.encoding, band)
         bands.append(decode(band, nodata))
     values = [band.variable for band in bands]
@@ -194,10 +191,6 @@ def _decode_block(block: Array, decoder: Decoder) -> Array:
     values = decoder(block)
     unwritten = values == UNWRITTEN
     return np.where(unwritten, np.nan, values) if unwritten.any() else values
-
-
-def _band_count(da: xr.DataArray) -> int:
-    return da.sizes.get("band", 1)
 
 
 def _own_packing(source: dict[Any, Any], band: xr.DataArray) -> dict[Any, Any]:
