@@ -47,6 +47,7 @@ def emptied_row(stack, emptied, keywords):
     result = sample.spin.predict(
         mask=stack.mask, along="time", interval=0.95, **keywords
     )
+    plain = plain.fillna(peer)  # A slice whose window is empty stays unfilled.
     errors = [stack.rmse(one, scored) for one in (peer, plain, result.estimate)]
     figures = (
         errors[1] / errors[0],

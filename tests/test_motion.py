@@ -82,6 +82,14 @@ def test_a_missing_scan_has_moved_and_has_no_ghosts(missing):
     assert covered[missing].mean() > 0.88
 
 
+@pytest.mark.filterwarnings("ignore::xspin.InputWarning")
+def test_a_wild_value_is_not_carried_downwind():
+    truth, da = drifting((3, 5), shape=(64, 64))
+    da[3], da[2, 30, 30] = np.nan, 1e30
+    filled = da.spin.fill(along="time", motion=True)
+    assert abs(filled - truth).drop_isel(time=2).max() < 6
+
+
 @pytest.mark.parametrize("lasting", [0, 1])
 def test_a_field_that_does_not_move_comes_to_no_harm(lasting):
     truth = grid(lasting * smooth((60, 70), 1) + smooth((7, 60, 70), 4, 5))

@@ -102,6 +102,30 @@ def test_an_anomaly_is_carried_into_a_short_gap():
     assert rmse(da.spin.fill(along="time", period=12)[30], truth[30]) < 0.5
 
 
+def test_a_slow_field_with_a_faint_cycle_is_still_interpolated():
+    times = np.arange(72)[:, None, None]
+    slow = smooth((16, 18), 2, 1) * np.sin(times / 9 + smooth((16, 18), 2, 2))
+    truth = grid(slow + 0.3 * np.sin(2 * np.pi * times / 24))
+    da = truth.where(~gaps(truth.shape, "clouds") & (times % 6 != 3))
+    errors = [
+        rmse(da.spin.fill(along="time", period=period)[3::6], truth[3::6])
+        for period in (None, 24)
+    ]
+    assert errors[1] < 1.01 * errors[0]
+
+
+@pytest.mark.filterwarnings("ignore::xspin.InputWarning")
+@pytest.mark.parametrize("wild", [300, -1e30])
+def test_one_wild_value_does_not_reach_other_cycles_or_empty_dates(wild):
+    da = seasonal(3)[1]
+    da[15:18] = np.nan
+    expected = da.spin.fill(along="time", period=12)
+    da[14, 8, 8] = wild
+    changes = abs(da.spin.fill(along="time", period=12) - expected)
+    empty, same_season = [15, 16, 17], [2, 26]
+    assert changes[empty + same_season].max() < 0.2
+
+
 def test_clouded_slices_gain_and_observations_stay():
     truth, da = seasonal(6)
     before = da.copy()

@@ -12,12 +12,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from xspin.models.tile import Array
 from xspin.neighbours import harmonics
-from xspin.neighbours.correlations import usual_step
-from xspin.neighbours.harmonics import FREQUENCIES, waves_at
+from xspin.neighbours.anomalies import Anomalies
+from xspin.neighbours.harmonics import FREQUENCIES, TERMS, WAVES, waves_at
 
 _FOLDS = 4
 """Every fourth cycle is left out together."""
@@ -35,50 +34,8 @@ _LEAST_GAIN = 0.05
 _ODD_SLICE = 3.0
 """A slice whose anomalies have more than this times the usual variance counts less."""
 
-_LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64
-"""The distances, in slices, at which the variogram of the anomalies is measured."""
-
-_RANGES = 2.0 ** np.arange(7)
-"""The anomalies are a sum of noise and of parts that last for this many steps."""
-
-_FILL_NOISE = 0.3
-"""A slice whose observed share is ``a`` has the further noise ``0.3 (1 - a) / a``."""
-
-
-class Anomalies(NamedTuple):
-    """How the departures from the cycle vary in time."""
-
-    noise: float
-    """The variance that no two slices share."""
-    variances: Array
-    """That of each rough part, and then of each smooth one."""
-    step: float
-    unseen: float
-    """The further variance far from any date that the cycle was fitted to."""
-
-    def krige(self, offsets: Array, shares: Array) -> tuple[Array, float]:
-        """The weights of slices at these times from another, and the variance left.
-
-        ``shares`` says how much of each was observed. The weights add up to less than
-        1, so that an anomaly fades with the distance.
-        """
-        lasting = self.variances.sum()
-        between = self._covariance(offsets[:, None] - offsets)
-        noise = (self.noise + _FILL_NOISE * lasting * (1 - shares)) / shares
-        between += np.diag(noise + 1e-6 * lasting + 1e-30)
-        with_slice = self._covariance(offsets)
-        weights = np.linalg.solve(between, with_slice)
-        left = max(self.noise + lasting - weights @ with_slice, 0.0)
-        return weights, left * (1 + self.unseen / (self.noise + lasting + 1e-30))
-
-    @property
-    def persistence(self) -> float:
-        """The correlation of one step."""
-        total = self.noise + self.variances.sum() + 1e-30
-        return float(self._covariance(np.array(self.step)) / total)
-
-    def _covariance(self, lags: Array) -> Array:
-        return np.asarray(_correlations(lags / self.step) @ self.variances)
+WILD = 4.0
+"""A departure of more than this many times the ``scale`` is taken for a wrong value."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +51,8 @@ class Cycle:
         own cycles are fitted, lest the outlines of clouds show; and what it counts for.
     shared, doubt
         The coefficients of the shared cycle, and their covariance.
+    moments
+        The mean products of the coefficients of the pixels' whole cycles.
     penalty
         What shrinks the pixels' own cycles.
     is_useful
@@ -108,6 +67,7 @@ class Cycle:
     weights: Array
     shared: Array
     doubt: Array
+    moments: Array
     penalty: float
     anomalies: Anomalies
     is_useful: bool
@@ -129,26 +89,34 @@ class Cycle:
         [waves] = waves_at(np.array([position / self.period]))
         return float(waves @ self.doubt @ waves)
 
+    def missed_by(self, weights: Array, positions: Array, position: float) -> float:
+        """The mean square of what a weighted mean of dates misses of the cycles."""
+        waves = waves_at(np.append(positions, position) / self.period)
+        missed = np.append(-weights, 1) @ waves
+        return float(missed @ self.moments @ missed)
+
     def _terms(self, values: Array, positions: Array) -> tuple[Array, Array, Array]:
         dates = np.searchsorted(self.positions, positions)
-        departures = ((values - self.centre) / self.scale).astype(np.float32)
+        departures = _in_units(values, self.centre, self.scale)
         departures -= self.levels[dates, None].astype(np.float32)
         return departures, waves_at(positions / self.period), self.weights[dates]
 
 
 def fit_cycle(sample: Array, positions: Array, period: float) -> Cycle | None:
     """Fit a sample that is (slice, pixel). It is None if no season was seen twice."""
-    observed = np.isfinite(sample)
+    ordered = np.sort(sample[np.isfinite(sample)]).astype(float)
+    if len(ordered) < 3:
+        return None
+    ends = 1 + len(ordered) // 1000
+    low, high = ordered[[ends, -1 - ends]].tolist()
+    centre, scale = low / 2 + high / 2, (high / 2 - low / 2) or 1.0
+    values = _in_units(sample, centre, scale)
+    observed = np.isfinite(values)
     seen = observed.any(axis=1)
-    sample = np.where(observed, sample, np.nan)[seen][:, observed.any(axis=0)]
-    times = positions[seen]
+    values, times = values[seen][:, observed.any(axis=0)], positions[seen]
     folds = _folds(times / period)
     if not folds:
         return None
-    low, high = np.nanquantile(sample, [0.001, 0.999]).tolist()
-    centre, scale = low / 2 + high / 2, (high / 2 - low / 2) or 1.0
-    # One wild value must not decide for the whole record.
-    values = ((sample - centre) / scale).clip(-2, 2).astype(np.float32)
     waves, shares = waves_at(times / period), np.isfinite(values).mean(axis=1)
 
     levels = _levels(values)
@@ -169,6 +137,10 @@ def fit_cycle(sample: Array, positions: Array, period: float) -> Cycle | None:
 
     anomalies = departures - harmonics.evaluate(fitted, waves, departures, weights)
     anomalies += (levels - waves @ shared)[:, None]
+    sills = [_mean_square(one, np.ones(len(one))) for one in (anomalies, best)]
+    own = np.zeros((WAVES, fitted.shape[1]))
+    own[:TERMS] = fitted[:TERMS]
+    own += shared[:, None]
     dates, inverse = np.unique(positions, return_inverse=True)
     by_date = np.zeros((2, len(dates)))
     by_date[:] = waves_at(dates / period) @ shared, np.ones(len(dates))
@@ -182,10 +154,18 @@ def fit_cycle(sample: Array, positions: Array, period: float) -> Cycle | None:
         weights=by_date[1],
         shared=shared,
         doubt=doubt,
+        moments=np.einsum("ip,jp", own, own) / own.shape[1],
         penalty=penalty,
-        anomalies=_fit_anomalies(anomalies, times, best),
+        anomalies=Anomalies.fit(anomalies, times, *sills),
         is_useful=variance < (1 - _LEAST_GAIN) * plain_variance,
     )
+
+
+def _in_units(values: Array, centre: float, scale: float) -> Array:
+    """Standardize values. A wild one becomes a gap, or it would reach every date."""
+    with np.errstate(over="ignore"):
+        scaled = ((values - centre) / scale).astype(np.float32)
+    return np.where(np.abs(scaled) <= WILD, scaled, np.nan)
 
 
 class _Fold(NamedTuple):
@@ -277,33 +257,3 @@ def _mean_square(misses: Array, weights: Array) -> float:
     """The weighted mean square of (slice, pixel), without its NaN."""
     count = (weights * np.isfinite(misses).sum(axis=1)).sum()
     return float((weights * np.nansum(misses**2, axis=1)).sum() / (count + 1e-30))
-
-
-def _correlations(lags: Array) -> Array:
-    """Exponential ones for each range, and then those of Matérn for smooth fields."""
-    scaled = np.abs(lags)[..., None] / _RANGES
-    rough = np.exp(-scaled)
-    return np.concatenate([rough, (1 + scaled + scaled**2 / 3) * rough], axis=-1)
-
-
-def _fit_anomalies(anomalies: Array, times: Array, misses: Array) -> Anomalies:
-    """Fit a variogram. ``misses`` are the anomalies of cycles that were left out."""
-    step = usual_step(times)
-    sill, unseen = (_mean_square(one, np.ones(len(one))) for one in (anomalies, misses))
-    pairs = [np.array([[np.inf], [sill * anomalies.size], [anomalies.size]])]
-    for apart in _LAGS:
-        squares = (anomalies[apart:] - anomalies[:-apart]) ** 2 / 2
-        lags = (times[apart:] - times[:-apart]) / step
-        counts = np.isfinite(squares).sum(axis=1)
-        pairs.append(np.array([lags, np.nansum(squares, axis=1), counts]))
-    lags, squares, counts = np.concatenate(pairs, axis=1)
-    lags = lags.clip(0.25, 100 * _RANGES[-1])
-    groups = np.unique(np.rint(2 * np.log2(lags)), return_inverse=True)[1]
-    totals = np.bincount(groups, counts) + 1e-30
-    lags, variogram = (
-        np.bincount(groups, one) / totals for one in (lags * counts, squares)
-    )
-    parts = np.column_stack([np.ones(len(lags)), 1 - _correlations(lags)])
-    weights = np.sqrt(totals) / (variogram + 1e-6 * variogram.max() + 1e-20)
-    found = nnls(parts * weights[:, None], variogram * weights, maxiter=1000)[0]
-    return Anomalies(float(found[0]), found[1:], step, max(unseen - sill, 0.0))

@@ -32,7 +32,7 @@ MAX_SPEED = 24
 
 _SEARCH_LEVEL = 2
 
-_REFINED_LEVELS = 2, 2, 1
+_REFINED_LEVELS = 2, 1
 """The level of each step of refinement."""
 
 _POOLING = 0.3, 1.0, 0.3

@@ -42,8 +42,12 @@ _MOVED_SLICES = 3
 _REACH = HALO - 8
 """No pixel is compared or moved further, so that all it rests on is within the halo."""
 
-_LEAST_SHARE = 0.02
+_LEAST_SHARE = 0.05
 """Where no moved slice is observed, their own fills still count for this much."""
+
+_WILD = 10.0
+"""A slice whose range is this many times the third largest of the window holds a wrong
+value, and is not used."""
 
 _GAINS = 0.05, 0.15
 """A flow is used if it surely raises the correlation of successive slices by the first
@@ -156,7 +160,11 @@ def _lags(window: Window) -> dict[int, float]:
     step = usual_step(window.positions)
     lags = (window.positions - window.positions[window.target]) / step
     order = np.argsort(np.abs(lags), kind="stable").tolist()
-    return {n: float(lags[n]) for n in order if window.items[n]}
+    ranges = {n: one.units.half_range for n in order if (one := window.items[n])}
+    limit = _WILD * min(sorted(ranges.values())[-3:], default=0) or math.inf
+    return {
+        n: float(lags[n]) for n in ranges if ranges[n] <= limit or n == window.target
+    }
 
 
 def _block_equations(layout: Layout, block_id: Index, window: Window) -> Any:
@@ -228,7 +236,7 @@ def _move_block(
         values *= np.float32(held.units.half_range / scale)
         values += np.float32((held.units.centre - centre) / scale)
         missing = np.isnan(values) | (speed * np.float32(abs(lag)) > _REACH)
-        share = np.maximum(known * known, np.float32(_LEAST_SHARE))
+        share = np.maximum(np.sqrt(known), np.float32(_LEAST_SHARE))
         values[missing] = share[missing] = 0
         return values, share
 

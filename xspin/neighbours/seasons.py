@@ -17,10 +17,11 @@ from xspin.job.period import Seasons
 from xspin.models.prior import SlicePrior
 from xspin.models.protocol import UNBOUNDED
 from xspin.models.tile import Array, is_outside
-from xspin.neighbours.cycle import Cycle
+from xspin.neighbours.cycle import WILD, Cycle
 from xspin.neighbours.guess import Trust, with_guess
 from xspin.neighbours.harmonics import PLANES
 from xspin.neighbours.surroundings import Prior, Surroundings
+from xspin.neighbours.variability import time_weights
 from xspin.neighbours.window import Window, once_per_slice
 from xspin.tiling.arrays import (
     DaskArray,
@@ -31,6 +32,10 @@ from xspin.tiling.arrays import (
 )
 from xspin.tiling.graphs import rechunk
 from xspin.tiling.scratch import Scratch
+
+_GAP_DOUBT, _MODEL_DOUBT = 2.0, 0.1
+"""What speaks against the first guess: so many times the variance that the gaps of the
+window add to it, and this share of all its variance."""
 
 _LEAST_WEIGHT = 0.005
 """A slice with a smaller weight is not worth reading."""
@@ -82,7 +87,7 @@ def with_seasons(
     plans = map_slices("plan-season", plan, prior.slices, summaries, cycles)
     chunks = layout.per_slice_chunks
     task = partial(_block_seasons, scratch)
-    blocks = map_blocks("anomalies", task, filled, usual, chunks=chunks)
+    blocks = map_blocks("anomalies", task, filled, usual, cycles, chunks=chunks)
     guess = around.windows.map(
         "season-guess",
         _guess_block,
@@ -160,13 +165,33 @@ def _plan_guess(
     others = [n for n, one in enumerate(window.items) if one and n != window.target]
     date = window.positions[window.target]
     shares = np.array([1 - window.items[n].gap_share for n in others])
-    weights, variance = cycle.anomalies.krige(window.positions[others] - date, shares)
+    offsets = window.positions[others] - date
+    weights = cycle.anomalies.krige(offsets, shares)
+    variance = cycle.anomalies.error(weights, offsets, shares)
     error = cycle.scale * math.sqrt(variance + cycle.doubt_at(date))
+    share = _share(cycle, date, offsets, shares, variance) if others else 1.0
     # Another season lies beyond the range of the window.
     prior = prior._replace(error=error, plausible=UNBOUNDED)
     pairs = zip(others, weights.tolist(), strict=True)
     counted = {n: weight for n, weight in pairs if abs(weight) > _LEAST_WEIGHT}
-    return _Guess(Trust(1 - prior.own_share, prior), counted)
+    return _Guess(Trust(share * (1 - prior.own_share), prior), counted)
+
+
+def _share(
+    cycle: Cycle, date: float, offsets: Array, shares: Array, variance: float
+) -> float:
+    """How far a guess of this ``variance`` should replace interpolation in time.
+
+    Interpolation misses the cycle and lets no anomaly fade. But it copes better with
+    the gaps of the other slices, which decides if the field changes slowly.
+    """
+    anomalies, complete = cycle.anomalies, np.ones(len(offsets))
+    least = anomalies.error(anomalies.krige(offsets, complete), offsets, complete)
+    linear = time_weights(offsets, shares)[0]
+    missed = anomalies.error(linear, offsets, complete) - least
+    missed += cycle.missed_by(linear, date + offsets, date)
+    doubt = _GAP_DOUBT * (variance - least) + _MODEL_DOUBT * variance
+    return float(np.clip(missed / (missed + doubt + 1e-30), 0, 1))
 
 
 class _BlockSeason(NamedTuple):
@@ -176,11 +201,14 @@ class _BlockSeason(NamedTuple):
     anomaly: Array
 
 
-def _block_seasons(scratch: Scratch, filled: Array, usual: Array) -> Array:
+def _block_seasons(
+    scratch: Scratch, filled: Array, usual: Array, cycles: Array
+) -> Array:
     usual = np.asarray(usual)
     with np.errstate(invalid="ignore"):
         anomalies = np.asarray(filled) - usual
-    anomalies[~np.isfinite(anomalies)] = 0
+    limits = [WILD * cycle.scale if cycle else 0 for cycle in cycles.flat]
+    anomalies[~(np.abs(anomalies) <= np.reshape(limits, cycles.shape))] = 0
     blocks = np.empty((*usual.shape[:-2], 1, 1), object)
     for index in np.ndindex(usual.shape[:-2]):
         held = (
