@@ -18,8 +18,8 @@ from xspin.files.reading import InputFile
 from xspin.files.scenes import Scenes, Sorting, quality_files, sort_files
 from xspin.files.staging import is_same_file
 
-_MAX_OPEN_FILES = 16
-"""Each open NetCDF file keeps a cache of chunks. Others are reopened when needed."""
+_MAX_OPEN_FILES = 4
+"""An open NetCDF file caches up to 64 MB of chunks. Others are reopened when needed."""
 
 _MAX_LISTED = 16
 

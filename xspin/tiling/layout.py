@@ -94,7 +94,8 @@ class Layout:
 
     def has_large_slices(self, pixel_bytes: int) -> bool:
         """Whether a slice is better read again than held between two passes."""
-        return math.prod(self.shape[-2:]) * pixel_bytes > BLOCK_BYTES // 2
+        # Labels count double: many fit, and their results, which are larger, pile up.
+        return math.prod(self.shape[-2:]) * max(pixel_bytes, 2) > BLOCK_BYTES
 
     def box(self, block_id: Index) -> Box:
         """The rows and columns of a block."""
