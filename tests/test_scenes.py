@@ -453,3 +453,13 @@ def test_a_plain_hdf5_file_comes_back_with_all_its_groups():
     assert_array_equal(tree["a/light"], expected.round())
     assert (tree["b/count"], tree["b/name"], tree.title) == (7, "north", "night")
     assert "HDF5" in fail("fill in.h5 . --group a --like-input --overwrite")
+
+
+def test_a_file_that_is_chunked_as_time_series_gets_a_warning(monkeypatch):
+    monkeypatch.setattr("xspin.files.reading._CHUNK_PIXELS", 2 * 20 * 24)
+    ds = xr.Dataset({"v": (("y", "x", "time"), GAPPY[:, 0].transpose(1, 2, 0))})
+    ds.to_netcdf("slices.nc", encoding={"v": {"chunksizes": (20, 24, 1)}})
+    ds.to_netcdf("series.nc", encoding={"v": {"chunksizes": (5, 5, 4)}})
+    seen("slices.nc")
+    with pytest.warns(InputWarning, match="chunks of 4 along 'time'"):
+        seen("series.nc")

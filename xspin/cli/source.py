@@ -117,8 +117,9 @@ class Source:
 
     def _read(self, options: dict[str, Any]) -> None:
         join, conditions = self.join, self._inputs.conditions
-        self.chunks = reading.good_chunks(self._sample(), self._dims, self._along)
-        reading.warn_of_time_series(self._sample(), self.chunks)
+        sample = self._sample()
+        self.chunks = reading.good_chunks(sample, self._dims, self._along)
+        reading.warn_of_time_series(sample, self.chunks, self._dims, self._along)
         helpers = {self._inputs.short(text) for text in self._inputs.helpers}
         first = join.files[0].ds
         mappings = [one for name in self.names for one in mapping_names(first[name])]

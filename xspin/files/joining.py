@@ -160,7 +160,7 @@ class Join:
             part, bands = own[0][0], [flag for _, flag in own]
             markers = part.file.template(name, part.band)
             layers.append(self._flags(condition, bands, part.file.ds[name], markers))
-        return JoinedArray(sizes, np.dtype(bool), keys, cells, layers, True)
+        return JoinedArray(sizes, np.dtype(bool), keys, cells, layers, False)
 
     def _check(self) -> None:
         first, joined = self.files[0], [self.dim]
@@ -168,6 +168,8 @@ class Join:
             joined.append("band")
         for file, name in itertools.product(self.files[1:], self.scenes.names):
             ds = file.ds
+            if file.place and file.place == first.place:
+                continue
             if found := matching.grid_difference(
                 first.ds, ds, name, joined, self._dims
             ):
@@ -318,6 +320,8 @@ class Join:
         if name == rasters.BANDS and (condition.part is None or parts[0].label):
             keys.append("band")
         layer = self._layer(file, name, keys, tests, masked=True)
+        if file.place and file.place == self.files[0].place and layer.band:
+            return layer
         other = on_dims_of(da, with_mapping(file.ds, name), self._dims)
         dims = other.dims
         other = other.isel({dim: 0 for dim in (layer.time, layer.band) if dim})

@@ -91,13 +91,13 @@ class _MaskReader(Reader):
 
 
 class Raster(NamedTuple):
-    """An opened raster: its Dataset, and what reads each of its variables."""
+    """An opened raster, with the attributes that ``reading.InputFile`` describes."""
 
     ds: xr.Dataset
     readers: dict[str, Reader]
     band_attrs: list[dict[str, Any]]
     alpha: int | None
-    """The index of the alpha band."""
+    place: _Place | None
 
 
 def is_raster(path: Path) -> bool:
@@ -126,7 +126,7 @@ def open_raster(path: Path, quality: Collection[str] = ()) -> Raster:
         tags = _parsed(file.tags())
         bands = [_band_attrs(file, band, tags, dtype) for band in file.indexes]
         dim, coords = _band_coordinates(tags, bands)
-        grid = _grid(file)
+        place = _place(file)
         encoding = {"source": file.name, "rasterio_dtype": str(dtype)}
         alpha, flags = _alpha(file, quality), file.mask_flag_enums[0]
         if alpha or (MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags):
@@ -135,6 +135,7 @@ def open_raster(path: Path, quality: Collection[str] = ()) -> Raster:
         shared = file.interleaving == Interleaving.pixel and columns < file.width
         depth = _BANDS_READ_TOGETHER if shared else 1
     encoding["preferred_chunks"] = {dim: depth, "y": rows, "x": columns}
+    grid = _coordinates(place)
     bands = [_without_tags_of(band, [*coords, *grid]) for band in bands]
     dims, lazy = (dim, "y", "x"), {name: lazily(one) for name, one in readers.items()}
     encoding["grid_mapping"] = "spatial_ref"
@@ -147,9 +148,9 @@ def open_raster(path: Path, quality: Collection[str] = ()) -> Raster:
         name, _, attribute = key.partition("#")
         if attribute and name in coords:
             ds[name].attrs[attribute] = value
-    return Raster(
-        ds, readers, bands if dim == "band" else [], alpha - 1 if alpha else None
-    )
+    if dim != "band":
+        return Raster(ds, readers, [], None, None)
+    return Raster(ds, readers, bands, alpha - 1 if alpha else None, place)
 
 
 def read_bands(file: Any, numbers: list[int], window: Any) -> Array:
@@ -288,7 +289,7 @@ class _Place:
     rpcs: str | None = None
 
 
-def _grid(file: Any) -> xr.Coordinates:
+def _place(file: Any) -> _Place:
     points, their_crs = file.gcps
     crs = file.crs or their_crs
     place = _Place(file.shape, file.transform, crs.to_wkt() if crs else None)
@@ -296,7 +297,7 @@ def _grid(file: Any) -> xr.Coordinates:
         place = replace(place, points=json.dumps([one.asdict() for one in points]))
     if file.rpcs:
         place = replace(place, rpcs=json.dumps(file.rpcs.to_dict()))
-    return _coordinates(place)
+    return place
 
 
 @functools.lru_cache(maxsize=8)

@@ -39,7 +39,8 @@ _STACKED_ALONG = 16
 _MAX_TILES_ACROSS = 8
 """Wider chunks would be so flat that their halos outweigh them."""
 
-_MAX_CHUNK_GROWTH = 2
+_MAX_CHUNK_GROWTH = 1.5
+"""Chunks that the file makes so much larger than these sizes get a warning."""
 
 _MAX_LOADED_COORDINATE = 4 * _CHUNK_PIXELS
 _MAX_LOADED_VARIABLE = 2**12
@@ -59,9 +60,9 @@ class InputFile:
     ----------
     inherited
         The attributes of the groups above.
-    readers, bands, alpha
-        Of a raster: what reads its variables, the attributes of each band, and the
-        index of its alpha band.
+    readers, bands, alpha, place
+        Of a raster: what reads its variables, the attributes of each band, the index
+        of its alpha band, and a value that is equal for rasters on the same grid.
     """
 
     path: Path
@@ -70,6 +71,7 @@ class InputFile:
     readers: Mapping[Any, rasters.Reader] = field(default_factory=dict)
     bands: Sequence[dict[Any, Any]] = ()
     alpha: int | None = None
+    place: Hashable | None = None
 
     def array(self, name: Hashable) -> Any:
         """What reads the stored values of a variable when it is indexed."""
@@ -243,17 +245,26 @@ def good_chunks(
     return chunks
 
 
-def warn_of_time_series(da: xr.DataArray, chunks: Mapping[Hashable, int]) -> None:
-    """Warn if the file's own chunks force so many slices into one of ours."""
+def warn_of_time_series(
+    da: xr.DataArray,
+    chunks: Mapping[Hashable, int],
+    dims: Sequence[Hashable] | None,
+    along: Hashable | None,
+) -> None:
+    """Warn if the file's own chunks force many slices into one of ours.
+
+    Reading fewer at a time would inflate each of the file's chunks many times.
+    """
     pixels = math.prod(min(chunks[dim], size) for dim, size in da.sizes.items())
-    if pixels > _MAX_CHUNK_GROWTH * _CHUNK_PIXELS:
-        in_file = da.encoding.get("preferred_chunks", {})
-        dim = max(list(da.dims)[:-2] or da.dims, key=lambda dim: in_file.get(dim, 1))
+    growth = pixels / (_CHUNK_PIXELS if along is None else _PIXELS_ALONG)
+    others = set(da.dims) - set(find_dims(da, dims))
+    if others and growth >= _MAX_CHUNK_GROWTH:
+        dim = max(others, key=chunks.__getitem__)
         warn(
-            f"{da.name!r} is stored in chunks of {in_file.get(dim)} along {dim!r}, as "
-            f"time series are, so a task holds {pixels / _CHUNK_PIXELS:.0f} times as "
-            "many pixels as usual; if memory is short, rechunk the file into slices "
-            f"first, as with nccopy -c {dim}/1",
+            f"{da.name!r} is stored as time series are, in chunks of {chunks[dim]} "
+            f"along {dim!r}, so a task holds {growth:.1f} times as many pixels as "
+            "usual; if memory is short, rechunk the file into slices first, as with "
+            f"nccopy -c {dim}/1",
             InputWarning,
         )
 
