@@ -24,6 +24,7 @@ SECTIONS = {
         "inputs",
         "validation",
         "command",
+        "scenes",
         "scaling",
     ],
     "Reference": ["reference", "api", "glossary", "benchmarks"],

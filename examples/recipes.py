@@ -111,6 +111,18 @@ def write_sentinel2():
     series.assign_coords(time=dates).to_netcdf("sentinel2.nc")
 
 
+def write_scenes():
+    """The series as Landsat is delivered: one file for each band and date."""
+    series = xr.load_dataset("sentinel2.nc", decode_coords="all")
+    Path("scenes").mkdir()
+    for day, date in enumerate(series.indexes["time"]):
+        scene = series.isel(time=day)
+        flags = xr.where(scene.SCL == 9, 22280, 21824).astype("u2")
+        for name, band in ("SR_B4", scene.B04), ("SR_B5", scene.B08), ("QA_PIXEL", flags):
+            start = f"LC0{8 + day % 2}_L2SP_190026_{date:%Y%m%d}_20240701_02_T1"
+            band.rio.to_raster(f"scenes/{start}_{name}.TIF")
+
+
 def write_stac():
     """A catalogue of the series' dates. Each has its own extent, and a coarser SCL."""
     catalogue = pystac.Catalog("scenes", "Synthetic scenes")
@@ -195,6 +207,7 @@ def write_stand_ins():
     write_sea_files()
     write_landsat()
     write_sentinel2()
+    write_scenes()
     write_stac()
     write_vegetation()
     write_radar()

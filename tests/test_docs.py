@@ -133,6 +133,11 @@ def test_the_recipes_commands():
         assert "warning" not in outcome.output.lower()
         assert Path(words[2]).exists()
     assert len(list(Path("sst_filled").iterdir())) == len(list(Path("sst").iterdir()))
+    scenes = list(Path("scenes_filled").glob("*_SR_B4.TIF"))
+    assert len(scenes) == len(list(Path("scenes").glob("*_SR_B4.TIF")))
+    for path in scenes:
+        with rioxarray.open_rasterio(path) as red:
+            assert red.max() < 3000  # Clouds are 6000.
 
 
 @pytest.mark.parametrize("name", ["tour", "time_slices"])

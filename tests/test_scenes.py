@@ -457,6 +457,7 @@ def test_a_plain_hdf5_file_comes_back_with_all_its_groups():
 
 def test_a_file_that_is_chunked_as_time_series_gets_a_warning(monkeypatch):
     monkeypatch.setattr("xspin.files.reading._CHUNK_PIXELS", 2 * 20 * 24)
+    monkeypatch.setattr("xspin.files.reading._STACKED_PIXELS", 0)
     ds = xr.Dataset({"v": (("y", "x", "time"), GAPPY[:, 0].transpose(1, 2, 0))})
     ds.to_netcdf("slices.nc", encoding={"v": {"chunksizes": (20, 24, 1)}})
     ds.to_netcdf("series.nc", encoding={"v": {"chunksizes": (5, 5, 4)}})

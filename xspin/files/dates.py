@@ -79,7 +79,7 @@ class Timeline:
         attrs = self.attrs or {}
         with contextlib.suppress(ValueError, KeyError, OverflowError):
             date = cftime.num2date(time, attrs["units"], clocks.calendar(attrs))
-            return str(date).removesuffix(" 00:00:00")
+            return str(date)[: len("2022-03-01 10:46")].removesuffix(" 00:00")
         return f"{time:g}"
 
 
