@@ -407,7 +407,8 @@ def test_any_raster_is_read_and_comes_back_as_a_geotiff(driver, suffix):
     assert "GeoTIFF" in succeed("fill in/* out/ --nodata 0 --like-input")
     succeed("fill plain.tif expected.tif --like-input")
     assert_array_equal(bands_of("out/a.tif"), bands_of("expected.tif"))
-    with rasterio.open("out/a.tif") as file:
+    assert "b.tif" in succeed(f"fill in/a.{suffix} b.{suffix} --nodata 0 --like-input")
+    with rasterio.open("b.tif") as file:
         assert (file.driver, file.transform) == ("GTiff", PLACE["transform"])
 
 
@@ -464,3 +465,12 @@ def test_a_file_that_is_chunked_as_time_series_gets_a_warning(monkeypatch):
     seen("slices.nc")
     with pytest.warns(InputWarning, match="chunks of 4 along 'time'"):
         seen("series.nc")
+
+
+def test_a_mask_that_follows_from_the_nodata_of_all_bands():
+    stored = np.nan_to_num(GAPPY[0]).astype("u2")
+    tiff("in.tif", *stored, tags={"NODATA_VALUES": "0 0"})
+    succeed("fill in.tif out.tif --like-input")
+    with rasterio.open("out.tif") as file:
+        assert file.read_masks().all()
+        assert file.read().min() > 500

@@ -32,6 +32,7 @@ from xspin.cli.summary import Summary
 from xspin.cli.writing import Destination, Writing
 from xspin.exceptions import InputWarning
 from xspin.files import reading, resume
+from xspin.files.formats import is_foreign_like
 from xspin.files.reading import InputFile
 from xspin.files.scenes import Scenes
 from xspin.files.staging import OutputFile, StagingArea, names_folder
@@ -84,6 +85,9 @@ class _Command:
         paths = reading.expand(self._patterns)
         is_folder = names_folder(self._output, len(paths))
         if not is_folder:  # Otherwise the inputs must first tell which get an output.
+            if self._like_input and is_foreign_like(Path(self._output), paths[0]):
+                self._output = str(Path(self._output).with_suffix(".tif"))
+                click.echo(f"The output is written as a GeoTIFF, {self._output}.")
             self._stage(paths)
         options = self._options | {"inputs": self._patterns}
         with Inputs(options) as inputs, contextlib.ExitStack() as stack:

@@ -13,7 +13,8 @@ from xspin.exceptions import InputWarning
 from xspin.files import clocks, matching, merging, rasters, reading
 from xspin.files.joining import Join, labels_of
 from xspin.files.reading import InputFile
-from xspin.grid.bounds import bounds_names
+from xspin.grid.attributes import without
+from xspin.grid.bounds import BOUNDS_ATTRS, bounds_names
 from xspin.warn import warn
 
 _MAX_COMPARED_IN_MEMORY = 2**21
@@ -59,6 +60,9 @@ def joined_dataset(
     ds = ds.set_coords([k for k in (*first.coords, timeline.clock) if k in variables])
     ds.encoding["unlimited_dims"] = first.encoding.get("unlimited_dims", set())
     _name_bands(ds, join)
+    for variable in ds.variables.values():
+        if bounds_names(variable).intersection(left_out):
+            variable.attrs = without(variable.attrs, *BOUNDS_ATTRS)
     # Loading small variables is part of opening the files, and no work for a cluster.
     with dask.config.set(scheduler="synchronous"):
         return reading.chunked(ds, chunks)

@@ -71,8 +71,15 @@ def format_of(path: Path) -> str:
     return kind
 
 
-def is_tiff(path: Path) -> bool:
-    return _by_signature(path) == "geotiff"
+def is_foreign(path: Path) -> bool:
+    """Whether a file is a raster that can be read, but only written as a GeoTIFF."""
+    return format_of(path) == "geotiff" and _by_signature(path) is None
+
+
+def is_foreign_like(output: Path, path: Path) -> bool:
+    """Whether the suffix of an output asks for the format of such a raster."""
+    known = any(output.suffix.lower() in own for own in _SUFFIXES.values())
+    return not known and output.suffix == path.suffix and is_foreign(path)
 
 
 def format_for(path: Path) -> str:

@@ -64,7 +64,8 @@ class FilledCopy:
             _band_packing(original, band, packing) for band in original.indexes
         ]
         flags = original.mask_flag_enums[0]
-        self._has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        # A mask that follows from an alpha band or from nodata values is no band.
+        self._has_mask = flags == [MaskFlags.per_dataset]
         self._alpha = None if alpha is None else alpha + 1
         self._flags = {self._alpha, *(index + 1 for index in quality)}
         # All bands come together if they share their tiles, or a mask.

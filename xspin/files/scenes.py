@@ -119,7 +119,7 @@ def sort_files(files: Sequence[InputFile], how: Sorting) -> Scenes:
         if absent := [name for name in chosen if name not in file.ds.data_vars]:
             raise ValueError(
                 f"{file.path} has no variable {absent[0]!r}, unlike {data[0].path}; "
-                "leave that file out"
+                "leave that file out, or fill the files of each variable by themselves"
             )
     variables = dict.fromkeys(data, chosen[0]) | flags
     timeline = _timeline(variables, words, how)

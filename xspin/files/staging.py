@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote
 
 import filelock
 
-from xspin.files.formats import format_for, format_of, is_tiff, is_zarr, local_path
+from xspin.files.formats import format_for, format_of, is_foreign, is_zarr, local_path
 
 _SECONDS_WORTH_KEEPING = 60
 """A run that fails after so long leaves its work behind, if that can still be used."""
@@ -244,7 +244,7 @@ def _output_names(inputs: Sequence[Path]) -> list[Path]:
     """
     paths = [Path(os.path.abspath(path)) for path in inputs]  # noqa: PTH100
     for index, path in enumerate(paths):
-        if format_of(path) == "geotiff" and not is_tiff(path):
+        if is_foreign(path):
             paths[index] = path.with_suffix(".tif")
     if len({path.name for path in paths}) == len(paths):
         return [Path(path.name) for path in paths]
