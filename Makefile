@@ -27,7 +27,7 @@ test-portable: $(VENV)/.test
 
 # The fallback for versions of Numba that xspin has not been tested with.
 test-stock: $(VENV)/.test
-	XSPIN_STOCK_NUMBA=1 $(PYTEST) $(KERNEL_TESTS) tests/test_agreement.py
+	XSPIN_STOCK_NUMBA=1 $(PYTEST) $(KERNEL_TESTS) tests/test_precompile.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -106,9 +106,12 @@ def test_the_recipes_in_python(tmp_path):
     assert estimate.odc.geobox == cube.odc.geobox
     with rioxarray.open_rasterio("red_first_day.tif") as written:
         assert written.odc.geobox == cube.odc.geobox
-    # Clouds are 6000, and what a scene does not cover is 0.
+    # The ground is 400 to 1550, clouds are 6000, and what a scene does not cover is 0.
+    spoilt = (cube.red == 0) | (cube.red == 6000)
     assert (cube.red == 0).any()
-    assert 300 < estimate.min(skipna=False) < estimate.median() < 1600
+    assert (made["stac"]["result"].status.values[spoilt] == 1).all()
+    low, high = np.quantile(estimate.values[spoilt], [0.01, 0.99])
+    assert 400 < low < high < 1550
     assert made["chlorophyll"]["result"].lower.min() > 0
     greenness = made["vegetation"]["greened"].mean(("y", "x"), skipna=False)
     assert abs(greenness[30] - greenness[18]) < 0.02  # A cloudy July and a clear one.

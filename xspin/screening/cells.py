@@ -38,7 +38,9 @@ def summarise(values: Array) -> Array:
     summary = np.empty((4, *leading, *shape), np.float32)
     rows = np.full((CELL, CELL * shape[1]), np.inf, np.float32)
     for index in np.ndindex(*leading):
-        plane = values[index].view()
+        plane = values[index]
+        # A transposed input has rows that the kernel cannot read.
+        plane = plane.view() if plane.strides[-1] == plane.itemsize else plane.copy()
         plane.flags.writeable = False  # One compiled variant then serves all input.
         _summarise(plane, rows, summary[:, *index])
     return summary
