@@ -118,7 +118,11 @@ def write_scenes():
     for day, date in enumerate(series.indexes["time"]):
         scene = series.isel(time=day)
         flags = xr.where(scene.SCL == 9, 22280, 21824).astype("u2")
-        for name, band in ("SR_B4", scene.B04), ("SR_B5", scene.B08), ("QA_PIXEL", flags):
+        for name, band in (
+            ("SR_B4", scene.B04),
+            ("SR_B5", scene.B08),
+            ("QA_PIXEL", flags),
+        ):
             start = f"LC0{8 + day % 2}_L2SP_190026_{date:%Y%m%d}_20240701_02_T1"
             band.rio.to_raster(f"scenes/{start}_{name}.TIF")
 
