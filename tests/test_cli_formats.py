@@ -418,3 +418,21 @@ def test_along_goes_through_the_stack_from_one_end(words, monkeypatch):
     succeed(f"fill {words} --along time --window 1 --threads 1")
     assert set(days) == set(range(13))
     assert (np.maximum.accumulate(days) - days).max() <= 3
+
+
+def test_along_finishes_one_band_before_it_starts_the_next(monkeypatch):
+    """Otherwise a window of slices would be held for every band."""
+    one_slice = {"time": 1, "band": 1, "y": 512, "x": 512}
+    monkeypatch.setattr("xspin.files.reading.good_chunks", lambda *_: one_slice)
+    for day, band in itertools.product(range(1, 6), (4, 8)):
+        new_tiff(f"s_2020010{day}_B0{band}.tif", stack(1).values + 100 * band).close()
+    plan, bands = MODELS["soft"].plan, []
+
+    def watched(self, survey, *args):
+        if (band := round(survey.extremes[0] / 100)) in (4, 8):  # Not the residuals.
+            bands.append(band)
+        return plan(self, survey, *args)
+
+    monkeypatch.setattr(MODELS["soft"], "plan", watched)
+    succeed("fill *.tif out/ --along time --like-input --threads 1")
+    assert bands == [4] * 5 + [8] * 5

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,7 +51,12 @@ class Writing:
         bar: Bar,
     ) -> None:
         """Write all outputs. Each is open only while the batches are within it."""
-        along = batches.dim if batches.dim == verb.along else None
+        order: dict[Hashable, int] = {}
+        if verb.along and batches.dim == verb.along:
+            # One band after another, so that only one window of slices is held.
+            field = next(iter(verb.jobs.values())).field
+            dims = sorted(field.slice_dims, key=lambda dim: dim == verb.along)
+            order = {dim: field.array.sizes[dim] for dim in dims}
         opened: dict[int, _OpenOutput] = {}
         positions = [one.placement.positions(batches.dim) for one in destinations]
         try:
@@ -63,8 +68,8 @@ class Writing:
                         if index not in opened:
                             opened[index] = _OpenOutput(self, destination, batches)
                         for transfer in opened[index].transfers(results, part):
-                            transfers.append((transfer, positions[index]))
-                self._compute(transfers, along, bar.part(number, len(batches.parts)))
+                            transfers.append((transfer, destination.placement))
+                self._compute(transfers, order, bar.part(number, len(batches.parts)))
                 for index, output in list(opened.items()):
                     output.empty_spool()
                     if positions[index].values.max() < part.stop:
@@ -77,24 +82,24 @@ class Writing:
 
     def _compute(
         self,
-        transfers: Sequence[tuple[Transfer, xr.Variable]],
-        along: Hashable | None,
+        transfers: Sequence[tuple[Transfer, Placement]],
+        order: Mapping[Hashable, int],
         report: Callable[[float], None],
     ) -> None:
-        """Compute transfers, each of which comes with the positions of its file."""
+        """Compute transfers, each of which comes with the placement of its file.
+
+        The slices take turns as in an array with the dimensions and sizes of ``order``.
+        """
         names, tasks, turns = [], [], []
-        for transfer, positions in transfers:
+        for transfer, placement in transfers:
             pending = transfer.prepare()
             self.summary.add(transfer.name, pending.finished)
             if pending.tasks is not None:
                 names.append(transfer.name)
                 tasks.append(pending.tasks)
-                own = np.zeros(len(pending.starts), int)
-                for dim in set(positions.dims) & set(transfer.variable.dims):
-                    own = pending.starts[:, transfer.variable.get_axis_num(dim)]
-                turns.append(np.ravel(positions)[own])
+                turns.append(_turns(transfer, pending.starts, placement, order))
         if tasks:
-            guide = [in_order(tasks, np.concatenate(turns))] if along else []
+            guide = [in_order(tasks, np.concatenate(turns))] if order else []
             computed = self.scheduler.compute([*tasks, *guide], report)
             for name, counts in zip(names, computed, strict=False):
                 self.summary.add(name, counts)
@@ -184,6 +189,22 @@ class _OpenOutput:
         edges = [int((positions.values < start).sum()) for start in starts]
         inner = [edge for edge in edges if edge < positions.size]
         return {dim: math.gcd(chunks[0], *inner)}
+
+
+def _turns(
+    transfer: Transfer,
+    starts: Array,
+    placement: Placement,
+    order: Mapping[Hashable, int],
+) -> Array:
+    """The turn of each of a transfer's blocks, which begin at ``starts``."""
+    turns = np.zeros(len(starts), int)
+    for dim, size in order.items():
+        positions, own = placement.positions(dim), np.zeros(len(starts), int)
+        for own_dim in set(positions.dims) & set(transfer.variable.dims):
+            own = starts[:, transfer.variable.get_axis_num(own_dim)]
+        turns = turns * size + np.ravel(positions)[own]
+    return turns
 
 
 def _overlaps(positions: Array, part: range) -> bool:
