@@ -22,7 +22,7 @@ FAST_LEVEL = 1
 """Higher levels of deflate take several times as long, and gain little on noise."""
 
 _NOISY_SHARE = 0.4
-"""Values that deflate to more than this share grow by a few percent at that level."""
+"""Values that deflate to more than this share grow little at that level."""
 
 _PIECE = 2**17
 """So many values are packed at a time, since the steps are far faster in the cache."""
