@@ -31,9 +31,6 @@ _NEAR_PHASE = 1 / 12
 _LEAST_GAIN = 0.05
 """A cycle is of use if it explains this share of the changes between seasons."""
 
-_ODD_SLICE = 3.0
-"""A slice whose anomalies have more than this times the usual variance counts less."""
-
 WILD = 4.0
 """A departure of more than this many times the ``scale`` is taken for a wrong value."""
 
@@ -199,11 +196,11 @@ def _levels(values: Array) -> Array:
 
 
 def _weights(values: Array, levels: Array, waves: Array, shares: Array) -> Array:
-    """What each slice counts for. One that is full of missed cloud counts little."""
+    """What each slice counts for: less if its anomalies are larger than usual."""
     shared = waves @ _ridge(levels, waves, np.sqrt(shares), _SHARED_PENALTIES[2])[0]
     pattern = np.nanmean(values - levels[:, None], axis=0)
     variances = np.nanmean((values - pattern - shared[:, None]) ** 2, axis=1)
-    limit = _ODD_SLICE * np.median(variances) + 1e-12
+    limit = np.median(variances) + 1e-12
     return np.asarray(limit / np.maximum(variances, limit))
 
 

@@ -104,15 +104,23 @@ def solve(equations: Array, wrap: bool) -> Array:
     return np.asarray(velocity.clip(-2 * MAX_SPEED, 2 * MAX_SPEED), np.float32)
 
 
-def follow(frame: Frame, shifts: Array, top: int = 0, left: int = 0) -> Frame:
+def follow(
+    frame: Frame,
+    shifts: Array,
+    top: int = 0,
+    left: int = 0,
+    wanted: Array | None = None,
+) -> Frame:
     """Read a frame where the flow has taken each pixel at the frame's time.
 
     ``shifts`` is the velocity at the pixels from ``top`` and ``left`` on. Those that
-    come from beyond the frame or the mask are NaN and not known.
+    come from beyond the frame or the mask are NaN and not known, and so are any
+    that are not ``wanted``.
     """
     values, known = np.empty((2, *shifts.shape[1:]), np.float32)
     lag = np.float32(frame.lag)
-    _follow(frame.values, frame.known, shifts, lag, top, left, values, known)
+    wanted = np.ones(values.shape, bool) if wanted is None else wanted
+    _follow(frame.values, frame.known, shifts, wanted, lag, top, left, values, known)
     return Frame(values, known, frame.lag)
 
 
@@ -348,6 +356,7 @@ def _follow(
     values: Array,
     known: Array,
     shifts: Array,
+    wanted: Array,
     lag: np.float32,
     top: int,
     left: int,
@@ -364,7 +373,7 @@ def _follow(
             y, x = top + row + int(rows), left + column + int(columns)
             value: Any = np.float32(np.nan)
             share = np.float32(0)
-            if 0 <= y <= last_row and 0 <= x <= last_column:
+            if wanted[row, column] and 0 <= y <= last_row and 0 <= x <= last_column:
                 value = _cubic(
                     _cubic_in_row(dense(values[max(y - 1, 0)]), x, v),
                     _cubic_in_row(dense(values[y]), x, v),

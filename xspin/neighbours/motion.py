@@ -228,22 +228,20 @@ def _move_block(
     centre, scale = window.items[others[0]].units
     scale = max(window.items[n].units.half_range for n in others) or 1.0
 
-    def moved(index: int, lag: float) -> tuple[Array, Array]:
+    def moved(index: int, lag: float, wanted: Array) -> tuple[Array, Array]:
         """The values in common units, and how far each of them can be trusted."""
         held = window.items[index]
         corner = box.top - extent.top, box.left - extent.left
-        values, known, _ = flow.follow(held.read(lag), velocity, *corner)
+        wanted = wanted & (speed * np.float32(abs(lag)) <= _REACH)
+        values, known, _ = flow.follow(held.read(lag), velocity, *corner, wanted)
         values *= np.float32(held.units.half_range / scale)
         values += np.float32((held.units.centre - centre) / scale)
-        missing = np.isnan(values) | (speed * np.float32(abs(lag)) > _REACH)
+        missing = np.isnan(values)
         share = np.maximum(np.sqrt(known), np.float32(_LEAST_SHARE))
         values[missing] = share[missing] = 0
         return values, share
 
-    # Where every track leaves the grid, the nearest slice stays where it is.
-    total, weights = moved(others[0], 0.0)
-    weights *= np.float32(1e-6)
-    total *= weights
+    total, weights = np.zeros((2, *box.shape), np.float32)
     unknown = np.ones_like(total)
     for is_later in False, True:
         # A slice counts where the nearer ones on its side were not observed.
@@ -251,13 +249,17 @@ def _move_block(
         for index in [n for n in others if (n > window.target) == is_later][
             :_MOVED_SLICES
         ]:
-            values, share = moved(index, lags[index])
+            values, share = moved(index, lags[index], left > 0)
             share *= left
             left -= share
             share *= np.float32(1 / max(abs(lags[index]), 0.1))
             total += share * values
             weights += share
         unknown *= left
+    # Where every track leaves the grid, the nearest slice stays where it is.
+    values, share = moved(others[0], 0.0, weights == 0)
+    total += share * values
+    weights += share
     total /= np.where(weights > 0, weights, np.float32(np.nan))
     return np.stack([total * np.float64(scale) + centre, 1 - unknown])
 
