@@ -34,6 +34,41 @@ def value_rows():
     yield "mean", "", f"{mean:.3f}", "", "", "", f"off by {np.mean(misses):.3f}"
 
 
+def window_rows():
+    ratios = []
+    for name in CONTINUOUS:
+        stack = Stack(name)
+        rmse = stack.rmse(
+            stack.sample.spin.fill(mask=stack.mask, along="time", window=32)
+        )
+        ratios.append(rmse / stack.ds.attrs["dineof_rmse"])
+        yield f"`{name}`", f"{ratios[-1]:.3f}"
+    yield "mean", f"{np.exp(np.mean(np.log(ratios))):.3f}"
+
+
+def slow_rows():
+    """Sea level, which changes far less in a day than across a cloud."""
+    stack = Stack("ssh_mediterranean")
+    result = stack.sample.spin.predict(mask=stack.mask, along="time", interval=0.95)
+    ratio = stack.rmse(result.estimate) / stack.ds.attrs["time_rmse"]
+    yield "clouds", f"{ratio:.3f}", f"{stack.coverage(result):.3f}"
+    stack.truth = stack.truth[:40]
+    ratio, coverage, _ = emptied_scores(stack, 5)
+    yield "every tenth of 40 days emptied", f"{ratio:.3f}", f"{coverage:.3f}"
+
+
+def lasting_rows():
+    """Every second test's clouds also hide the slices before and after it."""
+    for name in CONTINUOUS:
+        stack = Stack(name)
+        scored = stack.hidden.copy()
+        scored[np.flatnonzero(scored.any(axis=(1, 2)))[1::2]] = False
+        hidden = scored | np.roll(scored, 1, axis=0) | np.roll(scored, -1, axis=0)
+        sample = stack.truth.where(~hidden)
+        result = sample.spin.predict(mask=stack.mask, along="time", interval=0.95)
+        yield f"`{name}`", f"{stack.coverage(result, scored):.3f}"
+
+
 def gap_rows():
     for name, peer in ("lst_madrid", 1.20), ("lst_stpetersburg", 0.70):
         stack, scores = Stack(name), []
@@ -176,6 +211,9 @@ SECTIONS = {
         value_rows,
         ["stack", "RMSE", "over DINEOF's", "over lone slices'", "50%", "80%", "95%"],
     ),
+    "window": (window_rows, ["stack", "over DINEOF's, with `window=32`"]),
+    "slow": (slow_rows, ["gaps", "RMSE over `interpolate_na`'s", "95% interval"]),
+    "lasting": (lasting_rows, ["stack", "95% interval under lasting clouds"]),
     "gaps": (gap_rows, ["stack", "mean RMSE, K", "SSGP-toolbox"]),
     "empty": (
         empty_rows,

@@ -146,3 +146,10 @@ def test_the_noise_of_the_observations_is_not_carried_into_the_gaps():
     hidden = np.zeros(truth.shape, bool)
     hidden[::2] = smooth((9, 24, 24), 3, 4) > 0.2
     assert rmse(truth.where(~hidden).spin.fill(along="time"), truth, hidden) < 0.235
+
+
+def test_each_slice_checks_its_errors_on_its_own_observations():
+    """Changes plot by plot are unlike the fields that the errors were fitted on."""
+    plots = np.random.default_rng(0).normal(size=(7, 8, 8)).repeat(8, 1).repeat(8, 2)
+    truth = grid(3 * smooth((64, 64), 2) + plots)
+    assert coverage(truth, smooth(truth.shape, 6, 4) > 0.3) > 0.88

@@ -201,6 +201,7 @@ def rows_at(times):
     return Rows(
         list(range(count)),
         times.index(0),
+        np.flatnonzero(times),
         np.array(times, float),
         1.0,
         np.ones(count, "f4"),

@@ -57,6 +57,8 @@ class Settings:
     noise in the slice whose ``number`` is one lower."""
     errors: bool = False
     """Whether a model of values will be asked for its errors, as in any ensemble."""
+    draft: bool = False
+    """Whether estimates only serve as predictors, and may trade precision for time."""
 
     def __post_init__(self) -> None:
         if self.members > 1:

@@ -7,6 +7,7 @@ the poorer prior.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,18 +33,22 @@ def is_split_by_land(samples: Sequence[Array], gains: Array) -> bool:
     inside = samples[0][AREA] > 0
     if len(samples) < 3 or inside.all():
         return False
-    cells = np.arange(inside.size).reshape(inside.shape)
-    variances = []
-    for both in zip(_pairs(inside, cells), _pairs(inside.T, cells.T), strict=True):
-        pairs = np.hstack(both)
-        if pairs.shape[1] < _FEWEST_PAIRS:
-            return False
-        pairs = pairs[:, :: pairs.shape[1] // _MOST_PAIRS + 1]
-        ends = np.array([one[WEIGHTED].take(pairs) for one in samples])
-        differences = (ends[:, 0] - ends[:, 1]) * gains[:, None]
-        variances.append(differences.var(axis=0).mean())
-    across_land, across_water = variances
-    return bool(across_land > _APART * across_water)
+    across_land, across_water = _all_pairs(inside.shape, np.packbits(inside).tobytes())
+    if min(across_land.shape[1], across_water.shape[1]) < _FEWEST_PAIRS:
+        return False
+    pairs, count = np.hstack([across_land, across_water]), across_land.shape[1]
+    ends = np.array([one[WEIGHTED].take(pairs) for one in samples])
+    variances = ((ends[:, 0] - ends[:, 1]) * gains[:, None]).var(axis=0)
+    return bool(variances[:count].mean() > _APART * variances[count:].mean())
+
+
+@functools.lru_cache(maxsize=4)
+def _all_pairs(shape: tuple[int, int], bits: bytes) -> list[Array]:
+    """Some :func:`_pairs` of both directions, for a mask that seldom changes."""
+    cells = np.arange(shape[0] * shape[1]).reshape(shape)
+    inside = np.unpackbits(np.frombuffer(bits, np.uint8))[cells] > 0
+    both = zip(_pairs(inside, cells), _pairs(inside.T, cells.T), strict=True)
+    return [one[:, :: one.shape[1] // _MOST_PAIRS + 1] for one in map(np.hstack, both)]
 
 
 def _pairs(inside: Array, cells: Array) -> tuple[Array, Array]:

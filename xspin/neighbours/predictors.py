@@ -14,8 +14,9 @@ from xspin.neighbours.correlations import Correlations
 from xspin.neighbours.scales import LANES
 from xspin.neighbours.sources import Rows
 
-_KRIGED_ROWS = 8
-"""More rows cost their number cubed, and gain nothing that the mean does not."""
+_KRIGED_ROWS, _FINE_ROWS = 8, 5
+"""Rows cost their number cubed. The fine scales of a large slice have most of its
+cells, and there further rows add little to the ridge regression."""
 
 _NUGGET = 0.05
 """The share of noise in a wholly observed scale. It also steadies the weights."""
@@ -129,8 +130,10 @@ PREDICTORS = {
 
 def by_name(**coefficients: Any) -> Array:
     """Coefficients in the order of ``PREDICTORS``, on a last axis. Others are 0."""
-    columns = (coefficients.get(name, 0.0) for name in PREDICTORS)
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+    table = np.zeros((*np.broadcast(*coefficients.values()).shape, len(PREDICTORS)))
+    for name, coefficient in coefficients.items():
+        table[..., list(PREDICTORS).index(name)] = coefficient
+    return table
 
 
 def predict(cells: Cells) -> Array:
@@ -141,8 +144,11 @@ def predict(cells: Cells) -> Array:
     return predictions
 
 
-def kriging_for(statistics: Correlations, rows: Rows) -> Kriging:
-    """Choose the rows from which each scale is kriged, and set up its system."""
+def kriging_for(statistics: Correlations, rows: Rows, fine: int) -> Kriging:
+    """Choose the rows from which each scale is kriged, and set up its system.
+
+    ``fine`` is the number of fine scales.
+    """
     (correlation, deviation, observed_share), target = statistics, rows.target
     merit = correlation[:, target] ** 2 * observed_share * (deviation > 0)
     merit[:, target] = -1
@@ -159,6 +165,7 @@ def kriging_for(statistics: Correlations, rows: Rows) -> Kriging:
     systems[:, diagonal, diagonal] += np.where(is_slice, _NUGGET, _COVARIATE_NUGGET)
     factors = deviation[:, target, None] / np.maximum(deviation[scale, best], 1e-15)
     counts = (merit[scale, best] > 0).sum(axis=1)
+    counts[:fine] = np.minimum(counts[:fine], _FINE_ROWS)
     return Kriging(counts, best, systems, factors.astype(np.float32))
 
 

@@ -33,7 +33,7 @@ from xspin.neighbours.variability import blend_in_time, time_weights
 ENOUGH_OBSERVATIONS = 50
 """With fewer observations, a slice relies in part on the changes between the others."""
 
-_PENALTY, _ONLY_PENALTY = 3000.0, 100.0
+_PENALTY, _ONLY_PENALTY = 1500.0, 100.0
 """The other slices' weights are drawn towards 0 as by this many cells. The first is
 large because the predictions have taken most of what those slices know. The second is
 for a fit without the predictions."""
@@ -184,7 +184,7 @@ def _fit_scales(
 ) -> ScalesPrior:
     """Regress each scale on its predictions, and add up those of the base level."""
     rows, levels, target = table.rows, table.levels, table.rows.target
-    kriging, starts = kriging_for(statistics, rows), levels.starts
+    kriging, starts = kriging_for(statistics, rows, levels.fine), levels.starts
     explained = np.empty(starts[-1], np.float32)
     predictions = predict(
         Cells(table.values, table.known, starts, rows, kriging, explained)
@@ -264,7 +264,12 @@ def _slice_weights(table: _Table, predicted: Array) -> Array:
     if rows.split_by_land:
         precision[1:] = 0  # Only the finest scale keeps to one side of the land.
     misses *= precision.astype(np.float32).repeat(np.diff(starts))
-    return ridge(misses, rows.target, _ONLY_PENALTY if rows.split_by_land else _PENALTY)
+    if rows.split_by_land:
+        return ridge(misses, rows.target, _ONLY_PENALTY)
+    # Where a few cells hold most of the misses, as for rain, chance decides more.
+    squares = misses[rows.target].astype(float) ** 2
+    kurtosis = cells.sum() * (squares**2).sum() / (squares.sum() ** 2 + 1e-30)
+    return ridge(misses, rows.target, _PENALTY * max(kurtosis / 3, 1))
 
 
 def _mean_in_time(others: list[SliceSummary], offsets: Array) -> float:

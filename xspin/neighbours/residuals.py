@@ -39,7 +39,7 @@ PRIOR_ERROR = "prior_error"
 """The layer of the error that the prior gains where the neighbours have gaps too."""
 
 
-_LEAST_KEPT, _FULL_CORRELATION = 0.4, 0.4
+_LEAST_KEPT, _FULL_CORRELATION = 0.3, 0.3
 """The share of their fill that is kept if the residuals are pure noise, and the
 correlation across a gap from which all of it is kept."""
 

@@ -53,6 +53,8 @@ class Rows(NamedTuple):
     indices: list[int]
     """Each row's place among the window's slices and then the covariates."""
     target: int
+    others: Array
+    """The rows of the slices other than the target."""
     times: Array
     """Each slice's time from the target, in usual steps."""
     unit: float
@@ -64,16 +66,12 @@ class Rows(NamedTuple):
     split_by_land: bool = False
     """See :mod:`xspin.neighbours.land`."""
 
-    @property
-    def others(self) -> Array:
-        """The rows of the slices other than the target."""
-        return np.delete(np.arange(len(self.times)), self.target)
-
     def among(self, first: int, stop: int) -> Rows:
         """The rows of some successive slices, which include the target."""
         return self._replace(
             indices=self.indices[first:stop],
             target=self.target - first,
+            others=self.others[first : stop - 1] - first,
             times=self.times[first:stop],
             gains=self.gains[first:stop],
         )
@@ -115,6 +113,7 @@ def choose_rows(sources: Sources, levels: Levels, for_gaps: bool = True) -> Rows
     return Rows(
         indices,
         indices.index(sources.target),
+        np.flatnonzero(np.not_equal(slices, sources.target)),
         times / usual_step(times),
         unit,
         gains,

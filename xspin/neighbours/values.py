@@ -143,11 +143,13 @@ def fill_alone(
     )
     source, kind = ModelInput(layout, values), surroundings.value_model
     surveys = _survey(values, surroundings, bounds)
+    # On small slices, the solver takes too little of the time to be worth hurrying.
+    settings = Settings(draft=surroundings.levels.fine > 1)
     if trend is None:
-        solved = solve([Fill(kind(Settings()))], source, no_thresholds(), surveys)
+        solved = solve([Fill(kind(settings))], source, no_thresholds(), surveys)
     else:
         source = replace(source, layers={PRIOR: trend})
-        solved = solve([Fill(OnResiduals(Settings(), kind))], source, no_thresholds())
+        solved = solve([Fill(OnResiduals(settings, kind))], source, no_thresholds())
     observed = map_blocks("observed", np.isfinite, values, dtype=bool)
     filled = hold("filled", solved.maps["estimate"])
     return FilledAlone(filled, hold("observed", observed), surveys)

@@ -71,7 +71,9 @@ class SoftPlan(BoundedPlan):
         }
         streams = tuple(self._streams.values())
         errors = settings.errors or bool(streams)
-        self._surface = surface = Surface(survey, slice, errors, streams)
+        self._surface = surface = Surface(
+            survey, slice, errors, streams, draft=settings.draft
+        )
         self.tails = surface.variance.tails if surface.variance else 0.0
         self._extremes = survey.extremes
         if surface.scale:

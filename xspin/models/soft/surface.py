@@ -46,6 +46,8 @@ class Surface:
         Those of the members whose noise will be asked for.
     steps
         A limit on the solver's iterations, where a rough answer is enough.
+    draft
+        See ``Settings.draft``. Realizations are never drafts.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class Surface:
         errors: bool,
         streams: tuple[Stream, ...] = (),
         steps: int | None = None,
+        draft: bool = False,
     ) -> None:
         sample = FittingSample(survey)
         self.couplings = fit_couplings(sample.differences)
@@ -77,7 +80,7 @@ class Surface:
             self._interpolator = Interpolator(cells, self.couplings.j, self.scale)
             coarse = self._coarse_estimate(cells)
         self._estimate = Problem(
-            self.couplings, known, self._across_mask, coarse, steps=steps
+            self.couplings, known, self._across_mask, coarse, steps=steps, draft=draft
         )
         self._noises = {
             stream: self._noise_problem(stream, cells) for stream in streams
@@ -132,7 +135,12 @@ class Surface:
             values = self._solve_cells(cells, np.zeros_like(coarse.empty), noise)
             coarse = CoarseSolution(coarse.grid, values, coarse.empty)
         return replace(
-            self._estimate, known=_zeros, unreached=None, coarse=coarse, stream=stream
+            self._estimate,
+            known=_zeros,
+            unreached=None,
+            coarse=coarse,
+            stream=stream,
+            draft=False,
         )
 
     def _solve_cells(
