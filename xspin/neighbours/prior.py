@@ -14,13 +14,13 @@ from xspin.job.job import Job
 from xspin.models import registry
 from xspin.models.binning import bin_values
 from xspin.models.prior import SlicePrior
-from xspin.models.protocol import UNBOUNDED, Settings
+from xspin.models.protocol import UNBOUNDED, Bounds, Settings
 from xspin.models.survey import Survey
 from xspin.models.tile import Array, is_outside, outside_code
 from xspin.neighbours.categories import category_prior, observed_in_window
 from xspin.neighbours.harmonics import PLANES
 from xspin.neighbours.record import seasons_of, when_fitted
-from xspin.neighbours.residuals import OnResiduals
+from xspin.neighbours.residuals import PRIOR_ERROR, OnResiduals
 from xspin.neighbours.surroundings import Covariate, LabelPrior, Prior, Surroundings
 from xspin.neighbours.values import no_thresholds, value_prior
 from xspin.neighbours.window import Windows
@@ -30,7 +30,6 @@ from xspin.operations.status import OBSERVED_IN_WINDOW
 from xspin.tiling.arrays import DaskArray, map_blocks, map_slices
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
-from xspin.tiling.rejected import Rejected
 from xspin.tiling.scratch import Scratch, warn_of_room
 from xspin.tiling.solve import ModelInput, solve, survey_slices
 from xspin.tiling.stack import Stack
@@ -69,7 +68,7 @@ def prepare(job: Job, operation: Operation, pixels: Pixels, layout: Layout) -> P
             values = hold("input", values)
         if model.reads_values:
             bounds = transform.bounds(model.settings.bounds)
-            prior = value_prior(values, around, operation.needs_roughness, bounds)
+            prior = _value_prior(values, around, operation.needs_roughness, bounds)
         else:
             found = _bell_curves(values, data, thresholds_for(job), model.bits, around)
             prior = _with_stand_ins(found, operation, layout)
@@ -100,6 +99,18 @@ def thresholds_for(job: Job) -> DaskArray:
     return map_blocks("thresholds", job.transform.limits, thresholds, dtype=float)
 
 
+def _value_prior(
+    values: DaskArray, around: Surroundings, errors: bool, bounds: Bounds
+) -> Prior:
+    """The prior of values, with an error that allows for the mistakes of ``screen``."""
+    prior = value_prior(values, around, errors, bounds)
+    if not (errors and around.rejected):
+        return prior
+    error = around.rejected.widen(prior.layers[PRIOR_ERROR])
+    layers = {**prior.layers, PRIOR_ERROR: around.scratch.hold("screened", error)}
+    return replace(prior, layers=layers)
+
+
 def _held_bytes(job: Job) -> int:
     options = job.options
     return _HELD_BYTES + _AID_BYTES * (bool(options.period) + options.motion)
@@ -125,7 +136,14 @@ def _surroundings(job: Job, layout: Layout) -> Surroundings:
         seasons = seasons._replace(unscreened=_unscreened(job, layout, scratch))
     kind = registry.MODELS[registry.FOR_VALUES]
     return Surroundings(
-        layout, windows, covariates, kind, scratch, seasons, job.options.motion
+        layout,
+        windows,
+        covariates,
+        kind,
+        scratch,
+        seasons,
+        job.options.motion,
+        stack.rejected,
     )
 
 
@@ -133,7 +151,9 @@ def _unscreened(job: Job, layout: Layout, scratch: Scratch) -> DaskArray:
     """The values with those that were rejected, read once they have been screened."""
     stack = job.field.stack
     assert stack.rejected
-    stack = replace(stack, rejected=Rejected(stack.rejected.bits & 0))
+    stack = replace(
+        stack, rejected=replace(stack.rejected, bits=stack.rejected.bits & 0)
+    )
     values = Pixels.values(stack).read("unscreened", layout)
     values = map_blocks("transform", job.transform.forward, values, dtype=values.dtype)
     return scratch.hold("input", values)
@@ -172,7 +192,7 @@ def _bell_curves(
     around: Surroundings,
 ) -> LabelPrior:
     """The prior of ordered classes, which is the prediction of their values."""
-    prior = value_prior(values, around, True, UNBOUNDED)
+    prior = _value_prior(values, around, True, UNBOUNDED)
     assert prior.slices is not None
     model = OnResiduals(Settings().for_estimates(errors=True), around.value_model)
     source = ModelInput(around.layout, values, prior.layers, priors=prior.slices)

@@ -13,6 +13,7 @@ from xspin.neighbours.scales import Levels
 from xspin.neighbours.window import Windows
 from xspin.tiling.arrays import DaskArray
 from xspin.tiling.layout import Layout
+from xspin.tiling.rejected import Rejected
 from xspin.tiling.scratch import Scratch
 
 
@@ -36,6 +37,7 @@ class Surroundings:
     scratch: Scratch
     seasons: Seasons | None = None
     motion: bool = False
+    rejected: Rejected | None = None
 
     @property
     def levels(self) -> Levels:

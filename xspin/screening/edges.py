@@ -20,6 +20,7 @@ from xspin.screening.filters import (
     broad_mean,
     ramp,
     ratio,
+    region_sums,
     to_cells,
     to_regions,
     usual_size,
@@ -61,7 +62,7 @@ def compare_with_surroundings(dates: Dates) -> Planes:
     return {
         "contrast": contrast,
         "edge": dates["closeness"] * dates["share"] * dates["area"] * (1 - is_coast),
-        "contrast_sums": np.concatenate([to_regions(one) for one in sums]),
+        "contrast_sums": region_sums(*sums),
     }
 
 
@@ -70,8 +71,8 @@ def measure_lean(dates: Dates) -> Planes:
     roots, spread, weight = np.split(blur(dates.total("contrast_sums"), 3), 3)
     # The texture of the ground counts too, since cells at an edge are seen in part.
     usual = np.hypot(usual_size(roots, weight), 0.5 * ratio(spread, weight))
-    usual = to_cells(usual, dates["contrast"].shape)
-    departure = ratio(dates["contrast"] * (usual > 0), usual)
+    in_cells = to_cells(usual, dates["contrast"].shape)
+    departure = ratio(dates["contrast"] * (in_cells > 0), in_cells)
     closeness, weight = dates["closeness"], dates["edge"]
     strength = ratio(
         _near_first(departure * weight, 2), _near_first(closeness * weight, 2)
@@ -82,7 +83,11 @@ def measure_lean(dates: Dates) -> Planes:
     # A long edge counts for more than a short one, but less than several apart.
     count = np.sqrt(edge)
     sums = count, count * lean, count * lean**2, edge
-    return {"strength": strength, "lean_sums": np.concatenate(sums)}
+    return {
+        "strength": strength,
+        "usual_contrast": usual,
+        "lean_sums": np.concatenate(sums),
+    }
 
 
 def evidence(sums: Array) -> tuple[Array, Array]:
@@ -95,17 +100,18 @@ def evidence(sums: Array) -> tuple[Array, Array]:
     return lean, abs(lean) * np.sqrt(regions / variance)
 
 
-def fringe_width(dates: Dates) -> Array:
-    """How many pixels to trim from the edge of a cloud, for each cell."""
+def fringe_width(dates: Dates) -> tuple[Array, Array]:
+    """How many pixels to trim from a cloud's edge, and how much fringe that leaves."""
+    strength = dates["strength"]
     lean, score = evidence(blur(dates.total("lean_sums"), _POOLING_RADIUS))
     sure = ramp(score, *_LEAST_SCORE) * ramp(abs(lean), *_LEAST_LEAN)
+    left = to_cells(_HARMLESS / 2 * sure * dates["usual_contrast"], strength.shape)
     # The band that shows the fringe most plainly speaks for all.
     sure = sure * np.sign(lean) * (score == score.max(axis=0))
-    strength = dates["strength"]
     excess = (strength * to_cells(sure, strength.shape)).max(axis=0, keepdims=True)
     excess /= _HARMLESS
     width = 1.5 + FRINGE_DECAY * np.log(np.maximum(excess, 1))
-    return np.asarray(np.minimum(width, MAX_FRINGE) * (excess > 1))
+    return np.minimum(width, MAX_FRINGE) * (excess > 1), left
 
 
 def _inner(dates: Dates) -> Array:

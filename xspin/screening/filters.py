@@ -73,6 +73,11 @@ def to_regions(values: Array) -> Array:
     return result.reshape(*leading, *shape)
 
 
+def region_sums(*planes: Array) -> Array:
+    """:func:`to_regions` of several planes, joined along the axis of the bands."""
+    return np.concatenate([to_regions(one) for one in planes])
+
+
 def to_cells(values: Array, shape: tuple[int, ...]) -> Array:
     """Interpolate from regions to the cells of an array of this shape."""
     planes = _planes(values)

@@ -28,7 +28,7 @@ from xspin.tiling.graphs import map_runs, rechunk
 from xspin.tiling.halos import Block, map_with_halos
 from xspin.tiling.layout import Layout
 from xspin.tiling.pixels import Pixels
-from xspin.tiling.rejected import CELL
+from xspin.tiling.rejected import CELL, pack_errors
 from xspin.tiling.scratch import Scratch, warn_of_room
 
 MAX_HELD_BYTES = 2**26
@@ -82,9 +82,12 @@ def summary_of(job: Job, bands: Sequence[int]) -> DaskArray:
 def find_rejected(
     job: Job, summary: DaskArray, bands: Sequence[int], rounds: Rounds
 ) -> DaskArray:
-    """The bits of the rejected pixels and of the observed ones, over (2, *axes)."""
+    """The bits of the rejected and the observed pixels, and the packed errors.
+
+    These three come first, before the axes of the stack.
+    """
     layout = Layout(summary.chunks, job.field.periodic)
-    chunks, meta = ((2,), *summary.chunks[1:]), np.empty((0,) * summary.ndim, np.uint16)
+    chunks, meta = ((3,), *summary.chunks[1:]), np.empty((0,) * summary.ndim, np.uint16)
     tasks = _Tasks(rounds, layout, tuple(bands), _scratch(job))
     mapped = partial(map_with_halos, "screen", data=summary, layout=layout, depth=HALO)
     if job.field.along is None:
@@ -155,10 +158,11 @@ class _Tasks:
     def finish(self, dates: Dates, block_id: Index) -> Array:
         box, observed = self.layout.box(block_id), dates["observed"]
         core = box.within(self.layout.clip(box.grow(HALO)))
-        both = np.broadcast_arrays(self.rounds.finish(dates), observed)
-        bits = np.stack([one[..., *core] for one in both])
+        rejected, error = self.rounds.finish(dates)
+        planes = np.broadcast_arrays(rejected, observed, pack_errors(error))
+        bits = np.stack([one[..., *core] for one in planes])
         sizes = [one[n] for one, n in zip(self.layout.chunks, block_id, strict=True)]
-        arranged = bits.reshape(2, *(sizes[axis] for axis in self._order[1:]))
+        arranged = bits.reshape(3, *(sizes[axis] for axis in self._order[1:]))
         return arranged.transpose(np.argsort(self._order))
 
     @property

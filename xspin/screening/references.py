@@ -31,9 +31,9 @@ class Side(NamedTuple):
     known: Array
 
 
-def sides(dates: Dates) -> tuple[Side, Side]:
+def sides(dates: Dates, weights: str) -> tuple[Side, Side]:
     """What the dates before say, and those after. Near, trusted ones count most."""
-    values, trust = dates.shifted("mean"), dates.shifted("trust")
+    values, trust = dates.shifted("mean"), dates.shifted(weights)
     separations = dates.separations()
 
     def side(offsets: range) -> Side:
@@ -47,6 +47,12 @@ def sides(dates: Dates) -> tuple[Side, Side]:
         return Side(ratio(total, weight), weight, known)
 
     return side(range(-1, -dates.before - 1, -1)), side(range(1, dates.after + 1))
+
+
+def between(before: Side, after: Side) -> Array:
+    """The interpolation in time between two sides."""
+    total = before.value * before.weight + after.value * after.weight
+    return ratio(total, before.weight + after.weight)
 
 
 def running_median(values: Array, weights: Array, before: int, after: int) -> Array:

@@ -72,13 +72,20 @@ class Rounds:
             planes = step.for_edges(dates)
             return planes | step.for_outliers(dates) if self.outliers else planes
 
-    def finish(self, dates: Dates) -> Array:
-        """The bits of the pixels that are rejected, in all bands."""
+    def finish(self, dates: Dates) -> tuple[Array, Array]:
+        """The bits of the pixels to reject in all bands, and the error of each band.
+
+        That error allows for what was missed or wrongly rejected.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
-            width = edges.fringe_width(dates)
-            spoilt = outliers.spoiling(dates) if self.outliers else np.zeros_like(width)
+            width, error = edges.fringe_width(dates)
+            spoilt = np.zeros_like(width)
+            if self.outliers:
+                spoilt, further = outliers.spoiling(dates)
+                error = np.hypot(error, further)
         observed = np.bitwise_or.reduce(dates["observed"], keepdims=True)
-        return cells.choose_pixels(observed, dates["clouds"], width, spoilt)
+        bits = cells.choose_pixels(observed, dates["clouds"], width, spoilt)
+        return bits, np.nan_to_num(error, posinf=0)
 
     def in_memory(self, summary: Array, positions: Array) -> Dates:
         """What :meth:`finish` needs, for a whole stack that is in memory."""

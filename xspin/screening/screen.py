@@ -97,11 +97,12 @@ def _screen_together(jobs: list[Job]) -> list[Job]:
         )
         rejected = list(map(dask.array.expand_dims, shared, axes))
     # A pixel that is missing in one band is a gap there, and not a rejected one.
-    bits = {str(n): one & found[n][1] for n, one in enumerate(rejected)}
-    delivered = map(_as_dask, jobs[0].deliver(bits).values())
+    bits = {f"bits {n}": one & found[n][1] for n, one in enumerate(rejected)}
+    errors = {f"errors {n}": one[2] for n, one in enumerate(found)}
+    arrays = list(map(_as_dask, jobs[0].deliver(bits | errors).values()))
+    records = map(Rejected, arrays[: len(jobs)], arrays[len(jobs) :])
     return [
-        _with_stack(job, rejected=Rejected(one))
-        for job, one in zip(jobs, delivered, strict=True)
+        _with_stack(job, rejected=one) for job, one in zip(jobs, records, strict=True)
     ]
 
 

@@ -39,7 +39,7 @@ _PLAIN = 0.3, 4.5
 _PLAIN_WITHOUT_DATES = 1.0, 6.0
 """The same for a lone slice, which has no other dates to tell a cloud from a coast."""
 
-_LEAST_EVIDENCE, _LEAST_CELLS = 1.5, 200
+_LEAST_EVIDENCE, _LEAST_CELLS = 1.4, 200
 """When suspects depart plainly more than trusted cells, and how many it takes."""
 
 

@@ -27,23 +27,22 @@ CELL = 4
 
 @dataclass(frozen=True)
 class Rejected:
-    """``bits`` has the axes of a stack, with one element for each cell of a slice."""
+    """Two arrays on the axes of a stack, with one element for each cell of a slice.
+
+    Attributes
+    ----------
+    bits
+        The rejected pixels.
+    errors
+        The standard error that screening leaves, from :func:`pack_errors`.
+    """
 
     bits: DaskArray
+    errors: DaskArray
 
     def for_blocks(self, chunks: Chunks) -> DaskArray:
-        """For each block of pixels in these chunks, the cells that cover it."""
-        bits, sizes = self.bits, list(chunks[:-2])
-        for axis in (bits.ndim - 2, bits.ndim - 1):
-            spans = [
-                range(start // CELL, -(-stop // CELL))
-                for start, stop in itertools.pairwise(edges(chunks[axis]))
-            ]
-            sizes.append(tuple(map(len, spans)))
-            if sum(sizes[-1]) > bits.shape[axis]:
-                # A cell on the border of two blocks belongs to both.
-                bits = bits[(slice(None),) * axis + (np.concatenate(spans),)]
-        return rechunk(bits, tuple(sizes))
+        """For each block of pixels in these chunks, the bits that cover it."""
+        return _covering(self.bits, chunks)
 
     def mark(self, status: DaskArray) -> DaskArray:
         """The status, with its own code for the rejected pixels that were filled."""
@@ -51,14 +50,23 @@ class Rejected:
         task = partial(_mark, status.chunks)
         return map_blocks("replaced", task, status, bits, dtype=status.dtype)
 
+    def widen(self, error: DaskArray) -> DaskArray:
+        """A standard error, with that of screening added."""
+        packed, task = (
+            _covering(self.errors, error.chunks),
+            partial(_widen, error.chunks),
+        )
+        return map_blocks("screened-error", task, error, packed, dtype=error.dtype)
+
+
+def pack_errors(errors: Array) -> Array:
+    """The upper halves of single floats, which keep their range and two digits."""
+    return (errors.astype(np.float32).view(np.uint32) >> 16).astype(np.uint16)
+
 
 def rejected_in_block(bits: Array, chunks: Chunks, block_id: Index) -> Array:
     """Which pixels of a block are rejected, given the cells that cover it."""
-    rows, columns = (
-        slice(span.start % CELL, span.start % CELL + span.stop - span.start)
-        for span in block_region(chunks[-2:], block_id[-2:])
-    )
-    return unpack(bits)[..., rows, columns]
+    return _crop(unpack(bits), chunks, block_id)
 
 
 def unpack(bits: Array) -> Array:
@@ -75,6 +83,35 @@ def unpack(bits: Array) -> Array:
     words = np.empty((CELL * len(cells), width), np.uint32)
     _unpack(cells, words)
     return words.view(bool).reshape(*leading, CELL * height, CELL * width)
+
+
+def _covering(cells: DaskArray, chunks: Chunks) -> DaskArray:
+    sizes = list(chunks[:-2])
+    for axis in (cells.ndim - 2, cells.ndim - 1):
+        spans = [
+            range(start // CELL, -(-stop // CELL))
+            for start, stop in itertools.pairwise(edges(chunks[axis]))
+        ]
+        sizes.append(tuple(map(len, spans)))
+        if sum(sizes[-1]) > cells.shape[axis]:
+            # A cell on the border of two blocks belongs to both.
+            cells = cells[(slice(None),) * axis + (np.concatenate(spans),)]
+    return rechunk(cells, tuple(sizes))
+
+
+def _crop(pixels: Array, chunks: Chunks, block_id: Index) -> Array:
+    """Cut the pixels of the cells that cover a block to those of the block."""
+    rows, columns = (
+        slice(span.start % CELL, span.start % CELL + span.stop - span.start)
+        for span in block_region(chunks[-2:], block_id[-2:])
+    )
+    return pixels[..., rows, columns]
+
+
+def _widen(chunks: Chunks, error: Array, packed: Array, block_id: Index) -> Array:
+    cells = (packed.astype(np.uint32) << 16).view(np.float32)
+    pixels = cells.repeat(CELL, axis=-1).repeat(CELL, axis=-2)
+    return np.asarray(np.hypot(np.asarray(error), _crop(pixels, chunks, block_id)))
 
 
 def _mark(chunks: Chunks, status: Array, bits: Array, block_id: Index) -> Array:
