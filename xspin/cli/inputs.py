@@ -11,17 +11,16 @@ from typing import Any
 import xarray as xr
 
 from xspin.cli.condition import Condition
+from xspin.cli.findings import describe
 from xspin.files import names, reading
 from xspin.files.formats import is_zarr, local_path
-from xspin.files.joining import Join, labels_of
+from xspin.files.joining import Join
 from xspin.files.reading import InputFile
 from xspin.files.scenes import Scenes, Sorting, quality_files, sort_files
 from xspin.files.staging import is_same_file
 
 _MAX_OPEN_FILES = 4
 """An open NetCDF file caches up to 64 MB of chunks. Others are reopened when needed."""
-
-_MAX_LISTED = 16
 
 
 class Inputs:
@@ -164,32 +163,6 @@ def split(text: str) -> tuple[Path | None, str]:
     return (Path(start) if start and Path(start).exists() else None), name
 
 
-def describe(scenes: Scenes) -> list[str]:
-    """A few lines on what was found in files that had to be sorted."""
-    timeline, data = scenes.timeline, [part for part in scenes.parts if part.filled]
-    lines = []
-    if timeline and (scenes.file_bands or timeline.origin):
-        times = sorted({time for part in data for time in part.times})
-        line = f"Found {_counted(times, 'scene')} without dates."
-        if timeline.times:
-            span = " to ".join(dict.fromkeys(map(timeline.text, [times[0], times[-1]])))
-            origin = timeline.origin or "time variable"
-            line = f"Found {_counted(times, 'date')}, {span}, in the files' {origin}."
-        lines.append(line)
-        bands = []
-        for label, own in names.grouped(data, [part.label for part in data]).items():
-            count = sum(len(part.times) for part in own)
-            bands.append(label + f" ({count} of the dates)" * (count < len(times)))
-        if any(bands):
-            lines.append(f"Bands: {_listed(bands)}.")
-    for name in data[0].quality:
-        if files := {part.quality[name].file for part in data} - set(scenes.files):
-            lines.append(f"Quality: {name}, in {_counted(files, 'file')}.")
-    if unused := labels_of(scenes.unused):
-        lines.append(f"Not filled, since they hold flags or angles: {_listed(unused)}.")
-    return lines
-
-
 def _by_grid(scenes: Scenes) -> list[Scenes]:
     """Keep bands apart whose files have other sizes, as at 10 m and at 20 m."""
     if not (scenes.file_bands and scenes.timeline):
@@ -203,12 +176,3 @@ def _by_grid(scenes: Scenes) -> list[Scenes]:
     if len(groups) == 1:
         return [scenes]
     return [scenes.only(part.file for part in own) for own in groups.values()]
-
-
-def _counted(items: Any, noun: str) -> str:
-    return f"{len(items):,} {noun}{'s' * (len(items) != 1)}"
-
-
-def _listed(labels: Sequence[str]) -> str:
-    more = len(labels) - _MAX_LISTED
-    return ", ".join(labels[:_MAX_LISTED]) + f" and {more} more" * (more > 0)

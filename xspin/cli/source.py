@@ -12,12 +12,13 @@ import numpy as np
 import xarray as xr
 
 from xspin.cli.condition import Condition
+from xspin.cli.findings import warn_of_guesses
 from xspin.cli.inputs import Inputs, split
 from xspin.files import dates, joining, rasters, reading
 from xspin.files.datasets import joined_dataset
 from xspin.files.joining import Join, Requirement, labels_of
 from xspin.files.reading import InputFile
-from xspin.files.scenes import Part, Scenes, warn_of_guesses
+from xspin.files.scenes import Part, Scenes
 from xspin.grid.georeference import mapping_names
 from xspin.grid.missing import decode
 

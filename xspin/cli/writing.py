@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import math
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -74,6 +75,11 @@ class Writing:
                     output.empty_spool()
                     if positions[index].values.max() < part.stop:
                         opened.pop(index).finish()
+                if part is not batches.parts[-1]:
+                    # A batch leaves cycles, and Python collects those the more rarely
+                    # the more inputs it holds.
+                    del results, transfers
+                    gc.collect()
         finally:
             for output in opened.values():
                 # The failure that left it open is the one to report.

@@ -10,12 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from xspin.exceptions import InputWarning
 from xspin.files import names, reading
 from xspin.files.dates import Timeline, find_timeline
 from xspin.files.names import Words
 from xspin.files.reading import InputFile
-from xspin.warn import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -388,44 +386,3 @@ def _nearest(
             "more of its name, or leave out one of the files"
         )
     return best
-
-
-def warn_of_guesses(scenes: Scenes, along: Hashable | None) -> None:
-    """Say what is doubtful about slices that are to inform each other."""
-    timeline = scenes.timeline
-    if timeline is None or along != timeline.dim:
-        return
-    if not (timeline.varies or (scenes.file_bands and timeline.times)):
-        warn(
-            "the files have no dates that tell them apart, so they are taken in the "
-            f"order given, at equal steps, beginning with {scenes.files[0].path}; if "
-            "their names hold dates, describe those with --date-format",
-            InputWarning,
-        )
-    elif timeline.origin.startswith("tag "):
-        warn(
-            f"the files are put in order by their {timeline.origin}, which may be the "
-            "date on which they were written; if so, put the true dates in their names",
-            InputWarning,
-        )
-    data = [part for part in scenes.parts if part.filled]
-    for own in names.grouped(data, [part.label for part in data]).values():
-        called = Counter(map(_called, own))
-        del called[()]
-        if len(called) > 1 and (
-            max(called.values()) > 1 or all(map(names.band_words, called))
-        ):
-            listed = ", ".join(" ".join(one) for one in list(called)[:4])
-            warn(
-                f"the bands {listed} are filled from each other, as dates of one band; "
-                "if they are different bands, pass the files of one at a time",
-                InputWarning,
-            )
-
-
-def _called(part: Part) -> Words:
-    """What a file calls a band, by its description or else by its name."""
-    described = names.words(part.description)
-    spectral = names.band_words(described or names.words(part.file.path.stem))
-    # Other words may name the satellite or count the days.
-    return spectral or tuple(word for word in described if word.isalpha())
