@@ -217,10 +217,22 @@ def test_gaps_are_completed_as_numpy_interpolates():
     Pixelwise(rows, np.zeros(6, "f4"), np.zeros(6, "f4")).complete(found, known)
     for pixel in range(64):
         seen = rows.others[known[rows.others, pixel] > 0]
-        expected = values[:, pixel]
-        if len(seen):
-            expected = np.interp(rows.times, rows.times[seen], expected[seen])
-        assert_allclose(found[rows.others, pixel], expected[rows.others], atol=0.03)
+        if not len(seen):
+            assert_array_equal(found[:, pixel], values[:, pixel])
+            continue
+        between = rows.others[(seen[0] <= rows.others) & (rows.others <= seen[-1])]
+        expected = np.interp(rows.times[between], rows.times[seen], values[seen, pixel])
+        assert_allclose(found[between, pixel], expected, atol=0.03)
+
+
+@pytest.mark.parametrize("gap", [slice(1, 3), slice(7, 9)])
+def test_a_steady_change_goes_on_beyond_the_observations(gap):
+    truth = np.arange(9, dtype="f4")[:, None].repeat(16, 1)
+    found, known = truth.copy(), np.ones(truth.shape, "u1")
+    found[gap], known[gap] = 4, 0
+    zeros = np.zeros(9, "f4")
+    Pixelwise(rows_at(list(range(9))), zeros, zeros).complete(found, known)
+    assert_allclose(found, truth, atol=0.2)
 
 
 def test_ridge_solves_the_penalized_normal_equations():

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspin.compiler.jit import kernel
-from xspin.compiler.simd import convert, full, load, store, where
+from xspin.compiler.jit import inline, kernel
+from xspin.compiler.simd import Vector, convert, full, load, minimum, store, where
 from xspin.models.tile import Array
 from xspin.neighbours.pyramid import OBSERVED, WEIGHTED
 from xspin.neighbours.ridge import add_weighted, ridge
@@ -42,6 +42,12 @@ _LEAST_GAIN = 0.15
 _NEVER = 1e5
 """The time, in steps, from an observation that does not exist."""
 
+_SLOPE_MEMORY, _LONGEST_SLOPE = 1.5, 4.0
+"""A slope is a mean over about this many steps, and goes on for at most so many."""
+
+_Track = tuple[Vector, Vector, Vector]
+"""The value, the time and the slope of each pixel's latest observation."""
+
 
 class Pixelwise(NamedTuple):
     """The fitted prior, in the unit of its ``rows`` and from the prior's offset."""
@@ -64,7 +70,7 @@ class Pixelwise(NamedTuple):
         """Replace the lone fills in the rows' gaps by an interpolation in time."""
         values += self.centres[:, None]
         self.rows.tame(values)
-        work = np.empty(2 * LANES * len(values), np.float32)
+        work = np.empty(3 * LANES * len(values), np.float32)
         times = self.rows.times.astype(np.float32)
         _complete(values, known, self.rows.others, times, work)
 
@@ -163,24 +169,47 @@ def _complete(
 ) -> None:
     """Interpolate each row's gaps between the nearest observations in time.
 
-    ``work`` holds the value and the time of the last observation before each row.
+    Beyond the first and the last observation, their slope goes on. For each row,
+    ``work`` holds the ``_Track`` of the observations up to it.
     """
+    zero = full(np.float32(0), LANES)
     for i in range(0, values.shape[1], LANES):
-        value, time = full(np.float32(0), LANES), full(np.float32(-_NEVER), LANES)
+        track = zero, zero - _NEVER, zero
         for row in rows:
-            seen = convert(load(known[row], i, LANES), np.float32) > 0
-            value = where(seen, load(values[row], i, LANES), value)
-            time = where(seen, times[row], time)
-            store(work, 2 * row * LANES, value)
-            store(work, (2 * row + 1) * LANES, time)
-        time = full(np.float32(_NEVER), LANES)
+            track = _follow(track, values[row], known[row], i, times[row])
+            store(work, 3 * row * LANES, track[0])
+            store(work, (3 * row + 1) * LANES, track[1])
+            store(work, (3 * row + 2) * LANES, track[2])
+        track = zero, zero - _NEVER, zero
         for row in rows[::-1]:
-            seen = convert(load(known[row], i, LANES), np.float32) > 0
-            own = load(values[row], i, LANES)
-            value, time = where(seen, own, value), where(seen, times[row], time)
-            earlier = load(work, 2 * row * LANES, LANES)
-            since = times[row] - load(work, (2 * row + 1) * LANES, LANES) + 0.01
-            span = since + (time - times[row] + 0.01)
-            between = earlier + (value - earlier) * (since / span)
+            track = _follow(track, values[row], known[row], i, -times[row])
+            later, until = track[0], -times[row] - track[1]
+            earlier = load(work, 3 * row * LANES, LANES)
+            since = times[row] - load(work, (3 * row + 1) * LANES, LANES)
+            slope = load(work, (3 * row + 2) * LANES, LANES)
+            onwards = earlier + slope * minimum(since, _LONGEST_SLOPE)
+            backwards = later + track[2] * minimum(until, _LONGEST_SLOPE)
+            share = (since + 0.01) / (since + until + 0.02)
+            between = earlier + (later - earlier) * share
+            has_earlier, has_later = since < _NEVER / 2, until < _NEVER / 2
             # Where no slice is observed, the lone fill stays.
-            store(values[row], i, where(span < 1.5 * _NEVER, between, own))
+            own = load(values[row], i, LANES)
+            if_later = where(has_earlier, between, backwards)
+            if_no_later = where(has_earlier, onwards, own)
+            store(values[row], i, where(has_later, if_later, if_no_later))
+
+
+@inline
+def _follow(
+    track: _Track, values: Array, known: Array, i: int, time: np.float32
+) -> _Track:
+    """Move a track on to the next row, in the pixels where that is observed."""
+    last, last_time, slope = track
+    seen = convert(load(known, i, LANES), np.float32) > 0
+    value, step = load(values, i, LANES), time - last_time
+    smoothed = (slope * _SLOPE_MEMORY + (value - last)) / (step + _SLOPE_MEMORY)
+    return (
+        where(seen, value, last),
+        where(seen, time, last_time),
+        where(seen, smoothed, slope),
+    )
