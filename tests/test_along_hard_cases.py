@@ -129,7 +129,7 @@ def test_a_slow_field_is_filled_better_than_by_interpolation(shape, emptied, lim
     )
 
 
-@pytest.mark.parametrize("shape", [(40, 50), (70, 601)])
+@pytest.mark.parametrize("shape", [(40, 50), (20, 601), (70, 601)])
 def test_a_slow_field_has_the_same_bits_in_any_blocks(shape, monkeypatch):
     truth, hidden = sea_level(7, shape)
     da, options = truth.where(~hidden), {"along": "time", "periodic": True}

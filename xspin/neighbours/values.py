@@ -95,9 +95,9 @@ def value_prior(
         others = once_per_slice(fits), *(one.blocks for one in regressors)
         planes = windows.map("prior", task, own.blocks, *others, **grid)
     else:
-        planes = map_to_grid(
-            "prior", partial(_without_window, task), once_per_slice(fits), **grid
-        )
+        # The blocks hold nothing here, but they tell Dask how the slice is cut.
+        arrays = once_per_slice(fits), own.blocks
+        planes = map_to_grid("prior", partial(_without_window, task), *arrays, **grid)
     planes = hold("prior", planes)
     bounded = [] if bounds == UNBOUNDED else [alone.surveys]
     prior = Prior(
@@ -277,7 +277,9 @@ def _with_guesses(count: int, summary: Any, slopes: Array | None = None) -> Arra
     return np.append([] if slopes is None else slopes, np.full(count, 1 / count))
 
 
-def _without_window(task: Any, block_id: Index, fitted: FittedPrior | None) -> Any:
+def _without_window(
+    task: Any, block_id: Index, fitted: FittedPrior | None, _: Any
+) -> Any:
     return task(block_id, None, fitted)
 
 
