@@ -197,6 +197,7 @@ def test_the_demo(tmp_path):
     assert (xr.load_dataset(tmp_path / "xspin-demo.nc").label > 0).all()
     assert (tmp_path / "xspin-demo.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "xspin-demo-stack.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "xspin-demo-scenes.png").read_bytes().startswith(b"\x89PNG")
     alone, together = map(float, re.findall(r"RMSE ([\d.]+)", said))
     assert together < 0.8 * alone
 

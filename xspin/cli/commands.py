@@ -145,10 +145,11 @@ def validate(**given: Any) -> None:
 @main.command()
 @click.argument("folder", default=".")
 def demo(**given: Any) -> None:
-    """Fill two built-in samples, and write the results and pictures to FOLDER.
+    """Fill three built-in samples, and write the results and pictures to FOLDER.
 
     Clouded terrain is classified into xspin-demo.nc and xspin-demo.png. A stack of
     days is filled with and without their neighbours, into xspin-demo-stack.png.
+    Scenes are filled with and without screening, into xspin-demo-scenes.png.
 
     \b
     Example:

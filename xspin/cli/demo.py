@@ -1,8 +1,9 @@
-"""``xspin demo``: the two main jobs, on samples that need no download."""
+"""``xspin demo``: the main jobs, on samples that need no download."""
 
 from __future__ import annotations
 
 import time
+import warnings
 from pathlib import Path
 
 import click
@@ -18,15 +19,22 @@ from xspin.operations.status import FILLED
 
 _DPI = 110
 
+_SHOWN_COVER, _WHITE = 0.15, 0.35
+"""The share of cloud in the scene that is drawn, and the reflectance drawn as white."""
+
+_GAP_COLOUR = xr.DataArray([1, 0.4, 0.8], dims="band")
+
 
 def demo(folder: str) -> None:
     mpl.use("agg")
     Path(folder).mkdir(parents=True, exist_ok=True)
-    names = "xspin-demo.nc", "xspin-demo.png", "xspin-demo-stack.png"
-    data, picture, stack_picture = (Path(folder) / name for name in names)
+    endings = ".nc", ".png", "-stack.png", "-scenes.png"
+    paths = [Path(folder) / f"xspin-demo{ending}" for ending in endings]
+    data, picture, stack_picture, scenes_picture = paths
     _classify_terrain(data, picture)
     _fill_stack(stack_picture)
-    click.echo(f"\nWrote {data}, {picture} and {stack_picture}.")
+    _screen_scenes(scenes_picture)
+    click.echo(f"\nWrote {', '.join(map(str, paths[:-1]))} and {paths[-1]}.")
 
 
 def _classify_terrain(data: Path, picture: Path) -> None:
@@ -75,3 +83,30 @@ def _draw_middle_day(maps: dict[str, xr.DataArray]) -> Figure:
     figure.colorbar(image, ax=axes, label=label, shrink=0.8, pad=0.01)
     figure.suptitle("One day of a synthetic stack", fontweight="bold")
     return figure
+
+
+def _screen_scenes(picture: Path) -> None:
+    truth, clouded = tutorial.scenes(), tutorial.clouded_scenes()
+    click.echo(
+        f"\nFilling {clouded.sizes['time']} synthetic scenes, whose cloud mask misses "
+        "fringes, shadows and haze."
+    )
+    maps = {"Observed": clouded}
+    for screen in False, True:
+        call = f'da.spin.fill(along="time"{", screen=True" * screen})'
+        with warnings.catch_warnings(action="ignore", category=xspin.CloudWarning):
+            maps[call] = xspin.fill(clouded, along="time", screen=screen)
+        squares = (maps[call] - truth).where(clouded.isnull()) ** 2
+        click.echo(f"  {call:40} RMSE {squares.mean().item() ** 0.5:.3f}")
+    click.echo("Under real clouds, pass screen=True (--screen in the command).")
+    cover = clouded.isnull().mean(["band", "y", "x"])
+    date = int(abs(cover - _SHOWN_COVER).argmin("time"))
+    figure = Figure(figsize=(14, 4), layout="constrained")
+    maps["Truth"] = truth
+    for ax, title in zip(figure.subplots(1, len(maps)), maps, strict=True):
+        scene = maps[title][date].sel(band=["red", "green", "blue"])
+        colours = (scene / _WHITE).clip(0, 1) ** 0.5
+        ax.imshow(colours.fillna(_GAP_COLOUR).transpose("y", "x", "band"))
+        ax.set(title=title, xticks=[], yticks=[])
+    figure.suptitle("One synthetic scene, with its gaps in pink", fontweight="bold")
+    figure.savefig(picture, dpi=_DPI)

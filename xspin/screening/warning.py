@@ -24,7 +24,7 @@ from xspin.screening.rounds import Rounds
 from xspin.screening.screen import band_dims
 from xspin.warn import WarnOnce
 
-_SAMPLED_ALONG, _SAMPLED_ALONE = (1 / 8, 8192), (1 / 15, 1000)
+_SAMPLED_ALONG, _SAMPLED_ALONE = (1 / 8, 8192), (1 / 15, 600)
 """The share of a slice's pixels that is sampled, and a number more for each slice.
 That keeps the check to a few percent of a call, which costs more with ``along``."""
 
@@ -148,7 +148,8 @@ def _choose_sample(job: Job) -> tuple[dict[Hashable, Array], Array]:
     across = max(math.isqrt(int(room / min(count, 2 * _DATES_IN_RUN))) // _PATCH, 1)
     grid = {dim: _runs(sizes[dim], across, _PATCH) for dim in (field.y, field.x)}
     room /= math.prod(map(len, grid.values()))
-    ranks = _runs(count, max(round(room / _DATES_IN_RUN), 1), _DATES_IN_RUN)
+    length = int(np.clip(room, _DATES_IN_RUN // 3, _DATES_IN_RUN))
+    ranks = _runs(count, max(round(room / length), 1), length)
     if dates is not None:
         indices[dates] = np.sort(along.order[ranks]) if along else ranks
     if along:
