@@ -121,9 +121,9 @@ def memory(folder, side="2048"):
         " ".join(f) or "alone": (fill(few, *f), fill(many, *f)) for f in ((), ALONG)
     }
     table(
-        [f"GeoTIFFs of {side}²", "peak MB of 8", "of 80", "time of 80 over 8"],
+        [f"GeoTIFFs of {side}²", "peak MB of 8", "of 80", "ratio"],
         [
-            (name, f"{small[1]:.0f}", f"{large[1]:.0f}", f"{large[0] / small[0]:.1f}")
+            (name, f"{small[1]:.0f}", f"{large[1]:.0f}", f"{large[1] / small[1]:.2f}")
             for name, (small, large) in runs.items()
         ],
     )
