@@ -356,6 +356,7 @@ def test_like_input_overwrites_rejected_observations(here):
         assert_array_equal(file.read(1), grid(da[0]).spin.fill(screen="edges"))
 
 
+@pytest.mark.filterwarnings("ignore:Degrees of freedom")  # The reference's empty cells.
 def test_cells_against_plain_references():
     values = np.where(gaps((1, 1, 37, 42), "clouds"), np.nan, smooth((37, 42)))
     values[gaps(values.shape, share=0.1)] = np.nan

@@ -178,7 +178,8 @@ def _profile_like(source: Any) -> dict[str, Any]:
     noisy = is_noisy(Path(source.name).stat().st_size, plain)
     if noisy and profile.get("compress") == "deflate":
         profile |= DEFLATED
-    if profile.get("compress") in _LOSSY:
+    # Some versions of rasterio put the colour space first, as in "YCbCr JPEG".
+    if str(profile.get("compress")).lower().split()[-1] in _LOSSY:
         # Compressing again with such a method would change the observations.
         profile |= DEFLATED
         profile.pop("photometric", None)
