@@ -135,7 +135,7 @@ def speed_rows():
         yield f"`{name}`", as_code(keywords), f"{plain:.2f}", f"{aided / plain:.2f}"
 
 
-def write_record(file, slices, side=512):
+def write_record(file, slices, side=256):
     """A drifting texture with a cycle of 12 slices, under clouds; some are empty."""
     texture, clouds = rough_field(side), xspin.tutorial.clouds((side, side), 0.3)
     with netCDF4.Dataset(file, "w") as dataset:
@@ -154,7 +154,7 @@ def write_record(file, slices, side=512):
 
 def memory_rows():
     with tempfile.TemporaryDirectory() as folder:
-        files = [write_record(Path(folder, f"{n}.nc"), n) for n in (40, 400)]
+        files = [write_record(Path(folder, f"{n}.nc"), n) for n in (30, 300)]
         target = Path(folder, "out.zarr")
         for keywords in {}, {"period": 12}, MOTION:
             flags = [
@@ -187,7 +187,7 @@ SECTIONS = {
     ),
     "memory": (
         memory_rows,
-        ["keyword", "library, 40 slices", "400", "command, 40 slices", "400"],
+        ["keyword", "library, 30 slices", "300", "command, 30 slices", "300"],
     ),
 }
 

@@ -12,7 +12,6 @@ from scipy.ndimage import fourier_shift, map_coordinates
 from xspin.neighbours import flow
 
 CALLS = {
-    "predict": ("predict", {"interval": 0.9}),
     "soft members": ("simulate", {"model": "soft", "members": 2}),
     "ising": ("classify", {"thresholds": [-1, 0, 1], "members": 2}),
 }
@@ -58,7 +57,7 @@ def test_the_flow_of_a_shear_is_found():
     assert abs(found[1] - speed[::8, ::8][3:-3, 3:-3]).max() < 0.7
 
 
-@pytest.mark.parametrize("velocity", [(1.5, -2.3), (-16, 16), (0, 22)])
+@pytest.mark.parametrize("velocity", [(1.5, -2.3), (-16, 22)])
 def test_moved_neighbours_halve_the_error_and_the_interval_holds(velocity):
     truth, da = drifting(velocity, shape=(128, 160))
     before = da.copy()

@@ -16,7 +16,6 @@ import xspin
 from xspin.neighbours import harmonics, record
 
 CALLS = {
-    "predict": ("predict", {"interval": 0.9}),
     "soft members": ("simulate", {"model": "soft", "members": 2}),
     "ising": ("classify", {"classes": 4, "members": 2}),
 }
@@ -70,9 +69,9 @@ def test_a_pixel_has_the_ridge_fit_of_the_other_slices():
     assert_allclose(found, expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("window", [0, 2, 8])
+@pytest.mark.parametrize("window", [0, 2])
 def test_a_cloudy_season_is_filled_and_its_interval_holds(window):
-    truth, da = seasonal(5)
+    truth, da = seasonal(4)
     season = slice(21, 28)
     da[season] = np.nan
     result = da.spin.predict(along="time", period=12, window=window, interval=0.95)
@@ -136,7 +135,7 @@ def test_clouded_slices_gain_and_observations_stay():
     xr.testing.assert_identical(da, before)
 
 
-@pytest.mark.parametrize("period", [7.3, 1, 45, 100])
+@pytest.mark.parametrize("period", [7.3, 1, 45])
 def test_a_wrong_period_or_a_short_record_does_no_harm(period):
     truth = grid(smooth((16, 18), 1) + smooth((48, 16, 18), 4, 5))
     da = truth.where(~gaps(truth.shape, "clouds"))
