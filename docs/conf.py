@@ -20,6 +20,7 @@ SECTIONS = {
     "Getting started": ["guide", "recipes", "examples/tour", "examples/time_slices"],
     "Topics": [
         "time",
+        "screening",
         "seasons-and-motion",
         "inputs",
         "validation",
