@@ -198,8 +198,9 @@ def test_the_demo(tmp_path):
     assert (tmp_path / "xspin-demo.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "xspin-demo-stack.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "xspin-demo-scenes.png").read_bytes().startswith(b"\x89PNG")
-    alone, together = map(float, re.findall(r"RMSE ([\d.]+)", said))
+    alone, together, plain, screened = map(float, re.findall(r"RMSE ([\d.]+)", said))
     assert together < 0.8 * alone
+    assert screened < 0.3 * plain
 
 
 def test_the_new_keywords_reach_the_library(source):

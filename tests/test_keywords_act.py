@@ -22,7 +22,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::xspin.InputWarning")
 VERBS = "fill", "predict", "classify", "simulate", "validate", "discretize", "variogram"
 SHAPE = 4, 28, 32
 NODATA = 5.0
-FLAT = np.ones((1, 3, 3))
 
 QUICK = {"members": 2, "repeats": 1, "models": "soft", "max_lag": 2}
 """What every call gets, if its verb takes it."""
@@ -92,6 +91,10 @@ def dataset():
     values[:, 10:15, 10:15] = np.nan  # No date can bring it within a limit's reach.
     values = grid(values).where(~gaps(SHAPE, "clouds", 0.3))
     fine = 20 * abs(np.random.default_rng(0).normal(size=SHAPE[1:]))
+    # A lone slice needs long edges to show that they are spoilt.
+    clouds = xspin.tutorial.clouds((96, 96), 0.2)
+    fringed = smooth(clouds.shape) + 9 * binary_dilation(clouds, iterations=2)
+    fringed = [np.rot90(np.where(clouds, np.nan, fringed), n) for n in range(SHAPE[0])]
     drift = [np.roll(fine, 3 * step, axis=1) for step in range(SHAPE[0])]
     return xr.Dataset(
         {
@@ -99,7 +102,7 @@ def dataset():
             "codes": 3 * values.round(),
             "cycle": values + grid(np.array([fine, 0 * fine] * 2)),
             "drift": grid(np.array(drift) + 1).where(~gaps(SHAPE, share=0.05)),
-            "fringed": values + 9 * grid(binary_dilation(values.isnull(), FLAT, 2)),
+            "fringed": (("time", "row", "column"), fringed),
             "guide": grid(texture),
             "sea": grid(np.indices(SHAPE[1:]).sum(0) > 12),
         },

@@ -197,7 +197,9 @@ def test_tasks_grow_linearly():
     assert many < 10.2 * few
 
 
-def test_memory_follows_neither_slices_nor_members():
+def test_memory_follows_neither_slices_nor_members(monkeypatch):
+    # The sample for the warning of clouds grows up to a limit, which both must reach.
+    monkeypatch.setattr("xspin.screening.warning._SAMPLE_PIXELS", (2**17, 2**17))
     peak_memory(noise(1).spin.classify(members=2).status)
     few, many = (
         peak_memory(noise(n, 512, 512).spin.classify(members=1).status) for n in (5, 40)

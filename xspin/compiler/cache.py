@@ -43,7 +43,8 @@ def load(variant: FunctionType) -> Any:
 
 def save(variant: FunctionType, compiled: Any) -> None:
     """Write the file in one step. A failure, such as a full disk, is no error."""
-    if compiled.library.has_dynamic_globals:
+    # A kernel that belongs to no module, as after `exec`, could not be loaded again.
+    if compiled.library.has_dynamic_globals or variant.__module__ is None:
         return
     with global_compiler_lock:
         payload = serialize.dumps(compiled._reduce())

@@ -150,7 +150,7 @@ def _compile_kernel(function: Callable[..., Any], signature: tuple[Any, ...]) ->
     flags = _flags()
     flags.release_gil = True
     collecting = gc.isenabled()
-    # The compiler's many objects would make the collector scan the whole session.
+    # The compiler's many objects would make the collector scan all others too.
     gc.disable()
     try:
         return _compile(function, signature, flags, _KernelLibrary)
