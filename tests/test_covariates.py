@@ -209,20 +209,33 @@ def rows_at(times):
     )
 
 
-def test_gaps_are_completed_as_numpy_interpolates():
+def test_completed_gaps_follow_a_curve_better_than_a_line_does():
     rng = np.random.default_rng(0)
-    values = rng.normal(size=(6, 64)).astype("f4")
-    known = (rng.random(values.shape) < 0.4).astype("u1")
-    rows, found = rows_at([-7, -2, 0, 1, 3, 4]), values.copy()
-    Pixelwise(rows, np.zeros(6, "f4"), np.zeros(6, "f4")).complete(found, known)
-    for pixel in range(64):
-        seen = rows.others[known[rows.others, pixel] > 0]
-        if not len(seen):
-            assert_array_equal(found[:, pixel], values[:, pixel])
-            continue
-        between = rows.others[(seen[0] <= rows.others) & (rows.others <= seen[-1])]
-        expected = np.interp(rows.times[between], rows.times[seen], values[seen, pixel])
-        assert_allclose(found[between, pixel], expected, atol=0.03)
+    rows = rows_at([-9, -7, -6, -4, -3, -2, -1, 0, 1, 2, 4, 5, 6, 8])
+    truth = np.sin(rows.times[:, None] / 3 + rng.uniform(0, 7, 256)).astype("f4")
+    seen = rng.random(truth.shape) < 0.6
+    seen[[0, -1]], seen[rows.target], seen[:, 0] = True, False, False
+    found, zeros = np.where(seen, truth, np.float32(0.5)), np.zeros(14, "f4")
+    Pixelwise(rows, zeros, zeros).complete(found, seen.astype("u1"))
+    assert_allclose(found[seen], truth[seen], atol=0.01)
+    assert (found[:, 0] == 0.5).all()  # A pixel that no slice saw keeps its lone fill.
+    line = [
+        np.interp(rows.times, rows.times[known], values[known])
+        for values, known in zip(truth.T[1:], seen.T[1:], strict=True)
+    ]
+    cubic, linear = (
+        np.std((one - truth[:, 1:])[rows.others])
+        for one in (found[:, 1:], np.c_[*line])
+    )
+    assert cubic < 0.7 * linear
+
+
+@pytest.mark.parametrize(("witnesses", "expected"), [(1, 5), (2, 5), (3, 0)])
+def test_only_observations_can_outvote_a_value(witnesses, expected):
+    values, known = np.zeros((8, 16), "f4"), np.zeros((8, 16), "u1")
+    values[1], known[1 : 1 + witnesses] = 5, 255
+    rows_at(list(range(8))).tame(values, known)
+    assert (values[1] == expected).all()
 
 
 @pytest.mark.parametrize("gap", [slice(1, 3), slice(7, 9)])

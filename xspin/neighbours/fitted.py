@@ -63,7 +63,7 @@ class ScalesPrior(NamedTuple):
         rows, kriging, fit = self.rows, self.kriging.of_scale(level), self.fits[level]
         arrays = [one and (one.values[level], one.known[level]) for one in blocks]
         for strip, values, known in _strips(arrays, rows, size):
-            rows.tame(values)
+            rows.tame(values, known)
             explained = np.empty(values.shape[1], np.float32)
             starts = np.array([0, len(explained)])
             predictions = predict(

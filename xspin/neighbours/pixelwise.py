@@ -25,11 +25,11 @@ from xspin.neighbours.variability import time_weights
 _MAX_SIDE = 8
 """The most slices on each side of the target that are used."""
 
-_SAMPLE_PIXELS = 2**11
+_SAMPLE_PIXELS = 2**12
 
 _ENOUGH_PIXELS = 20
 
-_PULL = 200.0
+_PULL = 1000.0
 """The weights are drawn towards linear interpolation as by this many pixels. It is
 large because the pixels of a sample are far from independent."""
 
@@ -69,7 +69,7 @@ class Pixelwise(NamedTuple):
     def complete(self, values: Array, known: Array) -> None:
         """Replace the lone fills in the rows' gaps by an interpolation in time."""
         values += self.centres[:, None]
-        self.rows.tame(values)
+        self.rows.tame(values, known)
         work = np.empty(3 * LANES * len(values), np.float32)
         times = self.rows.times.astype(np.float32)
         _complete(values, known, self.rows.others, times, work)
@@ -106,7 +106,8 @@ def fit_pixelwise(
         return None
     # A slice that is mostly gaps leaks little, since the scales then pass it over.
     leaks = np.mean((values[nearest] - alone)[:, used] ** 2, axis=1)
-    leak = (linear[nearest] * known[nearest][:, used].mean(axis=1) * leaks).sum()
+    seen = (known[nearest][:, used] > 0).mean(axis=1)
+    leak = (linear[nearest] * seen * leaks).sum()
 
     if variogram is not None:
         kept = [*range(first, stop - 1), -1]
@@ -145,7 +146,7 @@ def sample_rows(
     known = np.zeros(values.shape, np.uint8)
     for row, sample in samples.items():
         values[row, :size] = sample[WEIGHTED, ::step]
-        known[row, :size] = sample[OBSERVED, ::step]
+        known[row, :size] = 255 * sample[OBSERVED, ::step]
     return values * rows.gains[:, None], known
 
 
@@ -169,8 +170,9 @@ def _complete(
 ) -> None:
     """Interpolate each row's gaps between the nearest observations in time.
 
-    Beyond the first and the last observation, their slope goes on. For each row,
-    ``work`` holds the ``_Track`` of the observations up to it.
+    The curve is the cubic that has the slopes at both ends. Beyond the first and the
+    last observation, their slope goes on. For each row, ``work`` holds the ``_Track``
+    of the observations up to it.
     """
     zero = full(np.float32(0), LANES)
     for i in range(0, values.shape[1], LANES):
@@ -190,7 +192,9 @@ def _complete(
             onwards = earlier + slope * minimum(since, _LONGEST_SLOPE)
             backwards = later + track[2] * minimum(until, _LONGEST_SLOPE)
             share = (since + 0.01) / (since + until + 0.02)
-            between = earlier + (later - earlier) * share
+            line = earlier + (later - earlier) * share
+            between = line + (onwards - line) * (1 - share) * (1 - share)
+            between += (backwards - line) * share * share
             has_earlier, has_later = since < _NEVER / 2, until < _NEVER / 2
             # Where no slice is observed, the lone fill stays.
             own = load(values[row], i, LANES)

@@ -117,7 +117,7 @@ class _Table:
             if summary:
                 self.values[row], self.known[row] = summary.values, summary.known
         self.values *= rows.gains[:, None]
-        rows.tame(self.values)
+        rows.tame(self.values, self.known)
         self.area = (self.own or self.others[0]).area
         self.cell_weights = self.known * (np.sqrt(self.area) / np.float32(255))
 

@@ -39,12 +39,12 @@ PRIOR_ERROR = "prior_error"
 """The layer of the error that the prior gains where the neighbours have gaps too."""
 
 
-_LEAST_KEPT, _FULL_CORRELATION = 0.3, 0.3
+_LEAST_KEPT, _FULL_CORRELATION = 0.3, 0.5
 """The share of their fill that is kept if the residuals are pure noise, and the
 correlation across a gap from which all of it is kept."""
 
-_LAG_PER_WIDTH, _MAX_LAG = 3, 6
-"""That correlation is taken at this many times the gaps' area over their outline."""
+_MAX_LAG = 6
+"""That correlation is taken at the gaps' area over their outline, or at most here."""
 
 _ENOUGH_PAIRS = 20
 
@@ -66,7 +66,7 @@ class Spread(NamedTuple):
         edges = np.count_nonzero(observed[1:] & gaps[:-1])
         edges += np.count_nonzero(observed[:, 1:] & gaps[:, :-1])
         width = int(np.count_nonzero(gaps)) / max(2 * int(edges), 1)
-        lag = min(math.ceil(_LAG_PER_WIDTH * width) or 1, _MAX_LAG)
+        lag = min(math.ceil(width) or 1, _MAX_LAG)
         lowest, highest = survey.extremes
         span = highest - lowest or 1.0
         values = standardize(sample, lowest, span, elsewhere=np.nan)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspin.compiler.jit import kernel
-from xspin.compiler.simd import full, load, maximum, minimum, store
+from xspin.compiler.simd import convert, full, load, maximum, minimum, store, where
 from xspin.models.tile import Array
 from xspin.neighbours import pyramid
 from xspin.neighbours.correlations import usual_step
@@ -22,6 +22,9 @@ _OUT_OF_PROPORTION = 1e4
 _LEAST_NEWS = 0.1
 """A row must see at least this share of what others see of the target's gaps."""
 
+_ENOUGH_NEARER = 4
+"""A slice that sees less does no harm if so many useful ones are nearer in time."""
+
 _SPOILT = 0.7
 """A row is left out if its fine detail has this correlation with the target's gaps."""
 
@@ -30,6 +33,9 @@ _LEAST_OUTLINE = 3.0
 
 _ENOUGH_VOTES = 6
 """With fewer other slices, none of them can be told to be wrong."""
+
+_WITNESSES = 2.5 * 255
+"""Nor can a cell that fewer slices have observed. A fill lacks every fine feature."""
 
 
 class Sources(NamedTuple):
@@ -76,13 +82,13 @@ class Rows(NamedTuple):
             gains=self.gains[first:stop],
         )
 
-    def tame(self, values: Array) -> None:
+    def tame(self, values: Array, known: Array) -> None:
         """Pull in each value that lies far outside those of all other slices.
 
-        ``values`` are (row, cell). A feature that lasts for two slices is kept.
+        The arrays are (row, cell). A feature that lasts for two slices is kept.
         """
         if len(self.times) > _ENOUGH_VOTES and not self.split_by_land:
-            _tame(values, self.others)
+            _tame(values, known, self.others)
 
 
 def choose_rows(sources: Sources, levels: Levels, for_gaps: bool = True) -> Rows:
@@ -97,7 +103,9 @@ def choose_rows(sources: Sources, levels: Levels, for_gaps: bool = True) -> Rows
     if own:
         left_out += _spoilt(used, own, levels)
         del used[sources.target]
-        left_out += _sharing_gaps(used, count, own, levels) if for_gaps else []
+        if for_gaps:
+            sharing = _sharing_gaps(used, count, own, levels)
+            left_out += _near_in_time(sharing, set(used), sources)
     indices = sorted(set(used) - set(left_out) | {sources.target})
     slices = [index for index in indices if index < count]
     ranges = np.array([one.units.half_range if one else 0 for one in everything])
@@ -159,6 +167,17 @@ def _sharing_gaps(
     return [index for index, bad in zip(used, useless, strict=True) if bad]
 
 
+def _near_in_time(sharing: list[int], used: set[int], sources: Sources) -> list[int]:
+    """Those of the ``sharing`` rows that could lead a fit, as any covariate could."""
+    away = dict(enumerate(np.abs(sources.times - sources.times[sources.target])))
+    useful = [away[index] for index in used - set(sharing) if index in away]
+    return [
+        index
+        for index in sharing
+        if np.less(useful, away.get(index, 0)).sum() < _ENOUGH_NEARER
+    ]
+
+
 def _spoilt(
     used: dict[int, SliceSummary], own: SliceSummary, levels: Levels
 ) -> list[int]:
@@ -184,19 +203,21 @@ def _spoilt(
 
 
 @kernel
-def _tame(values: Array, rows: Array) -> None:
+def _tame(values: Array, known: Array, rows: Array) -> None:
     """Keep values within the range of all but the extremes, widened by its width."""
     for i in range(0, values.shape[1], LANES):
         lowest = low = full(np.float32(np.inf), LANES)
         highest = high = full(np.float32(-np.inf), LANES)
+        witnesses = full(np.float32(0), LANES)
         for row in rows:
+            witnesses += convert(load(known[row], i, LANES), np.float32)
             value = load(values[row], i, LANES)
             low, lowest = minimum(low, maximum(lowest, value)), minimum(lowest, value)
             high, highest = (
                 maximum(high, minimum(highest, value)),
                 maximum(highest, value),
             )
-        room = high - low
+        room = where(witnesses >= _WITNESSES, high - low, np.inf)
         for row in rows:
             value = minimum(load(values[row], i, LANES), high + room)
             store(values[row], i, maximum(value, low - room))
