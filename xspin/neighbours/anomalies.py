@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from xspin.models.tile import Array
 from xspin.neighbours.correlations import usual_step
@@ -55,6 +54,8 @@ class Anomalies(NamedTuple):
         variogram = np.bincount(groups, squares) / totals
         parts = np.column_stack([np.ones(len(lags)), 1 - _correlations(lags)])
         weights = np.sqrt(totals) / (variogram + 1e-6 * variogram.max() + 1e-20)
+        from scipy.optimize import nnls  # slow to import, and seldom needed
+
         found = nnls(parts * weights[:, None], variogram * weights, maxiter=1000)[0]
         return cls(float(found[0]), found[1:], step, max(held_out - sill, 0.0))
 

@@ -18,8 +18,9 @@ from xspin.neighbours.ridge import add_weighted
 from xspin.neighbours.scales import QUANTUM, FineScales, Levels, cells_under, padded
 from xspin.neighbours.sources import Rows
 
-_STRIP = 2**15
-"""Blocks are predicted this many cells at a time, which stay in the cache."""
+_STRIP = 2**20
+"""Blocks are predicted this many values at a time. More would not stay in the cache,
+and with fewer, threads would spend their time waiting for Python's lock."""
 
 Blocks = Sequence[FineScales | None]
 """One block of each slice of a window and of each covariate."""
@@ -158,8 +159,9 @@ def _strips(
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Go through flat arrays of values and known shares, as tables of (row, cell)."""
     gains = rows.gains * np.float32(QUANTUM)
-    for start in range(0, size, _STRIP):
-        strip = slice(start, min(start + _STRIP, size))
+    length = padded(_STRIP // len(gains))
+    for start in range(0, size, length):
+        strip = slice(start, min(start + length, size))
         values = np.empty((len(gains), strip.stop - start), np.float32)
         known = np.empty(values.shape, np.uint8)
         for row, index in enumerate(rows.indices):

@@ -20,6 +20,9 @@ WEIGHTED, AREA, OBSERVED = range(3)
 """The planes of a level: its values times their area, the share of each cell that is
 inside the mask, and the share that is observed."""
 
+Planes = Array | tuple[Array, Array, Array]
+"""A level, as one array. The finest may keep its two masks apart, as bytes."""
+
 _TINY = np.float32(1e-20)
 
 
@@ -40,9 +43,12 @@ def planes_of(values: Array, inside: Array, observed: Array) -> Array:
     return planes
 
 
-def values_of(planes: Array) -> Array:
+def values_of(planes: Planes) -> Array:
     """The values of a level, with 0 outside the mask."""
-    return np.asarray(planes[WEIGHTED] / np.maximum(planes[AREA], _TINY))
+    if isinstance(planes, tuple):
+        return planes[WEIGHTED].copy()
+    values = np.maximum(planes[AREA], _TINY)
+    return np.asarray(np.divide(planes[WEIGHTED], values, out=values))
 
 
 def known_share(planes: Array) -> Array:
@@ -50,14 +56,14 @@ def known_share(planes: Array) -> Array:
     return np.asarray(planes[OBSERVED] / np.maximum(planes[AREA], _TINY))
 
 
-def as_scale(values: Array, planes: Array) -> Scale:
+def as_scale(values: Array, planes: Planes) -> Scale:
     """The scale that has these values on the cells of a level."""
     scale = Scale(values, np.empty(values.shape, np.uint8), planes[AREA])
     _finish_scale(scale.values, planes[AREA], planes[OBSERVED], scale.known)
     return scale
 
 
-def split(planes: Array, count: int, wrap: bool) -> tuple[list[Scale], Array]:
+def split(planes: Planes, count: int, wrap: bool) -> tuple[list[Scale], Array]:
     """Take the finest ``count`` scales off a level; also return the level left."""
     scales, values = [], values_of(planes)
     for _ in range(count):
@@ -66,7 +72,7 @@ def split(planes: Array, count: int, wrap: bool) -> tuple[list[Scale], Array]:
         add_expanded(values, -coarser_values, wrap)
         scales.append(as_scale(values, planes))
         planes, values = coarser, coarser_values
-    return scales, planes
+    return scales, np.asarray(planes, np.float32)
 
 
 def collapse(scales: Sequence[Array], wrap: bool) -> Array:
@@ -83,10 +89,13 @@ def halved(shape: tuple[int, ...], times: int = 1) -> tuple[int, ...]:
     return tuple(-(-size >> times) for size in shape)
 
 
-def reduce(planes: Array, wrap: bool) -> Array:
+def reduce(planes: Planes, wrap: bool) -> Array:
     """Blur planes, and keep the even rows and columns. ``wrap`` makes x a circle."""
-    coarser = np.empty((len(planes), *halved(planes.shape[1:])), np.float32)
-    _reduce(planes, wrap, np.empty(planes.shape[2] + 5, np.float32), coarser)
+    shape = planes[0].shape
+    coarser = np.empty((len(planes), *halved(shape)), np.float32)
+    line = np.empty(shape[1] + 5, np.float32)
+    for plane, out in zip(planes, coarser, strict=True):
+        _reduce(plane, wrap, line, out)
     return coarser
 
 
@@ -101,34 +110,33 @@ def _finish_scale(values: Array, area: Array, observed: Array, known: Array) -> 
         line, out = dense(values[row]), dense(known[row])
         areas, seen = dense(area[row]), dense(observed[row])
         for column in range(len(line)):
-            inside = areas[column] > np.float32(0)
-            share = seen[column] / areas[column] if inside else np.float32(0)
+            size = np.float32(areas[column])
+            share = np.float32(seen[column]) / (size if size > _TINY else _TINY)
             out[column] = np.int32(share * np.float32(255) + np.float32(0.5))
-            line[column] = line[column] if inside else np.float32(0)
+            line[column] = line[column] if size > np.float32(0) else np.float32(0)
 
 
 @kernel
-def _reduce(planes: Array, wrap: bool, line: Array, coarser: Array) -> None:
-    count, height, width = planes.shape
+def _reduce(plane: Array, wrap: bool, line: Array, coarser: Array) -> None:
+    height, width = plane.shape
     four, six, norm = np.float32(4), np.float32(6), np.float32(1 / 256)
     middle = dense(line[2 : width + 2])
-    for plane in range(count):
-        for row in range(coarser.shape[1]):
-            for column in range(len(line)):
-                line[column] = 0
-            for offset in range(max(-2, -2 * row), min(3, height - 2 * row)):
-                source = dense(planes[plane, 2 * row + offset])
-                weight = six if offset == 0 else four if offset & 1 else np.float32(1)
-                for column in range(width):
-                    middle[column] += weight * source[column]
-            for margin in range(2 if wrap else 0):
-                line[1 - margin] = middle[(2 * width - 1 - margin) % width]
-                line[width + 2 + margin] = middle[margin % width]
-            out = dense(coarser[plane, row])
-            for column in range(len(out)):
-                outer = line[2 * column] + line[2 * column + 4]
-                inner = line[2 * column + 1] + line[2 * column + 3]
-                out[column] = (outer + four * inner + six * line[2 * column + 2]) * norm
+    for row in range(len(coarser)):
+        for column in range(len(line)):
+            line[column] = 0
+        for offset in range(max(-2, -2 * row), min(3, height - 2 * row)):
+            source = dense(plane[2 * row + offset])
+            weight = six if offset == 0 else four if offset & 1 else np.float32(1)
+            for column in range(width):
+                middle[column] += weight * np.float32(source[column])
+        for margin in range(2 if wrap else 0):
+            line[1 - margin] = middle[(2 * width - 1 - margin) % width]
+            line[width + 2 + margin] = middle[margin % width]
+        out = dense(coarser[row])
+        for column in range(len(out)):
+            outer = line[2 * column] + line[2 * column + 4]
+            inner = line[2 * column + 1] + line[2 * column + 3]
+            out[column] = (outer + four * inner + six * line[2 * column + 2]) * norm
 
 
 @kernel

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspin.compiler.jit import kernel
+from xspin.models.pyramid.interpolation import standardize
 from xspin.models.tile import HALO, Array, Box
 from xspin.neighbours import pyramid
 from xspin.neighbours.pyramid import AREA, WEIGHTED, Scale, halved
@@ -175,9 +176,9 @@ def split_block(
     filled: Array, observed: Array, units: Units, extent: Box, box: Box, levels: Levels
 ) -> tuple[FineScales, BlockSamples]:
     """Split a block of a filled slice. The arrays cover ``extent``."""
-    values = (filled - units.centre) * (1 / units.half_range if units.half_range else 0)
+    values = standardize(filled, units.centre, units.half_range or math.inf)
     inside = np.isfinite(filled)
-    planes = pyramid.planes_of(values, inside, observed)
+    planes = values, inside.view(np.uint8), observed.view(np.uint8)
     # A block that wraps has the far side in its halo already.
     scales, base = pyramid.split(planes, levels.fine, wrap=False)
 
@@ -205,7 +206,7 @@ def split_block(
     return FineScales(
         flat_values,
         [_flat(scale.known) for scale in scales],
-        _flat(_quantized(planes[WEIGHTED])) if scales else np.empty(0, np.int16),
+        _flat(_quantized(values)) if scales else np.empty(0, np.int16),
     ), samples
 
 

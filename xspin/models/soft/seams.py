@@ -68,8 +68,6 @@ class Problem:
     """The source of a member's random forces."""
     steps: int | None = None
     """A limit on the solver's iterations, where a rough answer is enough."""
-    draft: bool = False
-    """See ``Settings.draft``."""
 
     def solve(self, tile: Tile, reach: int = 0) -> Array:
         """Return the field on the tile's core and up to ``NARROW`` pixels round it."""
@@ -165,9 +163,7 @@ class Problem:
         steps = self.steps and self.steps * (5 if _is_nearly_empty(gaps) else 1)
         j, kappa = self.couplings.j, self.couplings.kappa
         is_flat = self.coarse and not steps and _empty_squares(gaps, _FLAT_HOLE).any()
-        field = relax(
-            pyramid, values, pinned, j, kappa, noise, steps, bool(is_flat), self.draft
-        )
+        field = relax(pyramid, values, pinned, j, kappa, noise, steps, bool(is_flat))
         # Without a mask, a single pin reaches every pixel.
         if self.unreached and (pyramid.has_mask or np.isnan(field[0, 0])):
             lost = np.isnan(field) & gaps

@@ -38,9 +38,6 @@ _PRECISE = 0.03
 """And this much for a precise solution. Noise needs one, because its wide patterns
 have little energy but much variance."""
 
-_DRAFT = 10.0
-"""Both are this much looser for a draft."""
-
 _NEGLIGIBLE = 1e-9
 """An energy for each gap that single precision cannot improve on."""
 
@@ -65,14 +62,13 @@ def relax(
     noise: Noise | None = None,
     steps: int | None = None,
     precise: bool = False,
-    draft: bool = False,
 ) -> Array:
     """Return the field of least ``sᵀ(L + κL²)s`` that has the ``pinned`` values.
 
     The other ``values`` must be 0. With ``noise``, the field is a draw from the
     Boltzmann distribution instead. Pixels that no link joins to a pin become NaN.
     A caller that needs only a rough answer can limit the ``steps``; one that needs more
-    than usual can ask for a ``precise`` one. A ``draft`` stops sooner than usual.
+    than usual can ask for a ``precise`` one.
     """
     couplings = weights(j)
     pull_push = PullPush(pyramid, pinned, j)
@@ -89,8 +85,6 @@ def relax(
     strictness = 1.0 if len(system.layout) > 1 else _WITHOUT_HOLES
     if precise or noise is not None:
         strictness *= _PRECISE
-    if draft:
-        strictness *= _DRAFT
     stop = strictness * TOLERANCE, strictness * REDUCTION, limit
     excess = _solve(system, couplings, field, forces, *work, *stop)
     if not (steps or excess <= 1):

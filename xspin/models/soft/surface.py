@@ -28,6 +28,9 @@ from xspin.models.tile import TILE, Array, Box, Slice, Tile, is_observed
 _FEW_CELLS = 4 * CELL
 """The coarse grid of a slice this narrow says nothing that its pixels do not."""
 
+_ROUGH = 20.0
+"""Below this κ, one step of the solver makes a good draft. Smoother fields need all."""
+
 _CENTRING_ROUNDS = 2
 """How often the coarse solution is corrected for cells that are partly observed."""
 
@@ -47,7 +50,7 @@ class Surface:
     steps
         A limit on the solver's iterations, where a rough answer is enough.
     draft
-        See ``Settings.draft``. Realizations are never drafts.
+        See ``Settings.draft``. A surface with members is never a draft.
     """
 
     def __init__(
@@ -74,13 +77,15 @@ class Surface:
         if errors:
             self.variance = Variance(sample, slice, cells, self.scale)
 
+        if draft and not streams and self.couplings.kappa < _ROUGH:
+            steps = 1
         known = partial(standardize, centre=self.centre, scale=self.scale)
         self._interpolator, coarse = None, None
         if cells and has_seams:
             self._interpolator = Interpolator(cells, self.couplings.j, self.scale)
             coarse = self._coarse_estimate(cells)
         self._estimate = Problem(
-            self.couplings, known, self._across_mask, coarse, steps=steps, draft=draft
+            self.couplings, known, self._across_mask, coarse, steps=steps
         )
         self._noises = {
             stream: self._noise_problem(stream, cells) for stream in streams
@@ -140,7 +145,6 @@ class Surface:
             unreached=None,
             coarse=coarse,
             stream=stream,
-            draft=False,
         )
 
     def _solve_cells(
