@@ -16,6 +16,7 @@ import numpy as np
 from xspin.compiler.jit import inline, kernel
 from xspin.compiler.simd import Vector, convert, full, load, minimum, store, where
 from xspin.models.tile import Array
+from xspin.neighbours.correlations import Correlations
 from xspin.neighbours.pyramid import OBSERVED, WEIGHTED
 from xspin.neighbours.ridge import add_weighted, ridge
 from xspin.neighbours.scales import LANES, SliceSummary, padded
@@ -38,6 +39,9 @@ _VARIOGRAM_PULL = 2.0
 
 _LEAST_GAIN = 0.15
 """This prior is used if its variance is below this share of that which leaks."""
+
+_LEAST_CORRELATION = 0.95
+"""It has no chance unless some slice has this correlation with the target."""
 
 _NEVER = 1e5
 """The time, in steps, from an observation that does not exist."""
@@ -73,6 +77,13 @@ class Pixelwise(NamedTuple):
         work = np.empty(3 * LANES * len(values), np.float32)
         times = self.rows.times.astype(np.float32)
         _complete(values, known, self.rows.others, times, work)
+
+
+def changes_slowly(statistics: Correlations, rows: Rows) -> bool:
+    """A quick test of whether this prior is worth fitting."""
+    variances = statistics.deviation[:, rows.target] ** 2
+    alike = statistics.correlation[:, rows.target, rows.others].max(axis=1)
+    return bool((variances * alike).sum() >= _LEAST_CORRELATION * variances.sum())
 
 
 def fit_pixelwise(

@@ -91,11 +91,10 @@ def halved(shape: tuple[int, ...], times: int = 1) -> tuple[int, ...]:
 
 def reduce(planes: Planes, wrap: bool) -> Array:
     """Blur planes, and keep the even rows and columns. ``wrap`` makes x a circle."""
-    shape = planes[0].shape
-    coarser = np.empty((len(planes), *halved(shape)), np.float32)
-    line = np.empty(shape[1] + 5, np.float32)
-    for plane, out in zip(planes, coarser, strict=True):
-        _reduce(plane, wrap, line, out)
+    if isinstance(planes, tuple):
+        return np.concatenate([reduce(plane[None], wrap) for plane in planes])
+    coarser = np.empty((len(planes), *halved(planes.shape[1:])), np.float32)
+    _reduce(planes, wrap, np.empty(planes.shape[2] + 5, np.float32), coarser)
     return coarser
 
 
@@ -117,26 +116,27 @@ def _finish_scale(values: Array, area: Array, observed: Array, known: Array) -> 
 
 
 @kernel
-def _reduce(plane: Array, wrap: bool, line: Array, coarser: Array) -> None:
-    height, width = plane.shape
+def _reduce(planes: Array, wrap: bool, line: Array, coarser: Array) -> None:
+    count, height, width = planes.shape
     four, six, norm = np.float32(4), np.float32(6), np.float32(1 / 256)
     middle = dense(line[2 : width + 2])
-    for row in range(len(coarser)):
-        for column in range(len(line)):
-            line[column] = 0
-        for offset in range(max(-2, -2 * row), min(3, height - 2 * row)):
-            source = dense(plane[2 * row + offset])
-            weight = six if offset == 0 else four if offset & 1 else np.float32(1)
-            for column in range(width):
-                middle[column] += weight * np.float32(source[column])
-        for margin in range(2 if wrap else 0):
-            line[1 - margin] = middle[(2 * width - 1 - margin) % width]
-            line[width + 2 + margin] = middle[margin % width]
-        out = dense(coarser[row])
-        for column in range(len(out)):
-            outer = line[2 * column] + line[2 * column + 4]
-            inner = line[2 * column + 1] + line[2 * column + 3]
-            out[column] = (outer + four * inner + six * line[2 * column + 2]) * norm
+    for plane in range(count):
+        for row in range(coarser.shape[1]):
+            for column in range(len(line)):
+                line[column] = 0
+            for offset in range(max(-2, -2 * row), min(3, height - 2 * row)):
+                source = dense(planes[plane, 2 * row + offset])
+                weight = six if offset == 0 else four if offset & 1 else np.float32(1)
+                for column in range(width):
+                    middle[column] += weight * np.float32(source[column])
+            for margin in range(2 if wrap else 0):
+                line[1 - margin] = middle[(2 * width - 1 - margin) % width]
+                line[width + 2 + margin] = middle[margin % width]
+            out = dense(coarser[plane, row])
+            for column in range(len(out)):
+                outer = line[2 * column] + line[2 * column + 4]
+                inner = line[2 * column + 1] + line[2 * column + 3]
+                out[column] = (outer + four * inner + six * line[2 * column + 2]) * norm
 
 
 @kernel

@@ -21,7 +21,7 @@ from xspin.neighbours import pyramid
 from xspin.neighbours.coefficients import draw_to_usual, regress
 from xspin.neighbours.correlations import Correlations, correlate, sum_pairs
 from xspin.neighbours.fitted import FittedPrior, ScaleFit, ScalesPrior
-from xspin.neighbours.pixelwise import fit_pixelwise, sample_rows
+from xspin.neighbours.pixelwise import changes_slowly, fit_pixelwise, sample_rows
 from xspin.neighbours.predictors import PREDICTORS, Cells, by_name, kriging_for, predict
 from xspin.neighbours.pyramid import AREA, WEIGHTED
 from xspin.neighbours.reliability import changes, lost_variance
@@ -80,22 +80,19 @@ def fit(sources: Sources, levels: Levels, errors: bool) -> FittedPrior | None:
         offset = _mean_in_time(others, times)
         whole = whole._replace(own_share=own_share, error=error * rows.unit)
 
-    pixelwise = (
-        fit_pixelwise(rows, sources.slices, offset, variogram)
-        if slices_lead and not rows.split_by_land
-        else None
-    )
-    by_scales = on_pixels = None
+    if slices_lead and own and own.units.half_range and own.gap_share > _MANY_GAPS:
+        table.refill(own)
+    statistics = table.correlate()
+    pixelwise = by_scales = on_pixels = None
+    if slices_lead and not rows.split_by_land and changes_slowly(statistics, rows):
+        pixelwise = fit_pixelwise(rows, sources.slices, offset, variogram)
     # The scales give the errors of either prior.
     if errors or not pixelwise:
-        if slices_lead and own and own.units.half_range and own.gap_share > _MANY_GAPS:
-            table.refill(own)
-        statistics = table.correlate()
         by_scales = _fit_scales(
             table, statistics, start, whole.own_share, slices_lead, errors
         )
-        if errors:
-            whole = _with_changes(whole, sources, table, statistics)
+    if errors:
+        whole = _with_changes(whole, sources, table, statistics)
     if pixelwise and not levels.fine:
         on_pixels = pixelwise.predict(*sample_rows(pixelwise.rows, sources.slices))
     return FittedPrior(

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xspin.models.tile import Array
-from xspin.neighbours.correlations import usual_step
+from xspin.neighbours.correlations import sum_pairs, usual_step
 from xspin.neighbours.pyramid import AREA, OBSERVED, values_of
-from xspin.neighbours.scales import SliceSummary
+from xspin.neighbours.scales import SliceSummary, padded
 
 _FILLED_WEIGHT = 0.01
 """What a pixel that was filled counts for, beside one that was observed."""
@@ -68,9 +68,12 @@ def blend_in_time(
         variance = np.average((values - mean) ** 2, weights=weights + 1e-30)
         return InTime(0.0, float(np.sqrt(2 * variance)))
 
-    pairs = np.einsum("ik,jk", weights, weights)
-    squares = np.einsum("ik,jk", weights * values**2, weights)
-    products = np.einsum("ik,jk", weights * values, weights * values)
+    table = np.zeros((2, len(values), padded(values.shape[1])), np.float32)
+    # Without each pixel's mean, small differences survive single precision.
+    table[..., : values.shape[1]] = values - values.mean(axis=0), weights
+    products, squares, pairs = sum_pairs(
+        table[0], table[1], np.array([0, table.shape[2]])
+    )[:, 0]
     measured = np.maximum(squares + squares.T - 2 * products, 0) / (2 * pairs + 1e-30)
     times = np.append(offsets, 0.0) / usual_step(np.sort(np.append(offsets, 0.0)))
     variogram = _smoothed(measured, pairs, np.abs(times[:, None] - times))

@@ -45,6 +45,10 @@ Weights = tuple[float, float, float, float]
 _HALF, _DOUBLE = WIDTH // 2, WIDTH * 2
 
 
+_SMALL_MASK = 2**17
+"""A mask with so few pixels is mostly a whole slice's, and the next has the same."""
+
+
 class Pyramid:
     """Levels 0 to ``depth`` over the pixels that are ``inside``.
 
@@ -106,8 +110,12 @@ class Pyramid:
 
     @classmethod
     def of(cls, inside: Array, depth: int) -> Pyramid:
-        """Return the pyramid over the pixels that are inside, cached if all are."""
-        return cls.unmasked(inside.shape, depth) if inside.all() else cls(inside, depth)
+        """Return the pyramid over the pixels that are inside, often from a cache."""
+        if inside.all():
+            return cls.unmasked(inside.shape, depth)
+        if inside.size <= _SMALL_MASK:
+            return _cached_with_mask(inside.tobytes(), inside.shape, depth)
+        return cls(inside, depth)
 
     def empty(self, dtype: DTypeLike = np.float32, *lead: int) -> Array:
         """Allocate one flat array for all levels, or several, on a cache line."""
@@ -159,6 +167,11 @@ class Pyramid:
 @functools.lru_cache(maxsize=48)
 def _cached(shape: tuple[int, int], depth: int) -> Pyramid:
     return Pyramid(np.ones(shape, bool), depth)
+
+
+@functools.lru_cache(maxsize=2)
+def _cached_with_mask(inside: bytes, shape: tuple[int, int], depth: int) -> Pyramid:
+    return Pyramid(np.frombuffer(inside, bool).reshape(shape), depth)
 
 
 def full_depth(shape: tuple[int, ...]) -> int:
