@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import spsolve
 
+from xspin.compiler.jit import kernel
 from xspin.exceptions import ConvergenceWarning, InputWarning
 from xspin.models.linear import solve_within
 from xspin.models.noise import Stream
@@ -82,7 +83,8 @@ def test_the_fits_products_are_those_of_numerical_slopes():
     slopes = [(model(at + h) - model(at - h)) / 2e-6 for h in 1e-6 * np.eye(5)]
     rows, sums = np.array([np.ones(4), target - model(at), *slopes]), np.zeros((7, 7))
     work = np.empty((6, 48), "f4"), np.empty(7)
-    gauss_newton._add_products(J, 3.0, steps, terms, target, weights, *work, sums)
+    add_up = kernel(gauss_newton._sum_products)
+    add_up(J, 3.0, steps, terms, target, weights, *work, sums)
     assert_allclose(sums, rows * weights @ rows.T, rtol=1e-4, atol=1e-6)
 
 
@@ -92,7 +94,8 @@ def test_the_fits_step_is_that_of_bounded_least_squares(seed):
     design, wanted = rng.normal(size=(9, 5)), rng.normal(size=9)
     lowest, highest = np.full(5, -99.0), np.full(5, 99.0)
     lowest[seed], highest[seed] = -0.05, 0.05
-    step = solve_within(design.T @ design, wanted @ design, lowest, highest)
+    system, step = (design.T @ design, wanted @ design), np.empty(5)
+    kernel(solve_within)(*system, lowest, highest, np.empty((5, 6)), step)
     exact = lsq_linear(design, wanted, (lowest, highest), method="bvls")
     assert_allclose(step, exact.x, atol=1e-8)
 

@@ -1,26 +1,13 @@
-"""Solve a few linear equations, in less time than NumPy takes to check its input."""
+"""Solve a few linear equations inside a kernel."""
 
 from __future__ import annotations
 
-import numpy as np
-
-from xspin.compiler.jit import kernel
+from xspin.compiler.jit import step
 from xspin.models.tile import Array
 
 
-def solve_within(matrix: Array, right: Array, lowest: Array, highest: Array) -> Array:
-    """Solve ``matrix @ x = right`` for a positive definite matrix, within limits.
-
-    An unknown that would leave its range is held at the limit, and the others are
-    solved again. The first two arguments are overwritten.
-    """
-    work, solution = np.empty((len(right), len(right) + 1)), np.empty(len(right))
-    _solve(matrix, right, lowest, highest, work, solution)
-    return solution
-
-
-@kernel
-def _solve(
+@step
+def solve_within(
     matrix: Array,
     right: Array,
     lowest: Array,
@@ -28,6 +15,12 @@ def _solve(
     work: Array,
     solution: Array,
 ) -> None:
+    """Solve ``matrix @ x = right`` for a positive definite matrix, within limits.
+
+    An unknown that would leave its range is held at the limit, and the others are
+    solved again. The first two arguments are overwritten. ``work`` has one column more
+    than the matrix.
+    """
     size, newly_held = len(solution), True
     while newly_held:
         for p in range(size):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from xspin.compiler.jit import kernel
+from xspin.compiler.simd import dense
 from xspin.models.linear import solve_within
 from xspin.models.tile import Array
 from xspin.neighbours.correlations import (
@@ -41,20 +43,48 @@ def regress(sums: Array, cells: Array, prior: Array, own_share: float) -> Array:
     sizes = sums[:, :-1, :-1].trace(0, 1, 2)
     # Each row has the coefficients and then -1, so that it turns products into misses.
     rows = np.full((len(sums), len(PREDICTORS) + 1), -1.0)
-    identity = np.eye(len(PREDICTORS))
-    for row, scale, size, count in zip(rows, sums, sizes, cells, strict=True):
-        row[:-1] = prior
-        if size:
-            noise = max(row @ scale @ row, 0) * CELLS_PER_SAMPLE / count
-            penalty = noise * _PRECISION + 1e-6 * size
-            system = scale[:-1, :-1] + penalty * identity
-            right = scale[:-1, -1] + penalty * prior
-            row[:-1] = prior = solve_within(system, right, *_RANGE)
+    rows[0, :-1] = prior
+    count = len(PREDICTORS)
+    right, matrices = np.empty(count), np.empty((2, count, count + 1))
+    samples = cells / CELLS_PER_SAMPLE
+    _regress(sums, sizes, samples, *_RANGE, right, *matrices, rows)
     misses, totals = np.einsum("bi,bij,bj->b", rows, sums, rows), sums[:, -1, -1]
     shares = (np.maximum(totals - misses, 0) / (totals + 1e-300)).clip(max=1)
     weakness = 1 - shares * (1 + _WEAK_FIT) / (shares + _WEAK_FIT)
     kept = 1 - own_share * weakness * (sizes > 0)
     return np.asarray(rows[:, :-1] * kept[:, None])
+
+
+@kernel
+def _regress(
+    sums: Array,
+    sizes: Array,
+    samples: Array,
+    lowest: Array,
+    highest: Array,
+    right: Array,
+    system: Array,
+    work: Array,
+    rows: Array,
+) -> None:
+    """Fill in the ``rows`` of coefficients, of which the first holds the start."""
+    count = len(right)
+    for scale in range(len(sums)):
+        row, products = dense(rows[scale]), sums[scale]
+        for p in range(count):
+            row[p] = rows[max(scale - 1, 0), p]
+        if not sizes[scale]:
+            continue
+        misses = 0.0
+        for p in range(count + 1):
+            for q in range(count + 1):
+                misses += row[p] * products[p, q] * row[q]
+        penalty = max(misses, 0.0) / samples[scale] * _PRECISION + 1e-6 * sizes[scale]
+        for p in range(count):
+            right[p] = products[p, count] + penalty * row[p]
+            for q in range(count):
+                system[p, q] = products[p, q] + penalty * (p == q)
+        solve_within(system, right, lowest, highest, work, row[:count])
 
 
 def draw_to_usual(

@@ -24,11 +24,11 @@ from xspin.screening.rounds import Rounds
 from xspin.screening.screen import band_dims
 from xspin.warn import WarnOnce
 
-_SAMPLED_ALONG, _SAMPLED_ALONE = (1 / 8, 8192), (1 / 50, 600)
+_SAMPLED_ALONG, _SAMPLED_ALONE = (1 / 8, 8192), (1 / 25, 600)
 """The share of a slice's pixels that is sampled, and a number more for each slice.
 That keeps the check to a few percent of a call, which costs more with ``along``."""
 
-_SAMPLE_PIXELS = 2**16, 2**21
+_SAMPLE_PIXELS = 2**17, 2**21
 """Fewer pixels than the first show too little, and more than the last show no more."""
 
 _PATCH, _DATES_IN_RUN = 128, 12

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from xspin.compiler.jit import kernel
+from xspin.compiler.jit import kernel, step
 from xspin.compiler.simd import full, load, store, total
 from xspin.models.linear import solve_within
 from xspin.models.pyramid.levels import WIDTH
@@ -54,28 +54,62 @@ def search(
     precisions, with 0 for those to leave out. ``steps`` and ``terms`` are those of the
     quadrature in :mod:`xspin.models.soft.fitting`, with a row of terms for each target.
     """
-    parameters = _DEFAULT.copy()
+    parameters, count = _DEFAULT.copy(), 2 + _PARAMETERS
     spectra = np.empty((1 + _PARAMETERS, steps.shape[1]), np.float32)
-    row = np.empty(2 + _PARAMETERS)
-    for _ in range(_MAX_STEPS):
-        j, kappa = parameters[:4] / parameters[:4].sum(), math.exp(parameters[4])
-        sums = np.zeros((len(row), len(row)))
-        _add_products(j, kappa, steps, terms, target, weights, spectra, row, sums)
-        # The mean misfit is the amplitude, so the equations are about the mean.
-        means = sums[0, 1:] / sums[0, 0]
-        products = sums[2:, 1:] - sums[2:, :1] * means
-        gradient = products[:, 0] + _PRIOR * (_DEFAULT - parameters)
-        lowest = np.maximum(LOWEST - parameters, -_LONGEST_STEP)
-        highest = np.minimum(HIGHEST - parameters, _LONGEST_STEP)
-        step = solve_within(products[:, 1:] + _PENALTY, gradient, lowest, highest)
-        parameters += step
-        if (np.abs(step) < _CONVERGED).all():
-            break
-    return parameters, means[0] - (means[1:] * step).sum()
+    vectors, matrices = np.empty((6, count)), np.empty((3, count, count))
+    problem = steps, terms, target, weights
+    return parameters, _search(*problem, spectra, *vectors, *matrices, parameters)
 
 
 @kernel
-def _add_products(
+def _search(
+    steps: Array,
+    terms: Array,
+    target: Array,
+    weights: Array,
+    spectra: Array,
+    j: Array,
+    row: Array,
+    gradient: Array,
+    lowest: Array,
+    highest: Array,
+    change: Array,
+    sums: Array,
+    system: Array,
+    work: Array,
+    parameters: Array,
+) -> float:
+    """Improve the ``parameters``. The arguments from ``spectra`` on are scratch."""
+    amplitude = 0.0
+    for _ in range(_MAX_STEPS):
+        coupling = parameters[0] + parameters[1] + parameters[2] + parameters[3]
+        for direction in range(4):
+            j[direction] = parameters[direction] / coupling
+        kappa = math.exp(parameters[4])
+        _sum_products(j, kappa, steps, terms, target, weights, spectra, row, sums)
+        # The mean misfit is the amplitude, so the equations are about the mean.
+        amplitude = sums[0, 1] / sums[0, 0]
+        for p in range(_PARAMETERS):
+            products, mean = sums[2 + p], sums[2 + p, 0] / sums[0, 0]
+            gradient[p] = products[1] - mean * sums[0, 1]
+            gradient[p] += _PRIOR[p] * (_DEFAULT[p] - parameters[p])
+            for q in range(_PARAMETERS):
+                system[p, q] = products[2 + q] - mean * sums[0, 2 + q] + _PENALTY[p, q]
+            lowest[p] = max(LOWEST[p] - parameters[p], -_LONGEST_STEP[p])
+            highest[p] = min(HIGHEST[p] - parameters[p], _LONGEST_STEP[p])
+        solve_within(system, gradient, lowest, highest, work, change[:_PARAMETERS])
+        converged = True
+        for p in range(_PARAMETERS):
+            parameters[p] += change[p]
+            amplitude -= change[p] * sums[0, 2 + p] / sums[0, 0]
+            converged &= abs(change[p]) < _CONVERGED[p]
+        if converged:
+            break
+    return amplitude
+
+
+@step
+def _sum_products(
     j: Array,
     kappa: float,
     steps: Array,
@@ -91,6 +125,9 @@ def _add_products(
     ``spectra`` takes the model's power and its five derivatives at the wave vectors.
     """
     waves = steps.shape[1]
+    for p in range(len(row)):
+        for q in range(len(row)):
+            sums[p, q] = 0
     for k in range(0, waves, WIDTH):
         laplacian = full(np.float32(0), WIDTH)
         for direction in range(4):
