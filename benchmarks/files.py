@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ from gdal_files import NODATA
 
 PEER = Path(__file__).with_name("gdal_files.py")
 ALONG = "--along", "time"
+TURNS = 3
 PLACE = {"crs": "EPSG:32614", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4e6)}
 
 
@@ -85,9 +87,8 @@ def in_memory(count, side):
     da = xr.DataArray(np.stack(values), {"time": list(dates)}, ("time", "y", "x"))
     da.attrs["_FillValue"] = NODATA
     da[:3, :1100, :1100].spin.fill(along="time")  # loads the kernels
-    return [
-        timed(call)[1] for call in (da.spin.fill, lambda: da.spin.fill(along="time"))
-    ]
+    calls = da.spin.fill, partial(da.spin.fill, along="time")
+    return np.median([[timed(call)[1] for call in calls] for _ in range(TURNS)], axis=0)
 
 
 def speed(folder, *suffixes, count=8, side=4096):
@@ -100,9 +101,12 @@ def speed(folder, *suffixes, count=8, side=4096):
     def rows():
         for suffix in suffixes or ("tif", "nc", "zarr"):
             inputs = write_scenes(folder / suffix, suffix, count, side)
-            (gdal, _), (copy, _) = peer(inputs, "fill"), peer(inputs, "copy")
-            for flags, solve in zip([(), ALONG], solving, strict=True):
-                seconds, memory = fill(inputs, *flags)
+            runs = [partial(peer, inputs, action) for action in ("fill", "copy")]
+            runs += [partial(fill, inputs, *flags) for flags in ((), ALONG)]
+            turns = [[run() for run in runs] for _ in range(TURNS)]
+            (gdal, _), (copy, _), *own = np.median(turns, axis=0)
+            cases = zip([(), ALONG], solving, own, strict=True)
+            for flags, solve, (seconds, memory) in cases:
                 yield (
                     " ".join([suffix, *flags]),
                     *(f"{figure:.1f}" for figure in (gdal, copy, seconds)),

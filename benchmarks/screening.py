@@ -77,8 +77,11 @@ def real_clouds(title, names, screens):
     def cells(found):
         return [f"{ratio:.2f} ({coverage:.2f})" for ratio, coverage, *_ in found]
 
+    def percent(share):
+        return "–" if np.isnan(share) else f"{share:.1%}"
+
     rows = [
-        [name, *cells(found), *(f"{share:.1%}" for share in found[-1, 2:])]
+        [name, *cells(found), *map(percent, found[-1, 2:])]
         for name, found in zip(names, scores, strict=True)
     ]
     means = zip(gmean(scores[..., 0]), scores[..., 1].mean(axis=0), strict=True)
@@ -137,7 +140,7 @@ def memory():
         return dates, *map(str.strip, peaks)
 
     head = "lazy slices of 768²", "peak MB", "with `screen=True`"
-    table(head, map(row, (20, 200)))
+    table(head, map(row, (70, 700)))
 
 
 def peak(dates, screen):

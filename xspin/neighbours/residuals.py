@@ -49,7 +49,7 @@ _MAX_LAG = 6
 _ENOUGH_PAIRS = 20
 
 
-class Spread(NamedTuple):
+class Variation(NamedTuple):
     """How the residuals of a slice vary over the distance that its gaps span."""
 
     mean: float = 0.0
@@ -60,7 +60,7 @@ class Spread(NamedTuple):
     """The root mean square of their differences."""
 
     @classmethod
-    def of(cls, survey: Survey) -> Spread:
+    def of(cls, survey: Survey) -> Variation:
         sample = survey.mosaic(_MAX_LAG) if survey.pixels is None else survey.pixels
         observed, gaps = is_observed(sample), is_gap(sample)
         edges = np.count_nonzero(observed[1:] & gaps[:-1])
@@ -102,7 +102,7 @@ class OnResiduals(Model):
         """Prepare a slice, which need have no observation if its prior can fill it."""
         settings = self.settings
         if survey.is_empty:
-            return ResidualPlan(settings, self.prior, slice, thresholds, Spread())
+            return ResidualPlan(settings, self.prior, slice, thresholds, Variation())
         model, factor = self._kind(replace(settings, bounds=UNBOUNDED)), 1.0
         with quiet():  # The slice has been filled alone, and that gave any warning.
             inner = cast(ValuePlan, model.plan(survey, slice, thresholds, members))
@@ -110,7 +110,7 @@ class OnResiduals(Model):
                 checked = self._kind(Settings().for_estimates(errors=True))
                 factor = error_factor(checked, survey)
         return ResidualPlan(
-            settings, self.prior, slice, thresholds, Spread.of(survey), inner, factor
+            settings, self.prior, slice, thresholds, Variation.of(survey), inner, factor
         )
 
 
@@ -127,12 +127,12 @@ class ResidualPlan(BoundedPlan):
         prior: SlicePrior,
         slice: Slice,
         thresholds: Array,
-        spread: Spread,
+        variation: Variation,
         inner: ValuePlan | None = None,
         error_factor: float = 1.0,
     ) -> None:
         super().__init__(settings, thresholds)
-        self._inner, self._prior, self._spread = inner, prior, spread
+        self._inner, self._prior, self._variation = inner, prior, variation
         self._censor(prior.at_bounds, slice, DEFAULT_J)
         own = prior.own_share
         self._error_factor = error_factor * math.sqrt(own)
@@ -173,7 +173,7 @@ class ResidualPlan(BoundedPlan):
         mean = tile.read_layer(PRIOR, tile.core)
         if self._inner is not None:
             residuals = self._inner.estimate(self._residuals(tile))
-            centre, kept, _ = self._spread
+            centre, kept, _ = self._variation
             if kept < 1 and self._prior.from_slices:
                 residuals = centre + kept * (residuals - centre)
             mean = mean + residuals
@@ -185,7 +185,9 @@ class ResidualPlan(BoundedPlan):
         # gap does not. Their share counts only where the estimate is near the bound.
         for side, share in shares.items():
             inside = np.maximum((mean - self.bounds[side]) * (1 - 2 * side), 0)
-            share *= np.exp(-((inside / (self._spread.step + 1e-30)).clip(max=9) ** 2))
+            share *= np.exp(
+                -((inside / (self._variation.step + 1e-30)).clip(max=9) ** 2)
+            )
         span = high - low
         bounds = (self.bounds[0] - low) / span, (self.bounds[1] - low) / span
         return draw_to_bounds((mean - low) / span, shares, bounds) * span + low, shares

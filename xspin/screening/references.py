@@ -19,7 +19,7 @@ _CELLS_AT_ONCE = 256
 """So many cells of all the dates of a median fit into the fastest cache."""
 
 
-class Side(NamedTuple):
+class Reference(NamedTuple):
     """What the dates on one side say.
 
     Its ``weight`` falls with their distance in time. ``known`` is 1 if there are
@@ -31,12 +31,12 @@ class Side(NamedTuple):
     known: Array
 
 
-def sides(dates: Dates, weights: str) -> tuple[Side, Side]:
+def sides(dates: Dates, weights: str) -> tuple[Reference, Reference]:
     """What the dates before say, and those after. Near, trusted ones count most."""
     values, trust = dates.shifted("mean"), dates.shifted(weights)
     separations = dates.separations()
 
-    def side(offsets: range) -> Side:
+    def side(offsets: range) -> Reference:
         total, weight, known = np.zeros((3, *values[0].shape), np.float32)
         for offset in offsets:
             share = _NEAREST_SHARE * (1 - known) * trust[offset]
@@ -44,12 +44,12 @@ def sides(dates: Dates, weights: str) -> tuple[Side, Side]:
             share /= separations[offset] + 0.25
             total += share * values[offset]
             weight += share
-        return Side(ratio(total, weight), weight, known)
+        return Reference(ratio(total, weight), weight, known)
 
     return side(range(-1, -dates.before - 1, -1)), side(range(1, dates.after + 1))
 
 
-def between(before: Side, after: Side) -> Array:
+def between(before: Reference, after: Reference) -> Array:
     """The interpolation in time between two sides."""
     total = before.value * before.weight + after.value * after.weight
     return ratio(total, before.weight + after.weight)
