@@ -34,6 +34,9 @@ class WarningPrinter:
         self._seen: set[str] = set()
         self._warned_of_input = False
         self._lock = threading.Lock()
+        # Warnings and bars share this lock. By default it would be a semaphore, and
+        # Python would start a further process to clean up after that.
+        tqdm.set_lock(threading.RLock())
 
     def __call__(
         self, message: Warning | str, category: type[Warning], *_: Any, **__: Any
