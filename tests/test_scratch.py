@@ -2,8 +2,10 @@
 
 import errno
 import gc
+import os
 import pickle
 import tempfile
+import weakref
 from types import SimpleNamespace
 
 import dask.array
@@ -29,6 +31,7 @@ def files(monkeypatch):
     """Makes each tile a block that waits on disk, and lists the files that it takes."""
     monkeypatch.setattr(prior, "MAX_HELD_BYTES", 0)
     monkeypatch.setattr(layout, "BLOCK_BYTES", 0)
+    monkeypatch.setattr(scratch, "_open_files", weakref.WeakValueDictionary())
     made, make = [], tempfile.TemporaryFile
 
     def record(**options):
@@ -45,16 +48,33 @@ def test_a_part_of_a_stored_block_is_that_of_the_array(data):
     ends = st.none() | st.integers(-7, 7)
     forwards = st.builds(slice, ends, ends, st.integers(1, 3))
     index = data.draw(st.tuples(forwards, forwards | st.integers(-5, 4), forwards))
-    part = DISK.hold_block("test", block)[index]
+    part = DISK.hold_block(block)[index]
     assert_array_equal(np.asarray(part), block[index], strict=True)
     assert_array_equal(pickle.loads(pickle.dumps(part)), block[index], strict=True)
+
+
+@pytest.mark.parametrize("has_preadv", [True, False])
+def test_a_block_takes_the_place_of_one_that_is_no_longer_needed(
+    files, has_preadv, monkeypatch
+):
+    if not has_preadv:
+        monkeypatch.delattr("os.preadv", raising=False)
+    blocks = np.arange(20 * 64.0).reshape(20, 8, 8)
+    parts = {}
+    for number, block in enumerate(blocks):
+        parts[number] = DISK.hold_block(block)[2:]
+        parts.pop(number - 3, None)
+        for held, part in parts.items():
+            assert_array_equal(part, blocks[held, 2:])
+    (file,) = files
+    assert os.fstat(file.fileno()).st_size == blocks[:4].nbytes
 
 
 @pytest.mark.parametrize("boundary", ["none", "periodic"])
 def test_a_halo_is_not_read_before_its_task_runs(boundary, monkeypatch):
     array = dask.array.arange(600).reshape(20, 30).rechunk(10)
     expected = dask.array.overlap.overlap(array, 2, boundary)
-    held = dask.array.overlap.overlap(DISK.hold("test", array), 2, boundary)
+    held = dask.array.overlap.overlap(DISK.hold(array), 2, boundary)
     with monkeypatch.context() as patch:
         patch.delattr(scratch._File, "read")
         blocks = dask.compute(*held.to_delayed().flat)

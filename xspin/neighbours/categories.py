@@ -45,7 +45,7 @@ def category_prior(
         "likeliest", _likeliest, *arrays, chunks=layout.chunks, dtype=labels.dtype
     )
     return LabelPrior(
-        {"likelihood": surroundings.scratch.hold("prior", likelihood)},
+        {"likelihood": surroundings.scratch.hold(likelihood)},
         likeliest,
         map_slices("slice-prior", _slice_prior, fitted),
     )
@@ -55,7 +55,7 @@ def observed_in_window(data: DaskArray, surroundings: Surroundings) -> DaskArray
     """Where any slice of each window has an observation."""
     windows, pixels = surroundings.windows, _per_slice(data)
     observed = windows.map("observed", _any, pixels, chunks=data.chunks, dtype=bool)
-    return surroundings.scratch.hold("observed", observed)
+    return surroundings.scratch.hold(observed)
 
 
 def _any(block_id: Index, window: Window) -> Array:

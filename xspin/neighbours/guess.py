@@ -40,11 +40,11 @@ def with_guess(
     """Move each slice's prior towards a ``guess``, as far as its ``Trust`` says."""
     layers, trusts, dtype = dict(prior.layers), once_per_slice(trusts), guess.dtype
     mean = map_blocks("guess", _blend, layers[PRIOR], guess, trusts, dtype=dtype)
-    layers[PRIOR] = scratch.hold("guess", mean)
+    layers[PRIOR] = scratch.hold(mean)
     if known is not None and PRIOR_ERROR in layers:
         arrays = layers[PRIOR_ERROR], known, trusts
         error = map_blocks("guess-error", _widen, *arrays, dtype=dtype)
-        layers[PRIOR_ERROR] = scratch.hold("guess", error)
+        layers[PRIOR_ERROR] = scratch.hold(error)
     slices = map_slices("guess-prior", attrgetter("prior"), trusts)
     return replace(prior, layers=layers, slices=slices)
 

@@ -88,7 +88,7 @@ def move_neighbours(
     planes = windows.map("move", task, frames, flows, chunks=chunks, dtype=values.dtype)
     moved = map_blocks("moved", _within_mask, planes[0], values, dtype=values.dtype)
     known = map_blocks("moved-known", _is_known, planes[1], moved, dtype=bool)
-    return Moved(scratch.hold("moved", moved), scratch.hold("observed", known), flows)
+    return Moved(scratch.hold(moved), scratch.hold(known), flows)
 
 
 def with_motion(prior: Prior, moved: Moved, scratch: Scratch) -> Prior:
@@ -145,10 +145,9 @@ def _block_frames(scratch: Scratch, block: Block, summaries: Array) -> Array:
             observed = np.isfinite(block.layers["values"][index])[None]
             blurred = pyramid.reduce(observed.astype(np.float32), wrap=False)
             known = np.rint(255 * flow.expanded(blurred, values.shape, 1)[0])
-            hold = partial(scratch.hold_block, "frames")
             frames[*index, 0, 0] = _BlockFrame(
-                hold(values),
-                hold(known.astype(np.uint8)),
+                scratch.hold_block(values),
+                scratch.hold_block(known.astype(np.uint8)),
                 summary.units,
                 summary.gaps > 0,
             )

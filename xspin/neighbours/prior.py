@@ -53,19 +53,19 @@ def prepare(job: Job, operation: Operation, pixels: Pixels, layout: Layout) -> P
     if around.seasons:
         # A slice that was read before the record is fitted would wait in memory.
         pixels = replace(pixels, after=when_fitted(around.seasons, pixels.after))
-    data = values = hold("input", pixels.read_first("survey", layout))
+    data = values = hold(pixels.read_first("survey", layout))
     if classes and not classes.ordered:
         found = category_prior(data, classes.count, around)
         prior = _with_stand_ins(found, operation, layout)
     else:
         if not model.reads_values:
             numbers = replace(Pixels.values(pixels.stack), after=pixels.after)
-            values = hold("input", numbers.read_first("survey", layout))
+            values = hold(numbers.read_first("survey", layout))
         if transform.name:
             values = map_blocks(
                 "transform", transform.forward, values, dtype=values.dtype
             )
-            values = hold("input", values)
+            values = hold(values)
         if model.reads_values:
             bounds = transform.bounds(model.settings.bounds)
             prior = _value_prior(values, around, operation.needs_roughness, bounds)
@@ -107,7 +107,7 @@ def _value_prior(
     if not (errors and around.rejected):
         return prior
     error = around.rejected.widen(prior.layers[PRIOR_ERROR])
-    layers = {**prior.layers, PRIOR_ERROR: around.scratch.hold("screened", error)}
+    layers = {**prior.layers, PRIOR_ERROR: around.scratch.hold(error)}
     return replace(prior, layers=layers)
 
 
@@ -156,7 +156,7 @@ def _unscreened(job: Job, layout: Layout, scratch: Scratch) -> DaskArray:
     )
     values = Pixels.values(stack).read("unscreened", layout)
     values = map_blocks("transform", job.transform.forward, values, dtype=values.dtype)
-    return scratch.hold("input", values)
+    return scratch.hold(values)
 
 
 def _in_blocks(
@@ -173,7 +173,7 @@ def _in_blocks(
         for length, sizes in zip(covariate.data.shape, layout.chunks, strict=True)
     )
     values = Pixels.values(own).read("covariate", Layout(chunks, layout.periodic))
-    return Covariate(scratch.hold("covariate", values), covariate.codes)
+    return Covariate(scratch.hold(values), covariate.codes)
 
 
 def _likeliest_labels(
@@ -197,8 +197,8 @@ def _bell_curves(
     model = OnResiduals(Settings().for_estimates(errors=True), around.value_model)
     source = ModelInput(around.layout, values, prior.layers, priors=prior.slices)
     maps = solve([Predict(model)], source, no_thresholds()).maps
-    mean = around.scratch.hold("curves", maps["estimate"])
-    deviation = around.scratch.hold("curves", maps["standard_error"])
+    mean = around.scratch.hold(maps["estimate"])
+    deviation = around.scratch.hold(maps["standard_error"])
     task = partial(_likeliest_labels, bits)
     likeliest = map_blocks(
         "likeliest", task, labels, mean, thresholds, dtype=labels.dtype

@@ -79,7 +79,7 @@ def seasons_of(job: Job) -> Seasons | None:
     on_disk = stack.lazy and pixels.npartitions > 1 and pixels.nbytes > _MAX_HELD_BYTES
     if on_disk:
         warn_of_room(int(pixels.nbytes))
-    return Seasons(cycles, Scratch(on_disk).hold("seasons", pixels))
+    return Seasons(cycles, Scratch(on_disk).hold(pixels))
 
 
 def when_fitted(seasons: Seasons, also: DaskArray | None = None) -> DaskArray:

@@ -211,9 +211,7 @@ def _block_seasons(
     anomalies[~(np.abs(anomalies) <= np.reshape(limits, cycles.shape))] = 0
     blocks = np.empty((*usual.shape[:-2], 1, 1), object)
     for index in np.ndindex(usual.shape[:-2]):
-        held = (
-            scratch.hold_block("anomalies", one[index]) for one in (usual, anomalies)
-        )
+        held = (scratch.hold_block(one[index]) for one in (usual, anomalies))
         blocks[*index, 0, 0] = _BlockSeason(*held)
     return blocks
 

@@ -60,14 +60,14 @@ def value_prior(
     if covariates:
         filled = [one.filled for one in covariates]
         slopes = trend_slopes(values, filled, layout)
-        trend = hold("trend", trend_values(slopes, filled, layout, values.dtype))
+        trend = hold(trend_values(slopes, filled, layout, values.dtype))
     alone = fill_alone(values, surroundings, trend, bounds)
     own = split(alone, surroundings)
     guesses = []
     if seasons := surroundings.seasons:
         assert windows.positions is not None
-        usual = hold("usual", usual_values(seasons, values, windows.positions))
-        useful = hold("usual", where_useful(seasons, usual))
+        usual = hold(usual_values(seasons, values, windows.positions))
+        useful = hold(where_useful(seasons, usual))
         guesses.append(fill_alone(useful, surroundings))
     if surroundings.motion:
         moved = move_neighbours(values, alone.filled, own.summaries, surroundings)
@@ -98,7 +98,7 @@ def value_prior(
         # The blocks hold nothing here, but they tell Dask how the slice is cut.
         arrays = once_per_slice(fits), own.blocks
         planes = map_to_grid("prior", partial(_without_window, task), *arrays, **grid)
-    planes = hold("prior", planes)
+    planes = hold(planes)
     bounded = [] if bounds == UNBOUNDED else [alone.surveys]
     prior = Prior(
         layers={name: planes[n] for n, name in enumerate(names)},
@@ -151,8 +151,8 @@ def fill_alone(
         source = replace(source, layers={PRIOR: trend})
         solved = solve([Fill(OnResiduals(settings, kind))], source, no_thresholds())
     observed = map_blocks("observed", np.isfinite, values, dtype=bool)
-    filled = hold("filled", solved.maps["estimate"])
-    return FilledAlone(filled, hold("observed", observed), surveys)
+    filled = hold(solved.maps["estimate"])
+    return FilledAlone(filled, hold(observed), surveys)
 
 
 def _survey(
@@ -207,7 +207,7 @@ def _as_numbers(covariate: Covariate, scratch: Scratch) -> list[DaskArray]:
         map_blocks("indicator", partial(_indicator, code), values, dtype=np.float32)
         for code in codes.tolist()
     )
-    return [scratch.hold("indicator", indicator) for indicator in indicators]
+    return [scratch.hold(indicator) for indicator in indicators]
 
 
 def _indicator(code: float, values: Array) -> Array:
@@ -236,13 +236,12 @@ def _split_block(levels: Levels, scratch: Scratch, block: Block, units: Array) -
                 block.box,
                 levels,
             )
-            hold = partial(scratch.hold_block, "scales")
             if levels.fine:
-                values, known = (
-                    list(map(hold, fine.values)),
-                    list(map(hold, fine.known)),
+                fine = scales.FineScales(
+                    [scratch.hold_block(one) for one in fine.values],
+                    [scratch.hold_block(one) for one in fine.known],
+                    scratch.hold_block(fine.pixels),
                 )
-                fine = scales.FineScales(values, known, hold(fine.pixels))
             parts[*index, 0, 0] = _BlockParts(fine, samples)
     return parts
 

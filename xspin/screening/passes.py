@@ -176,8 +176,7 @@ class _Tasks:
         return summary.transpose(self._order).reshape(4, count, -1, *summary.shape[-2:])
 
     def _held(self, planes: Planes) -> Planes:
-        hold = partial(self.scratch.hold_block, "screen")
-        return {name: hold(plane) for name, plane in planes.items()}
+        return {name: self.scratch.hold_block(one) for name, one in planes.items()}
 
 
 def _unchanged(block: Array) -> Array:

@@ -7,7 +7,9 @@ files, and Dask passes on small objects that stand for them. These can be sliced
 joined without being read, which is all that ``map_overlap`` does to make a halo. The
 task that needs the pixels reads them with ``np.asarray``.
 
-The files have no names, so they vanish even if the process is killed.
+The files have no names, so they vanish even if the process is killed. A block takes
+the place of one that is no longer needed, since overwriting a file's pages is several
+times faster than getting new ones.
 """
 
 from __future__ import annotations
@@ -17,9 +19,9 @@ import os
 import shutil
 import threading
 import weakref
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile, gettempdir
 from typing import Any
@@ -35,9 +37,6 @@ from xspin.models.tile import Array
 from xspin.tiling.arrays import DaskArray, Index, map_blocks
 from xspin.warn import warn
 
-_FILE_BYTES = 2**29
-"""A file is removed once none of its blocks is needed, so it must not grow for ever."""
-
 _REMEDY = (
     "set TMPDIR or Dask's temporary-directory to a folder with more room, or pass a "
     "smaller window"
@@ -46,23 +45,19 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class Scratch:
-    """Where blocks wait: on disk, or else in memory as Dask's blocks usually do.
-
-    Blocks with the same ``label`` share files, since they are needed equally long.
-    """
+    """Where blocks wait: on disk, or else in memory as Dask's blocks usually do."""
 
     on_disk: bool
 
-    def hold(self, label: str, array: DaskArray) -> DaskArray:
+    def hold(self, array: DaskArray) -> DaskArray:
         """The same array, with blocks that must be read by ``np.asarray``."""
         if not self.on_disk:
             return array
-        task = partial(_write, label)
-        return map_blocks(f"hold-{label}", task, array, dtype=array.dtype)
+        return map_blocks("hold", _write, array, dtype=array.dtype)
 
-    def hold_block(self, label: str, block: Array) -> Any:
+    def hold_block(self, block: Array) -> Any:
         """The same for one NumPy array."""
-        return _write(label, block) if self.on_disk else block
+        return _write(block) if self.on_disk else block
 
 
 def warn_of_room(size: int) -> None:
@@ -83,57 +78,72 @@ def _folder() -> Path:
 
 
 class _File:
-    """A temporary file that threads append to and read from."""
+    """A temporary file that one thread writes to, and that all threads read from."""
 
-    def __init__(self, label: str) -> None:
-        self.label, self.size, self._lock = label, 0, threading.Lock()
+    def __init__(self) -> None:
+        self._size, self._lock = 0, threading.Lock()
+        self._free_starts: defaultdict[int, list[int]] = defaultdict(list)
         _folder().mkdir(parents=True, exist_ok=True)
         self._file = TemporaryFile(dir=_folder())  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
-    def append(self, data: Array) -> int:
-        """Write a contiguous array, and return where it starts."""
+    def write(self, data: Array) -> _Place:
+        """Write a contiguous array, in a free place of its size or else at the end."""
+        free = self._free_starts[data.nbytes]
+        place = _Place(self, free.pop() if free else self._size)
+        self._size = max(self._size, place.start + data.nbytes)
+        weakref.finalize(place, free.append, place.start)
         with self._lock:
-            start = self._file.seek(self.size)
+            self._file.seek(place.start)
             self._file.write(data.data)
             self._file.flush()
-            self.size += data.nbytes
-        return start
+        return place
 
     def read(self, start: int, size: int) -> Array:
         data = np.empty(size, np.uint8)
+        # Where it can, a read leaves the file's position alone and so need not wait.
+        number = self._file.fileno()
+        if hasattr(os, "preadv") and os.preadv(number, [data.data], start) == size:
+            return data
         with self._lock:
             self._file.seek(start)
             self._file.readinto(data.data)
         return data
 
 
-_open_files: weakref.WeakValueDictionary[tuple[int, str], _File]
+@dataclass(frozen=True, eq=False)
+class _Place:
+    """Where a block begins. It is free again once nothing refers to this object."""
+
+    file: _File
+    start: int
+
+
+_open_files: weakref.WeakValueDictionary[tuple[int, int], _File]
 _open_files = weakref.WeakValueDictionary()
-"""The file that takes the next block of each process and label."""
+"""The file of each process and thread, which is closed with its last block."""
 
 
-def _write(label: str, block: Array) -> _Stored:
-    block, key = np.ascontiguousarray(block), (os.getpid(), label)
+def _write(block: Array) -> _Stored:
+    block, key = np.ascontiguousarray(block), (os.getpid(), threading.get_ident())
     try:
-        file = _open_files.get(key)
-        if file is None or file.size >= _FILE_BYTES:
-            file = _open_files[key] = _File(label)
-        start = file.append(block)
+        if (file := _open_files.get(key)) is None:
+            file = _open_files[key] = _File()
+        place = file.write(block)
     except OSError as error:
         raise OSError(
             error.errno,
             f"the slices of a window cannot be held in {_folder()} "
             f"({error.strerror}); {_REMEDY}",
         ) from error
-    return _Stored(file, start, block.shape, block.strides, block.dtype)
+    return _Stored(place, place.start, block.shape, block.strides, block.dtype)
 
 
 @dataclass(frozen=True, eq=False)
 class _Stored:
     """A block in a file, or a part of one."""
 
-    file: _File
+    place: _Place
     start: int
     shape: Index
     strides: Index
@@ -162,13 +172,13 @@ class _Stored:
             return np.empty(self.shape, dtype or self.dtype)
         pairs = zip(self.shape, self.strides, strict=True)
         span = sum((size - 1) * stride for size, stride in pairs) + self.dtype.itemsize
-        data = self.file.read(self.start, span)
+        data = self.place.file.read(self.start, span)
         view: Array = np.ndarray(self.shape, self.dtype, data, strides=self.strides)
         return np.ascontiguousarray(view, dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the pixels, and writes them to a file of its own."""
-        return _write, (self.file.label, np.asarray(self))
+        return _write, (np.asarray(self),)
 
 
 @dataclass(frozen=True, eq=False)
