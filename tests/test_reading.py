@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from xspin.cli.source import Source
 from xspin.exceptions import InputWarning
 from xspin.files.classic import check_length
-from xspin.files.reading import expand
+from xspin.files.reading import expand, good_chunks
 from xspin.grid.field import Field
 
 VALUES = np.arange(12.0).reshape(3, 4)
@@ -451,3 +451,21 @@ def test_a_stale_range_is_reported_once_in_batches(flags, small_batches):
     stack(8).assign_attrs(valid_min=0.0).to_netcdf("in.nc")
     said = succeed(f"fill in.nc out.nc {flags}")
     assert said.count("valid range,") == 1
+
+
+@pytest.mark.parametrize(
+    ("width", "stored_width", "along", "expected"),
+    [
+        (4096, 512, None, (2048, 2048)),
+        (4096, 4096, None, (1024, 4096)),
+        (36000, 512, None, (1024, 4096)),
+        (36000, 512, "time", (1024, 2048)),
+    ],
+)
+def test_chunks_are_flat_only_for_strips_and_for_rows_that_wait_in_memory(
+    width, stored_width, along, expected
+):
+    da = xr.DataArray(np.broadcast_to(0.0, (3, 4096, width)), dims=("time", "y", "x"))
+    da.encoding["preferred_chunks"] = {"x": stored_width}
+    chunks = good_chunks(da, None, along)
+    assert (chunks["y"], chunks["x"]) == expected

@@ -21,7 +21,7 @@ _CONNECT_SECONDS = 10
 _MALLOC_OPTIONS = {
     -8: 1,  # M_ARENA_MAX. Otherwise each thread keeps a heap as large as it ever was.
     -3: 2**24,  # M_MMAP_THRESHOLD. Reuse a tile's arrays. Blocks would leave holes.
-    -1: 2**25,  # M_TRIM_THRESHOLD. Keep so much, since the next tile needs it again.
+    -1: 2**27,  # M_TRIM_THRESHOLD. Keep so much, since the next block needs it again.
 }
 
 _WORKER_CONFIG = {

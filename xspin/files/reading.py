@@ -36,8 +36,15 @@ _STACKED_PIXELS = _CHUNK_PIXELS // 8
 _STACKED_ALONG = 16
 """The most slices gathered ``along``: each stays in memory until its window passes."""
 
-_MAX_TILES_ACROSS = 8
-"""Wider chunks would be so flat that their halos outweigh them."""
+_TILES_ACROSS = 4
+"""The edges of a chunk are solved twice, and a square has the shortest."""
+
+_FLAT_TILES_ACROSS = 8
+"""Flat chunks suit a file in strips, which each chunk across inflates again."""
+
+_WIDE = 2**13
+"""They also suit slices wider than this, since a row of chunks waits in memory for its
+halos. With ``along`` that row waits on disk."""
 
 _MAX_CHUNK_GROWTH = 1.5
 """Chunks that the file makes so much larger than these sizes get a warning."""
@@ -231,7 +238,10 @@ def good_chunks(
 
     budget = _CHUNK_PIXELS if along is None else _PIXELS_ALONG
     tiles = max(budget // (math.prod(chunks.values()) * TILE**2), 1)
-    across = min(tiles, _MAX_TILES_ACROSS, max(math.ceil(da.sizes[x] / TILE), 1))
+    in_strips = in_file.get(x, da.sizes[x]) > _TILES_ACROSS * TILE
+    is_flat = in_strips or (along is None and da.sizes[x] > _WIDE)
+    most = _FLAT_TILES_ACROSS if is_flat else _TILES_ACROSS
+    across = min(tiles, most, max(math.ceil(da.sizes[x] / TILE), 1))
     chunks[x], chunks[y] = across * TILE, tiles // across * TILE
 
     pixels = math.prod(min(chunks[dim], size) for dim, size in da.sizes.items())
