@@ -18,7 +18,7 @@ def refuse(function, args):
     raise AssertionError(f"{function.__qualname__} was left: {args}")
 
 jit._load_or_compile = refuse
-warnings.simplefilter("ignore", xspin.InputWarning)
+warnings.simplefilter("ignore", UserWarning)
 for dtype in "f4", "f8":
     stack = sample((4, 60, 90), "clouds", dtype)
     sea = stack[0].copy(data=~gaps((60, 90), "clouds", 0.2, seed=3))
@@ -31,6 +31,11 @@ for dtype in "f4", "f8":
             stack.spin.classify(5, model=model, **options)
             stack.spin.classify(260, model=model, members=1, **options)
     sample((600, 600), "clouds", dtype).spin.predict()
+    scenes = xspin.tutorial.clouded_scenes()[:9].astype(dtype)
+    unchanging = 0 * stack + stack.mean("time")
+    for da in scenes, sample((9, 300, 280), "clouds", dtype), unchanging:
+        for options in {}, {"screen": True}, {"screen": "edges", "motion": True}:
+            da.spin.predict(along="time", **options)
     stack.spin.discretize(binning="quantile").spin.variogram()
     stack[0].spin.validate(repeats=1, k=3)
 """

@@ -45,8 +45,11 @@ def precompile() -> None:
         for dtype in np.float32, np.float64:
             for field, options in _cases(dtype):
                 _run_verbs(field, options)
-            fill(_moving_cycle(dtype), along="time", period=3, motion=True)
-            fill(_moving_cycle(dtype), along="time", screen=True)
+            # The neighbours of a large slice take kernels that a small one does not.
+            for side, speed in (64, 4), (264, 4), (264, 0):
+                scans = _scans(dtype, side, speed)
+                fill(scans, along="time", period=3, motion=True)
+                fill(scans, along="time", screen=True)
 
 
 def _cases(dtype: type[np.floating]) -> Iterator[tuple[xr.DataArray, dict[str, Any]]]:
@@ -67,10 +70,11 @@ def _cases(dtype: type[np.floating]) -> Iterator[tuple[xr.DataArray, dict[str, A
     yield small, {"along": "time", "covariates": (small[0] * 2).fillna(1)}
 
 
-def _moving_cycle(dtype: type[np.floating]) -> xr.DataArray:
-    noise = np.random.default_rng(0).random((64, 64)).astype(dtype)
-    scans = np.stack([np.roll(noise, 4 * scan, axis=1) for scan in range(7)])
-    scans[3] = np.nan
+def _scans(dtype: type[np.floating], side: int, speed: int) -> xr.DataArray:
+    """A pattern that moves by ``speed`` pixels a step, with one empty slice."""
+    noise = np.random.default_rng(0).random((side, side)).astype(dtype)
+    scans = np.stack([np.roll(noise, speed * scan, axis=1) for scan in range(7)])
+    scans[3] = scans[1, 10:30, 10:30] = np.nan
     return xr.DataArray(scans, dims=("time", "y", "x"))
 
 
