@@ -53,12 +53,16 @@ def test_a_part_of_a_stored_block_is_that_of_the_array(data):
     assert_array_equal(pickle.loads(pickle.dumps(part)), block[index], strict=True)
 
 
-@pytest.mark.parametrize("has_preadv", [True, False])
-def test_a_block_takes_the_place_of_one_that_is_no_longer_needed(
-    files, has_preadv, monkeypatch
-):
-    if not has_preadv:
-        monkeypatch.delattr("os.preadv", raising=False)
+def test_stored_blocks_can_be_cut_anew_and_then_get_a_halo():
+    array = dask.array.arange(600).reshape(20, 30).rechunk(5)
+    expected, held = (
+        dask.array.overlap.overlap(one.rechunk(10), 2, "none")
+        for one in (array, DISK.hold(array))
+    )
+    assert_array_equal(held.map_blocks(np.asarray, dtype=int), expected)
+
+
+def test_a_block_takes_the_place_of_one_that_is_no_longer_needed(files):
     blocks = np.arange(20 * 64.0).reshape(20, 8, 8)
     parts = {}
     for number, block in enumerate(blocks):

@@ -388,6 +388,5 @@ def _filled_only(results: xr.Dataset, name: str) -> xr.Variable:
 
 
 def _where_given(values: Array, status: Array) -> Array:
-    given = values.astype(np.result_type(values.dtype, "f4"))
-    np.copyto(given, np.nan, where=(status != FILLED) & (status != REPLACED))
-    return given
+    is_given = (status == FILLED) | (status == REPLACED)
+    return np.where(is_given, values, np.float32(np.nan))

@@ -15,7 +15,14 @@ from xspin.neighbours.pixelwise import Pixelwise
 from xspin.neighbours.predictors import Cells, Kriging, predict
 from xspin.neighbours.reliability import lost_variance
 from xspin.neighbours.ridge import add_weighted
-from xspin.neighbours.scales import QUANTUM, FineScales, Levels, cells_under, padded
+from xspin.neighbours.scales import (
+    QUANTUM,
+    FineScales,
+    Levels,
+    cells_under,
+    dequantize,
+    padded,
+)
 from xspin.neighbours.sources import Rows
 
 _STRIP = 2**20
@@ -166,7 +173,7 @@ def _strips(
         known = np.empty(values.shape, np.uint8)
         for row, index in enumerate(rows.indices):
             if pair := arrays[index]:
-                np.multiply(pair[0][strip], gains[row], out=values[row])
+                dequantize(np.asarray(pair[0][strip]), gains[row], values[row])
                 known[row] = pair[1][strip]
             else:
                 values[row] = known[row] = 0

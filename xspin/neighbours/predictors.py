@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xspin.compiler.jit import inline, kernel
-from xspin.compiler.simd import Vector, convert, full, load, maximum, store
+from xspin.compiler.simd import Vector, convert, full, load, maximum, minimum, store
 from xspin.models.tile import Array
 from xspin.neighbours.correlations import Correlations
 from xspin.neighbours.scales import LANES
@@ -198,8 +198,8 @@ def _krige(
                 most = maximum(most, _share(known[rows[scale, a]], i))
             for a in range(count):
                 row, at = rows[scale, a], a * width
-                share = (_share(known[row], i) + 1e-3) / (most + 1e-3)
-                diagonal = _FILL_NOISE / share + (system[a, a] - _FILL_NOISE)
+                inverse_share = (most + 1e-3) / (_share(known[row], i) + 1e-3)
+                diagonal = _FILL_NOISE * inverse_share + (system[a, a] - _FILL_NOISE)
                 store(work, at + a * LANES, diagonal)
                 for b in range(a + 1, count):
                     store(work, at + b * LANES, full(system[a, b], LANES))
@@ -208,7 +208,7 @@ def _krige(
                 )
                 # A fill is too smooth, so a scale that is partly filled is too weak.
                 value = load(values[row], i, LANES) * factors[scale, a]
-                store(work, at + with_value, value / maximum(share, 0.5))
+                store(work, at + with_value, value * minimum(inverse_share, 2.0))
             estimate = explained = full(np.float32(0), LANES)
             for a in range(count):
                 at = a * width

@@ -262,6 +262,13 @@ def _quantize(values: Array, steps: Array) -> None:
         steps[i] = np.int32(min(max(step, np.float32(-32767)), np.float32(32767)))
 
 
+@kernel
+def dequantize(steps: Array, size: float, values: Array) -> None:
+    """Multiply steps by their size, in one pass where NumPy would need two."""
+    for i in range(len(steps)):
+        values[i] = np.float32(steps[i]) * size
+
+
 def _flat(grid: Array) -> Array:
     if grid.size % LANES == 0:
         return grid.ravel()

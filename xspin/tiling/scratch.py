@@ -15,10 +15,12 @@ times faster than getting new ones.
 from __future__ import annotations
 
 import math
+import mmap
 import os
 import shutil
 import threading
 import weakref
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -81,7 +83,7 @@ class _File:
     """A temporary file that one thread writes to, and that all threads read from."""
 
     def __init__(self) -> None:
-        self._size, self._lock = 0, threading.Lock()
+        self._size = 0
         self._free_starts: defaultdict[int, list[int]] = defaultdict(list)
         _folder().mkdir(parents=True, exist_ok=True)
         self._file = TemporaryFile(dir=_folder())  # noqa: SIM115
@@ -93,22 +95,19 @@ class _File:
         place = _Place(self, free.pop() if free else self._size)
         self._size = max(self._size, place.start + data.nbytes)
         weakref.finalize(place, free.append, place.start)
-        with self._lock:
-            self._file.seek(place.start)
-            self._file.write(data.data)
-            self._file.flush()
+        self._file.seek(place.start)
+        self._file.write(data.data)
+        self._file.flush()
         return place
 
-    def read(self, start: int, size: int) -> Array:
-        data = np.empty(size, np.uint8)
-        # Where it can, a read leaves the file's position alone and so need not wait.
-        number = self._file.fileno()
-        if hasattr(os, "preadv") and os.preadv(number, [data.data], start) == size:
-            return data
-        with self._lock:
-            self._file.seek(start)
-            self._file.readinto(data.data)
-        return data
+    def read(self, start: int, size: int) -> memoryview:
+        """Map some bytes, so that a narrow halo is copied without the rows round it."""
+        skipped = start % mmap.ALLOCATIONGRANULARITY
+        number, offset = self._file.fileno(), start - skipped
+        pages = mmap.mmap(
+            number, skipped + size, access=mmap.ACCESS_READ, offset=offset
+        )
+        return memoryview(pages)[skipped:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +138,28 @@ def _write(block: Array) -> _Stored:
     return _Stored(place, place.start, block.shape, block.strides, block.dtype)
 
 
+class _Unread(ABC):
+    """Stands for an array, which ``np.asarray`` reads."""
+
+    shape: Index
+    dtype: np.dtype[Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @abstractmethod
+    def read_into(self, out: Array) -> None:
+        """Copy the pixels to an array of this shape."""
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        out = np.empty(self.shape, dtype or self.dtype)
+        self.read_into(out)
+        return out
+
+
 @dataclass(frozen=True, eq=False)
-class _Stored:
+class _Stored(_Unread):
     """A block in a file, or a part of one."""
 
     place: _Place
@@ -148,10 +167,6 @@ class _Stored:
     shape: Index
     strides: Index
     dtype: np.dtype[Any]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
 
     def __getitem__(self, index: Any) -> _Stored:
         """Select by whole numbers and by slices that run forwards."""
@@ -167,49 +182,46 @@ class _Stored:
             start += chosen * stride
         return replace(self, start=start, shape=tuple(shape), strides=tuple(strides))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        if not math.prod(self.shape):
-            return np.empty(self.shape, dtype or self.dtype)
+    def read_into(self, out: Array) -> None:
+        if not out.size:
+            return
         pairs = zip(self.shape, self.strides, strict=True)
         span = sum((size - 1) * stride for size, stride in pairs) + self.dtype.itemsize
         data = self.place.file.read(self.start, span)
-        view: Array = np.ndarray(self.shape, self.dtype, data, strides=self.strides)
-        return np.ascontiguousarray(view, dtype)
+        out[...] = np.ndarray(self.shape, self.dtype, data, strides=self.strides)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the pixels, and writes them to a file of its own."""
         return _write, (np.asarray(self),)
 
 
-@dataclass(frozen=True, eq=False)
-class _Joined:
+class _Joined(_Unread):
     """Stored blocks that are concatenated when they are read."""
 
-    parts: Sequence[_Stored | _Joined]
-    axis: int = 0
-
-    @property
-    def ndim(self) -> int:
-        return self.parts[0].ndim
+    def __init__(self, parts: Sequence[_Unread | Array], axis: int = 0) -> None:
+        self._parts, self._axis = parts, axis
+        shape = list(parts[0].shape)
+        shape[axis] = sum(part.shape[axis] for part in parts)
+        self.shape, self.dtype = tuple(shape), parts[0].dtype
 
     def __getitem__(self, index: tuple[slice, ...]) -> _Joined | Array:
         whole = all(part == slice(None) for part in index)
         return self if whole else np.asarray(self)[index]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        parts = [np.asarray(part, dtype) for part in self.parts]
-        return np.concatenate(parts, self.axis) if parts[1:] else parts[0]
+    def read_into(self, out: Array) -> None:
+        stops = np.cumsum([part.shape[self._axis] for part in self._parts])
+        places = np.split(out, stops[:-1], self._axis)
+        for part, place in zip(self._parts, places, strict=True):
+            if isinstance(part, _Unread):
+                part.read_into(place)
+            else:
+                place[...] = part
 
 
 concatenate_lookup.register((_Stored, _Joined), _Joined)
 
 
-@sizeof.register(_Stored)  # type: ignore[untyped-decorator]
-def _stored_bytes(block: _Stored) -> int:
+@sizeof.register(_Unread)  # type: ignore[untyped-decorator]
+def _unread_bytes(block: _Unread) -> int:
     """A cluster must know what moving it costs, or it would move thousands at once."""
     return math.prod(block.shape) * block.dtype.itemsize
-
-
-@sizeof.register(_Joined)  # type: ignore[untyped-decorator]
-def _joined_bytes(block: _Joined) -> int:
-    return sum(map(sizeof, block.parts))
