@@ -33,10 +33,9 @@ from xspin.neighbours.variability import blend_in_time, time_weights
 ENOUGH_OBSERVATIONS = 50
 """With fewer observations, a slice relies in part on the changes between the others."""
 
-_PENALTY, _ONLY_PENALTY = 1500.0, 100.0
-"""The other slices' weights are drawn towards 0 as by this many cells. The first is
-large because the predictions have taken most of what those slices know. The second is
-for a fit without the predictions."""
+_PENALTY, _ONLY_PENALTY = 60.0, 100.0
+"""The other slices' weights are drawn towards 0 as by this many independent samples.
+The second is for a fit without the predictions, and counts cells."""
 
 _DOUBT = 3.0
 """A scale's misses are drawn towards another slice's, as by this many cells."""
@@ -263,10 +262,23 @@ def _slice_weights(table: _Table, predicted: Array) -> Array:
     misses *= precision.astype(np.float32).repeat(np.diff(starts))
     if rows.split_by_land:
         return ridge(misses, rows.target, _ONLY_PENALTY)
-    # Where a few cells hold most of the misses, as for rain, chance decides more.
-    squares = misses[rows.target].astype(float) ** 2
-    kurtosis = cells.sum() * (squares**2).sum() / (squares.sum() ** 2 + 1e-30)
-    return ridge(misses, rows.target, _PENALTY * max(kurtosis / 3, 1))
+    # Each row's penalty follows its size, as if the rows had been standardised.
+    sizes = np.einsum("ik,ik->i", misses, misses).astype(float)
+    sizes /= sizes[rows.target] + 1e-30
+    redundancy = _cells_per_sample(misses[rows.target].astype(float), cells.sum())
+    return ridge(misses, rows.target, _PENALTY * redundancy * sizes)
+
+
+def _cells_per_sample(misses: Array, cells: float) -> float:
+    """How many of these cells say as much as one independent sample.
+
+    They are more if adjacent misses are alike, and if a few hold most, as for rain.
+    """
+    squares = misses**2
+    total = squares.sum() + 1e-30
+    alike = np.clip((misses[1:] * misses[:-1]).sum() / total, 0, 0.95)
+    kurtosis = cells * (squares**2).sum() / total**2
+    return float((1 + alike) / (1 - alike) * max(kurtosis / 3, 1) ** 2)
 
 
 def _mean_in_time(others: list[SliceSummary], offsets: Array) -> float:

@@ -13,10 +13,11 @@ from xspin.models.tile import Array
 from xspin.neighbours.scales import LANES
 
 
-def ridge(table: Array, target: int, penalty: float) -> Array:
+def ridge(table: Array, target: int, penalty: float | Array) -> Array:
     """The weights with which the other rows of a table predict the row ``target``.
 
-    The table is (row, cell) in single precision, and the target's weight is 0.
+    The table is (row, cell) in single precision, and the target's weight is 0. The
+    ``penalty`` is one for all rows, or one for each.
     """
     products = np.empty((len(table), len(table)))
     _sum_products(table, products)
