@@ -116,11 +116,13 @@ class _Table:
         rows.tame(self.values, self.known)
         self.area = (self.own or self.others[0]).area
         self.cell_weights = self.known * (np.sqrt(self.area) / np.float32(255))
+        self._statistics: Correlations | None = None
 
     def correlate(self) -> Correlations:
-        return correlate(
+        self._statistics = self._statistics or correlate(
             self.values, self.cell_weights, self.levels.starts, self.rows.times
         )
+        return self._statistics
 
     def covariates_lead(self) -> bool:
         """Whether a covariate is more like the target than any other slice is."""
@@ -154,6 +156,7 @@ class _Table:
         planes[WEIGHTED] = (pattern + rest) * planes[AREA]
         for level, scale in enumerate(split_base(planes, levels)[0], levels.fine):
             levels.grid(self.values[self.rows.target], level)[...] = scale.values
+        self._statistics = None
 
 
 def _with_changes(
