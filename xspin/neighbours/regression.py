@@ -281,7 +281,7 @@ def _cells_per_sample(misses: Array, cells: float) -> float:
     total = squares.sum() + 1e-30
     alike = np.clip((misses[1:] * misses[:-1]).sum() / total, 0, 0.95)
     kurtosis = cells * (squares**2).sum() / total**2
-    return float((1 + alike) / (1 - alike) * max(kurtosis / 3, 1) ** 2)
+    return float((1 + alike) / (1 - alike) * max(kurtosis / 3, 1) ** 3)
 
 
 def _mean_in_time(others: list[SliceSummary], offsets: Array) -> float:

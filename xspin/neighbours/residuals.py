@@ -52,10 +52,10 @@ _ENOUGH_PAIRS = 20
 class Variation(NamedTuple):
     """How the residuals of a slice vary over the distance that its gaps span."""
 
-    mean: float = 0.0
+    median: float = 0.0
     kept: float = 1.0
-    """The share of their fill's departure from the ``mean`` that is kept. A model that
-    passes through every observation would carry their noise far into the gaps."""
+    """The share of their fill's departure from the ``median`` that is kept. A model
+    that passes through every observation would carry their noise far into the gaps."""
     step: float = math.inf
     """The root mean square of their differences."""
 
@@ -79,7 +79,7 @@ class Variation(NamedTuple):
         correlation = max(1 - square / (2 * float(values.var()) + 1e-30), 0)
         kept = _LEAST_KEPT + (1 - _LEAST_KEPT) * correlation / _FULL_CORRELATION
         return cls(
-            lowest + span * float(values.mean()), min(kept, 1), span * square**0.5
+            lowest + span * float(np.median(values)), min(kept, 1), span * square**0.5
         )
 
 
@@ -173,9 +173,9 @@ class ResidualPlan(BoundedPlan):
         mean = tile.read_layer(PRIOR, tile.core)
         if self._inner is not None:
             residuals = self._inner.estimate(self._residuals(tile))
-            centre, kept, _ = self._variation
+            median, kept, _ = self._variation
             if kept < 1 and self._prior.from_slices:
-                residuals = centre + kept * (residuals - centre)
+                residuals = median + kept * (residuals - median)
             mean = mean + residuals
         low, high = self._prior.plausible
         mean = clip(mean, (low, high))
