@@ -268,14 +268,15 @@ def _slice_weights(table: _Table, predicted: Array) -> Array:
     # Each row's penalty follows its size, as if the rows had been standardised.
     sizes = np.einsum("ik,ik->i", misses, misses).astype(float)
     sizes /= sizes[rows.target] + 1e-30
-    redundancy = _cells_per_sample(misses[rows.target].astype(float), cells.sum())
+    redundancy = _redundancy(misses[rows.target].astype(float), cells.sum())
     return ridge(misses, rows.target, _PENALTY * redundancy * sizes)
 
 
-def _cells_per_sample(misses: Array, cells: float) -> float:
-    """How many of these cells say as much as one independent sample.
+def _redundancy(misses: Array, cells: float) -> float:
+    """The factor by which the number of cells overstates what these misses can show.
 
-    They are more if adjacent misses are alike, and if a few hold most, as for rain.
+    It grows if adjacent misses are correlated, and if a few cells hold most of the
+    error, as for rain. The power of the kurtosis was chosen on the benchmark's stacks.
     """
     squares = misses**2
     total = squares.sum() + 1e-30
